@@ -1,0 +1,93 @@
+"""Input checks shared by every entry point. Each error names the argument at fault."""
+
+import importlib
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._jit import is_numeric
+
+PyTree = Any
+
+
+def _is_number_list(value: Any) -> bool:
+    plain = lambda v: isinstance(v, int | float | np.number) or _is_number_list(v)
+    return isinstance(value, list) and len(value) > 0 and all(map(plain, value))
+
+
+def numbers_as_array(value: Any) -> Any:
+    """Read a (nested) list of plain numbers as one array; leave anything else alone."""
+    return np.asarray(value) if _is_number_list(value) else value
+
+
+def as_variables(name: str, value: PyTree) -> PyTree:
+    """A starting point as a pytree of real floating-point arrays."""
+
+    def as_float(leaf: Any) -> jax.Array:
+        if not (is_numeric(leaf) or isinstance(leaf, bool)):
+            raise TypeError(f"{name} must hold arrays or numbers, but holds {leaf!r}.")
+        leaf = jnp.asarray(leaf)
+        if jnp.iscomplexobj(leaf):
+            raise TypeError(f"{name} is complex; pass its real and imaginary parts as two arrays.")
+        return leaf.astype(leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else float)
+
+    value = jax.tree.map(as_float, numbers_as_array(value))
+    if not sum(leaf.size for leaf in jax.tree.leaves(value)):
+        raise ValueError(f"{name} is empty: there is nothing to optimise.")
+    return value
+
+
+def check_callable(name: str, value: Any, optional: bool = False) -> None:
+    if not (callable(value) or (optional and value is None)):
+        wanted = "a function or None" if optional else "a function"
+        raise TypeError(f"{name} must be {wanted}, not {type(value).__name__}.")
+
+
+def check_values(name: str, value: PyTree, holds: Callable[[Any], Any], wanted: str) -> None:
+    """Raise unless `holds` is true of every concrete number in `value`. Tracers pass."""
+    for leaf in jax.tree.leaves(value):
+        if not is_numeric(leaf):
+            raise TypeError(f"{name} must be {wanted}, but is {leaf!r}.")
+        if isinstance(leaf, jax.core.Tracer):
+            continue
+        if not (holds(leaf) if type(leaf) is float else np.all(holds(np.asarray(leaf)))):
+            raise ValueError(f"{name} must be {wanted}, but is {leaf}.")
+
+
+def check_scalar(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
+    if not is_numeric(value) or getattr(value, "ndim", 0):
+        raise TypeError(f"{name} must be one {wanted} number, but is {value!r}.")
+    check_values(name, value, holds, wanted)
+
+
+def check_positive(name: str, value: Any) -> None:
+    check_scalar(name, value, lambda v: (v > 0) & (v < np.inf), "positive")
+
+
+def check_stopping(tol: Any, max_steps: Any) -> None:
+    if tol is not None:
+        check_positive("tol", tol)
+    check_scalar(
+        "max_steps", max_steps, lambda v: (v >= 0) & (v < 2**31) & (v % 1 == 0), "whole, non-negative"
+    )
+
+
+def tolerance(tol: Any, dtype: Any) -> jax.Array:
+    """`tol` as an array, or the default for the precision."""
+    default = 1e-8 if jnp.finfo(dtype).bits >= 64 else 1e-5
+    return jnp.asarray(default if tol is None else tol, dtype)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}. Install almjax with its '{extra}' extra: "
+            f"pip install '.[{extra}]' in a clone."
+        ) from error

@@ -1,0 +1,81 @@
+"""`jax.jit` for arguments that mix arrays with functions, strings and other Python objects."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class _ByIdentity:
+    """Lets an unhashable object key the compilation cache."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+class Skeleton(NamedTuple):
+    """What is left of a pytree without its arrays. Hashable."""
+
+    structure: Any
+    objects: tuple[Any, ...]
+
+    def fill(self, arrays: list[Any]) -> Any:
+        """The pytree, with `arrays` in the places of those taken out."""
+        remaining = iter(arrays)
+        unwrap = lambda leaf: leaf.value if isinstance(leaf, _ByIdentity) else leaf
+        leaves = [next(remaining) if leaf is None else unwrap(leaf) for leaf in self.objects]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether a leaf is traced. A Python bool is not, so that `if flag:` keeps working."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm"
+    return type(leaf) in (float, int, complex) or isinstance(leaf, jax.Array)
+
+
+def split(tree: Any) -> tuple[list[Any], Skeleton]:
+    """Separate a pytree into its arrays and numbers, and the rest."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays: list[Any] = []
+    objects: list[Any] = []
+    for leaf in leaves:
+        if is_numeric(leaf):
+            arrays.append(leaf)
+            objects.append(None)
+            continue
+        try:
+            hash(leaf)
+        except TypeError:
+            leaf = _ByIdentity(leaf)
+        objects.append(leaf)
+    return arrays, Skeleton(structure, tuple(objects))
+
+
+def jit_numbers(function: Callable[P, T]) -> Callable[P, T]:
+    """Compile `function`, tracing arrays and numbers and holding every other leaf fixed."""
+
+    def on_arrays(skeleton: Skeleton, arrays: list[Any]) -> T:
+        args, kwargs = skeleton.fill(arrays)
+        return function(*args, **kwargs)
+
+    on_arrays.__name__ = function.__name__
+    compiled = jax.jit(on_arrays, static_argnums=0)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        arrays, skeleton = split((args, kwargs))
+        return compiled(skeleton, arrays)
+
+    return call

@@ -1,0 +1,1 @@
+"""Linear solvers: how derivatives are stored and the Newton system is factored."""

@@ -1,0 +1,72 @@
+"""Dense derivatives and a dense Cholesky factorisation."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._record import record
+from . import cholesky
+from .interface import Backend, LinearSolver, Model
+
+_MOST_BYTES = 2**30  # For one matrix; a solve holds several.
+
+
+class DenseMatrix(NamedTuple):
+    entries: Array
+
+    def times(self, v: Array) -> Array:
+        return self.entries @ v
+
+    def transpose_times(self, y: Array) -> Array:
+        return y @ self.entries
+
+    def row_sizes(self, v: Array) -> Array:
+        return jnp.max(abs(self.entries) * v, axis=1, initial=0)
+
+    def column_sizes(self, y: Array) -> Array:
+        return jnp.max(abs(self.entries) * y[:, None], axis=0, initial=0)
+
+
+class DenseBackend:
+    def jacobian(self, model: Model, x: Array) -> DenseMatrix:
+        rows = lambda x: model(x)[1]
+        m = jax.eval_shape(rows, x).size
+        if m == 0:
+            return DenseMatrix(jnp.zeros((0, x.size), x.dtype))
+        return DenseMatrix((jax.jacrev if m <= x.size else jax.jacfwd)(rows)(x))
+
+    def hessian(self, model: Model, x: Array, y: Array) -> DenseMatrix:
+        gradient = lambda x: jax.vjp(model, x)[1]((jnp.ones((), x.dtype), -y))[0]
+        return DenseMatrix(jax.jacfwd(gradient)(x))
+
+    def factor(
+        self, hessian: DenseMatrix | None, jacobian: DenseMatrix, diagonal: Array, weights: Array
+    ) -> Array:
+        matrix = jnp.diag(diagonal) + jacobian.entries.T @ (weights[:, None] * jacobian.entries)
+        return cholesky.factor(matrix if hessian is None else matrix + hessian.entries)
+
+    def solve(
+        self, hessian: DenseMatrix | None, jacobian: DenseMatrix, factor: Array, rhs: Array
+    ) -> Array:
+        return cholesky.solve(factor, rhs)
+
+
+@record
+class Dense(LinearSolver):
+    """Form the Jacobian and Hessian in full, and factor by Cholesky.
+
+    The fastest choice up to a few hundred variables. It takes O(n² + mn) memory, and refuses a
+    problem whose Hessian or Jacobian would exceed 1 GiB.
+    """
+
+    def prepare(self, model: Model, x: jax.ShapeDtypeStruct, second_order: bool = True) -> Backend:
+        n, m = x.size, jax.eval_shape(model, x)[1].size
+        needed = n * max(n, m) * x.dtype.itemsize
+        if needed > _MOST_BYTES:
+            raise ValueError(
+                f"linear_solver: {n} variables and {m} rows need dense matrices of "
+                f"{needed / 2**30:.1f} GiB. Use almjax.Sparse() or almjax.MatrixFree()."
+            )
+        return DenseBackend()

@@ -1,0 +1,55 @@
+"""The bounded loops that every method is built from."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._status import RUNNING
+
+T = TypeVar("T")
+
+ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
+
+
+def iterate(advance: Callable[[T], T], state: T) -> T:
+    """Apply `advance` until `state.status` is set, which it must be by `max_steps`."""
+    running: Callable[[Any], Array] = lambda state: state.status == RUNNING
+    return lax.while_loop(running, advance, state)
+
+
+def repeat(advance: Callable[[T], T], state: T, *, until: Callable[[T], Array], most: Any) -> T:
+    """Apply `advance` until `until(state)` holds, and at most `most` times."""
+    going = lambda carry: (carry[0] < most) & ~until(carry[1])
+    step = lambda carry: (carry[0] + 1, advance(carry[1]))
+    return lax.while_loop(going, step, (jnp.int32(0), state))[1]
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def shorten(length: Array, change: Array, slope: Array) -> Array:
+    """The next step length after a rejection: the minimiser of the fitted parabola, guarded."""
+    fitted = -slope * length**2 / (2 * (change - slope * length))
+    return jnp.where(jnp.isfinite(fitted), jnp.clip(fitted, 0.2 * length, 0.5 * length), length / 4)
+
+
+def backtrack(change: Callable[[Array], Array], slope: Array, length: Array, noise: Any) -> Array:
+    """The first step length, from `length` down, with sufficient decrease; 0 if there is none.
+
+    `change(length)` is the merit function's change, NaN outside its domain, and `slope` its
+    derivative at 0. A rise of less than `noise` is put down to rounding.
+    """
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        length, _ = carry
+        actual = change(length)
+        accepted = jnp.isfinite(actual) & (actual <= ARMIJO * length * slope + noise)
+        return jnp.where(accepted, length, shorten(length, actual, slope)), accepted
+
+    length, accepted = repeat(attempt, (length, jnp.bool_(False)), until=lambda c: c[1], most=40)
+    return jnp.where(accepted, length, 0)
