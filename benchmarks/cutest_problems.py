@@ -1,0 +1,79 @@
+"""CUTEst problems from the `sif2jax` package, as plain functions of one flat vector."""
+
+import dataclasses
+import functools
+import importlib
+import importlib.util
+import re
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Minimise f subject to eq = 0, ineq ≥ 0 and lower ≤ x ≤ upper."""
+
+    name: str
+    f: Callable[[jax.Array], jax.Array]
+    eq: Callable[[jax.Array], jax.Array]
+    ineq: Callable[[jax.Array], jax.Array]
+    x0: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def n_eq(self) -> int:
+        return jax.eval_shape(self.eq, self.x0).size
+
+    @property
+    def n_ineq(self) -> int:
+        return jax.eval_shape(self.ineq, self.x0).size
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return (self.lower, self.upper) if np.isfinite([self.lower, self.upper]).any() else None
+
+
+@functools.cache
+def _modules() -> dict[str, str]:
+    """Where each problem is defined.
+
+    Importing sif2jax builds all its problems, which takes a minute. Empty stand-ins for its
+    packages let one module be imported alone.
+    """
+    spec = importlib.util.find_spec("sif2jax")
+    if spec is None or spec.origin is None:
+        raise SystemExit("This benchmark needs sif2jax: pip install '.[bench]'")
+    root = Path(spec.origin).parent
+    modules = {}
+    for path in sorted(root.rglob("*.py")):
+        dotted = path.relative_to(root.parent).with_suffix("").parts
+        if path.stem == "__init__":
+            package = types.ModuleType(".".join(dotted[:-1]))
+            package.__path__ = [str(path.parent)]
+            sys.modules.setdefault(package.__name__, package)
+        else:
+            classes = re.findall(r"^class (\w+)\(", path.read_text(), re.MULTILINE)
+            modules |= dict.fromkeys(classes, ".".join(dotted))
+    return modules
+
+
+def load(name: str) -> Problem:
+    source = getattr(importlib.import_module(_modules()[name]), name)()
+    x0, args = np.asarray(source.y0, float), source.args
+    lower, upper = (np.full(x0.shape, b, float) for b in source.bounds or (-np.inf, np.inf))
+
+    def rows(kind: int, x: jax.Array) -> jax.Array:
+        leaves = jax.tree.leaves(source.constraint(x)[kind])
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, leaves)])
+
+    f = lambda x: jnp.sum(source.objective(x, args), dtype=float)
+    return Problem(name, f, lambda x: rows(0, x), lambda x: rows(1, x), x0, lower, upper)
