@@ -72,3 +72,7 @@ class LinearSolver(abc.ABC):
         The result must suit every x, and every value of the tracers that `model` closes over.
         With `second_order=False`, `Backend.hessian` is never called.
         """
+
+    def condition_limit(self, dtype: Any) -> float:
+        """The largest weight, relative to H, that this solver copes with."""
+        return float(jax.numpy.finfo(dtype).eps) ** -0.5

@@ -1,0 +1,34 @@
+"""The default choice of linear solver."""
+
+import contextlib
+
+import jax
+
+from .._record import record
+from .._sparsity.patterns import TooDense
+from .dense import Dense
+from .interface import Backend, LinearSolver, Model
+from .matrix_free import MatrixFree
+from .sparse import Sparse, analyse
+
+_SMALL = 200  # Variables. Up to here, with up to ten times as many rows, nothing is analysed.
+_LARGEST_DENSE = 2**28  # Bytes in one dense matrix.
+_TERM_COST = 30  # One gathered term of JᵀJ, in multiplications of a dense product.
+
+
+@record
+class Auto(LinearSolver):
+    """`Dense` for a small problem. Otherwise `Sparse` if that is less work, `Dense` if its
+    matrices fit in 256 MiB each, and `MatrixFree` if they do not."""
+
+    def prepare(self, model: Model, x: jax.ShapeDtypeStruct, second_order: bool = True) -> Backend:
+        n, m = x.size, jax.eval_shape(model, x)[1].size
+        dense_work = n * n * (n / 3 + m)
+        fits = n * max(n, m) * x.dtype.itemsize <= _LARGEST_DENSE
+        if fits and n <= _SMALL and n * m <= 10 * _SMALL**2:
+            return Dense().prepare(model, x, second_order)
+        with contextlib.suppress(TooDense):
+            analysis = analyse(Sparse(), model, x, second_order)
+            if not fits or analysis.plan.work + _TERM_COST * analysis.terms < dense_work / 2:
+                return analysis.backend()
+        return (Dense() if fits else MatrixFree()).prepare(model, x, second_order)

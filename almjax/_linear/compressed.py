@@ -1,0 +1,169 @@
+"""Sparse Jacobians and Hessians, evaluated with one product for each colour."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._sparsity import patterns
+from .._sparsity.colouring import colour_columns, outliers
+from .._sparsity.patterns import Pattern
+from .._sparsity.products import Product
+from .tables import Contraction, Indices, Table, with_zero
+
+_MOST_AT_ONCE = 2**22  # Elements in one batch of products.
+
+
+class Layout:
+    """Where the entries of a matrix sit in a vector of `size` values, and products with it."""
+
+    def __init__(self, pattern: Pattern, places: np.ndarray, size: int) -> None:
+        self.shape, self.places, self.size = pattern.shape, places, size
+        self.rows, self.columns = patterns.pairs(pattern)
+
+    @functools.cached_property
+    def by_row(self) -> Contraction:
+        m, n = self.shape
+        return Contraction(self.rows, m, self.places, self.columns, (self.size, n))
+
+    @functools.cached_property
+    def by_column(self) -> Contraction:
+        m, n = self.shape
+        return Contraction(self.columns, n, self.places, self.rows, (self.size, m))
+
+
+class SparseMatrix(NamedTuple):
+    """Scattered entries, and for a Jacobian the few rows that are held in full."""
+
+    layout: Layout
+    values: Array
+    dense_rows: np.ndarray
+    dense: Array
+
+    def times(self, v: Array) -> Array:
+        return self._with_dense_rows(self.layout.by_row.sum(self.values, v), self.dense @ v)
+
+    def transpose_times(self, y: Array) -> Array:
+        return self.layout.by_column.sum(self.values, y) + y[self.dense_rows] @ self.dense
+
+    def row_sizes(self, v: Array) -> Array:
+        sizes = jnp.max(jnp.where(jnp.isnan(self.dense), jnp.inf, abs(self.dense) * v), axis=1)
+        return self._with_dense_rows(self.layout.by_row.max(abs(self.values), v), sizes)
+
+    def column_sizes(self, y: Array) -> Array:
+        sizes = jnp.max(abs(self.dense) * y[self.dense_rows, None], axis=0, initial=0)
+        return jnp.maximum(self.layout.by_column.max(abs(self.values), y), sizes)
+
+    def _with_dense_rows(self, result: Array, dense: Array) -> Array:
+        return result.at[self.dense_rows].set(dense) if dense.size else result
+
+
+class _Seeds:
+    """The indicator vector of each colour."""
+
+    def __init__(self, colours: np.ndarray) -> None:
+        self.count = int(colours.max(initial=-1)) + 1
+        self._colours = Table(colours.astype(np.int32))
+
+    def products(self, product: Product, size: int, dtype: jnp.dtype) -> Array:
+        """One row of length `size` for each colour."""
+        if self.count == 0:
+            return jnp.zeros((0, size), dtype)
+        colours = self._colours.read()
+        one = lambda colour: product((colours == colour).astype(dtype))
+        each = jnp.arange(self.count, dtype=jnp.int32)
+        at_once = max(_MOST_AT_ONCE // max(size, colours.size), 1)
+        return jax.vmap(one)(each) if self.count <= at_once else lax.map(one, each)
+
+
+class CompressedJacobian:
+    """Forward mode for the columns, by colour, and reverse mode for each dense row."""
+
+    def __init__(self, pattern: Pattern, is_dense: np.ndarray) -> None:
+        m, _ = pattern.shape
+        self.pattern = patterns.masked(pattern, ~is_dense)
+        (self.dense_rows,) = np.nonzero(is_dense)
+        colours = colour_columns(self.pattern)
+        self._forward = _Seeds(colours)
+        self._reverse = _Seeds(np.where(is_dense, np.cumsum(is_dense) - 1, -1))
+        self.products = self._forward.count + self._reverse.count
+        rows, columns = patterns.pairs(self.pattern)
+        self.layout = Layout(self.pattern, colours[columns] * m + rows, self._forward.count * m)
+
+    def evaluate(self, times: Product, transpose_times: Product, dtype: jnp.dtype) -> SparseMatrix:
+        m, n = self.pattern.shape
+        values = self._forward.products(times, m, dtype).ravel()
+        dense = self._reverse.products(transpose_times, n, dtype)
+        return SparseMatrix(self.layout, values, self.dense_rows, dense)
+
+
+class CompressedHessian:
+    """Columns by colour. A dense column has a colour to itself, and by symmetry gives its row."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        n, _ = pattern.shape
+        is_dense = outliers(patterns.lengths(pattern), price=1)
+        rows, columns = patterns.pairs(pattern)
+        plain = ~is_dense[rows] & ~is_dense[columns]
+        colours = colour_columns(patterns.from_pairs(rows[plain], columns[plain], (n, n)))
+        colours[is_dense] = colours.max() + 1 + np.arange(is_dense.sum())
+        self._seeds = _Seeds(colours)
+        self.products = self._seeds.count
+        mirrored = is_dense[rows] & ~is_dense[columns]
+        places = np.where(mirrored, colours[rows] * n + columns, colours[columns] * n + rows)
+        self.layout = Layout(pattern, places, self._seeds.count * n)
+
+    def evaluate(self, times: Product, dtype: jnp.dtype) -> SparseMatrix:
+        n, _ = self.layout.shape
+        values = self._seeds.products(times, n, dtype).ravel()
+        return SparseMatrix(self.layout, values, np.zeros(0, int), jnp.zeros((0, n), dtype))
+
+
+class Condensation:
+    """The lower triangle of H + diag(diagonal) + Jᵀ diag(weights) J, without J's dense rows."""
+
+    def __init__(self, hessian: Layout, jacobian: Layout) -> None:
+        _, n = jacobian.shape
+        # Each entry of J pairs with itself and with those before it in its row.
+        partners = np.arange(jacobian.rows.size) - np.searchsorted(jacobian.rows, jacobian.rows) + 1
+        first = np.repeat(np.arange(partners.size), partners)
+        second = first - (
+            np.arange(first.size) - np.repeat(np.cumsum(partners) - partners, partners)
+        )
+        (lower,) = np.nonzero(hessian.rows >= hessian.columns)
+        keys, entry = np.unique(
+            np.concatenate(
+                [
+                    np.arange(n) * (n + 1),
+                    hessian.rows[lower] * n + hessian.columns[lower],
+                    jacobian.columns[first] * n + jacobian.columns[second],
+                ]
+            ),
+            return_inverse=True,
+        )
+        self.rows, self.columns = np.divmod(keys, n)
+        on_diagonal, of_hessian, of_product = np.split(entry, [n, n + lower.size])
+
+        def sources(entries: np.ndarray, places: np.ndarray, nowhere: int) -> Indices:
+            table = np.full(keys.size, nowhere)
+            table[entries] = places
+            return Indices(table)
+
+        self._from_diagonal = sources(on_diagonal, np.arange(n), n)
+        self._from_hessian = sources(of_hessian, hessian.places[lower], hessian.size)
+        places = jacobian.places[first], jacobian.places[second]
+        self._product = Contraction(of_product, keys.size, *places, (jacobian.size,) * 2)
+
+    def entries(
+        self, hessian: SparseMatrix | None, jacobian: SparseMatrix, diagonal: Array, weights: Array
+    ) -> Array:
+        total = self._from_diagonal.of(with_zero(diagonal))
+        if hessian is not None:
+            total += self._from_hessian.of(with_zero(hessian.values))
+        if jacobian.values.size:
+            weighted = (jacobian.values.reshape(-1, weights.size) * weights).ravel()
+            total += self._product.sum(weighted, jacobian.values)
+        return total

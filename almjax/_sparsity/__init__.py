@@ -1,0 +1,1 @@
+"""Structure, found with NumPy at trace time: patterns, colourings and elimination orders."""
