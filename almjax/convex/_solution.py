@@ -1,0 +1,73 @@
+"""What `barrier` and `conic` return."""
+
+from jax import Array
+
+from .._checks import PyTree
+from .._record import record
+from .._status import Status
+from ._common import explain, summarise
+
+_REMEDIES = {
+    Status.INFEASIBLE: "Infeasible: no point satisfies the constraints. The rows with nonzero "
+    "multipliers are those in conflict.",
+    Status.NONFINITE: "A value or derivative is NaN or infinite. Check the data, start inside "
+    "the domain of ineq, and state the domain of f as constraints.",
+    Status.INVALID_INPUT: "Invalid input. Check that f is convex, c is affine, ineq is concave "
+    "(affine for a cone other than Nonnegative) and tol > 0. almjax.solve needs no convexity.",
+}
+
+
+@record
+class Multipliers:
+    """The dual variables, for L = f − λᵀc − μᵀg.
+
+    Attributes:
+        eq: λ, shaped like the output of `c`.
+        ineq: μ, shaped like the output of `ineq`, and in the dual cone.
+    """
+
+    eq: PyTree
+    ineq: PyTree
+
+
+@record
+class Solution:
+    """The result of `barrier` or `conic`. A pytree.
+
+    Attributes:
+        x: The solution, shaped like `x0`. After a failure, the last finite point.
+        fun: f(x).
+        multipliers: The dual variables `eq` and `ineq`. If the problem is infeasible they prove
+            it: λᵀc + μᵀg is negative for every x.
+        status: An `almjax.Status`, as an integer array.
+        steps: Newton steps in both phases.
+        gap: The duality gap μᵀg(x), which is θ/t on the central path and bounds f(x) − f*.
+            Infinite if the solve did not end near that path.
+        primal_residual: The largest violation of a constraint, or a bound on it.
+        dual_residual: The largest entry of ∇ₓL.
+        strictly_feasible: Whether x is in the interior of the cones. A solve can succeed without
+            this if the feasible set has no interior.
+    """
+
+    x: PyTree
+    fun: Array
+    multipliers: Multipliers
+    status: Array
+    steps: Array
+    gap: Array
+    primal_residual: Array
+    dual_residual: Array
+    strictly_feasible: Array
+
+    @property
+    def success(self) -> Array:
+        """Whether the gap and both residuals are within the tolerance."""
+        return self.status == Status.SUCCESS
+
+    @property
+    def message(self) -> str:
+        """Why the solve stopped, and what to try. Not available under `jit`."""
+        return explain(self.status, self.gap.dtype, _REMEDIES)
+
+    def __repr__(self) -> str:
+        return summarise(self)
