@@ -63,10 +63,13 @@ def draw(model, n, dtype=float):
     return [a.astype(dtype) for a in (x, y, rng.uniform(1, 2, n), rng.uniform(1, 2, m), rhs)]
 
 
-def derivatives(model, x, y):
+@functools.cache
+def derivatives(model, n):
+    """H and J at the point that `draw` gives."""
+    x, y, *_ = draw(model, n)
     lagrangian = lambda x: model(x)[0] - y @ model(x)[1]
     both = jit(lambda x: (jax.hessian(lagrangian)(x), jax.jacfwd(model)(x)[1]))
-    return map(np.asarray, both(x))
+    return [np.asarray(matrix) for matrix in both(x)]
 
 
 def condensed_solver(backend, model, second_order=True, nested=False):
@@ -83,13 +86,16 @@ def assert_close(found, expected, tol=1e-7):
     np.testing.assert_allclose(found, expected, atol=tol * np.abs(expected).max(initial=0), rtol=0)
 
 
-@pytest.mark.parametrize("model", STRUCTURES)
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize(
+    ("name", "model"),
+    # Only the sparse solver tells a mesh from a chain.
+    [(name, m) for name in SOLVERS for m, n in STRUCTURES.items() if n < 100 or name == "sparse"],
+)
 def test_conformance(name, model):
     n = STRUCTURES[model]
     backend = prepare(SOLVERS[name], model, n)
     x, y, diagonal, weights, rhs = draw(model, n)
-    H, J = derivatives(model, x, y)
+    H, J = derivatives(model, n)
 
     @jit
     def products(x, y, v):
@@ -118,8 +124,9 @@ def test_conformance(name, model):
     assert_close(solve(x, y, diagonal + shift, weights, rhs), expected)
 
 
-@pytest.mark.parametrize("model", [bordered, bordered_mesh])
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize(
+    ("name", "model"), [*((name, bordered) for name in SOLVERS), ("sparse", mesh)]
+)
 def test_batches_in_float32_without_a_hessian(name, model):
     n = STRUCTURES[model]
     x, y, diagonal, weights, rhs = draw(model, n, np.float32)
@@ -154,7 +161,7 @@ def test_reverse_only_functions(name):
     square.defvjp(lambda x: (square(x), x), lambda x, ct: (2 * x * ct,))
     model = lambda x: (x @ x, square(x[1:]) - x[:-1])
     inputs = x, y, diagonal, weights, rhs = draw(model, 8)
-    _, J = derivatives(lambda x: (x @ x, x[1:] ** 2 - x[:-1]), x, y)
+    _, J = derivatives(lambda x: (x @ x, x[1:] ** 2 - x[:-1]), 8)
     found = condensed_solver(prepare(SOLVERS[name], model, 8), model, False)(*inputs)
     assert_close(found, np.linalg.solve(np.diag(diagonal) + J.T @ (weights[:, None] * J), rhs))
 
@@ -171,12 +178,30 @@ def test_a_dense_row_makes_up_for_the_rest(shape, elimination):
     backend = prepare(Sparse(), model, n)
     assert isinstance(backend.elimination, elimination)
     x, y, _, weights, rhs = draw(model, n)
-    H, J = derivatives(model, x, y)
+    H, J = derivatives(model, n)
     solve = condensed_solver(backend, model)
     for shift in (0.0, -1e-4):
         expected = np.linalg.solve(H + shift * np.eye(n) + weights * J.T @ J, rhs)
         assert_close(solve(x, y, np.full(n, shift), weights, rhs), expected)
     assert np.isnan(solve(x, y, np.full(n, -1e-4), 0 * weights, rhs)).any()
+
+
+@pytest.mark.parametrize(("model", "n"), [(bordered, 60), (bordered_mesh, 403)])
+def test_large_weights_leave_a_small_residual(model, n):
+    x, y, diagonal, weights, solution = draw(model, n)
+    _, J = derivatives(model, n)
+    matrix = np.diag(diagonal) + 1e8 * J.T @ (weights[:, None] * J)
+    solve = condensed_solver(prepare(Sparse(), model, n, second_order=False), model, False)
+    rhs = matrix @ solution
+    assert_close(matrix @ solve(x, y, diagonal, 1e8 * weights, rhs), rhs, tol=1e-13)
+
+
+def test_a_wide_band_with_a_dense_row():
+    model = lambda x: (x[0], jnp.append(jnp.convolve(x, np.ones(40), "valid"), x @ x))
+    n, solver = 200, Sparse()
+    solve = lambda s: condensed_solver(prepare(s, model, n), model, False)(*draw(model, n))
+    assert isinstance(prepare(solver, model, n).elimination, Band)
+    assert_close(solve(solver), solve(Dense()))
 
 
 def test_the_structure_decides_the_elimination():

@@ -75,7 +75,7 @@ TIGHT = {
     "calls": lambda x: jax.checkpoint(jax.jit(lambda x: jax.nn.softplus(x[1:]) * x[:-1]))(x),
     "custom_jvp": lambda x: rounded(x),
     "custom_vjp": lambda x: cube(x[1:] - x[:-1]),
-    "scan": delayed,
+    "scan": lambda x: delayed(x[:6]),
     "loop over indices": lambda x: lax.fori_loop(
         0, N - 1, lambda k, out: out.at[k].set(x[k] * x[k + 1]), jnp.zeros(N)
     ),

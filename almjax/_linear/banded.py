@@ -7,7 +7,8 @@ are those of K itself: A may be singular or indefinite, and all are positive exa
 positive definite.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,8 +37,8 @@ class Band:
         self._order = np.append(np.flatnonzero(~in_border)[orders[best]], self._border)
         self._window = width + 1
         self.front_size = self._window + dense_rows + 2 * self._border.size
-        self.storage = in_border.size * self.front_size
-        self.work = self.storage * self.front_size
+        self.storage = (in_border.size + self.front_size) * self.front_size
+        self.work = in_border.size * self.front_size**2
 
     def place(self, rows: np.ndarray, columns: np.ndarray) -> None:
         """Prepare to receive these entries of one triangle."""
@@ -62,10 +63,15 @@ class Band:
         core = front[self._window :, self._window :]
         core[:rows, :rows] = np.eye(rows)
         core[rows:, rows:] = np.roll(np.eye(2 * border), border, axis=0)
-        return BandFactor(fuse(_factor, front, self._band.of(entries), low_rank), low_rank)
+        return BandFactor(_as_kernel(_factor, front, self._band.of(entries), low_rank), low_rank)
 
     def solve(self, factor: BandFactor, rhs: Array) -> Array:
-        return self._restore.of(fuse(_substitute, factor, self._permute.of(rhs)))
+        return self._restore.of(_as_kernel(_substitute, factor, self._permute.of(rhs)))
+
+
+def _as_kernel(loop: Callable[..., Array], *args: Any) -> Array:
+    # XLA aborts if it moves a large constant operand into the kernel, and the barrier stops that.
+    return fuse(loop, *lax.optimization_barrier(args))
 
 
 def _advance(array: Array, window: int, axis: int = 0) -> Array:

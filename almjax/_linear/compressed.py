@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from .._sparsity import patterns
 from .._sparsity.colouring import colour_columns, outliers
-from .._sparsity.patterns import Pattern
+from .._sparsity.patterns import Pattern, TooDense
 from .._sparsity.products import Product
-from .tables import Contraction, Indices, Table, with_zero
+from .tables import Contraction, Indices, Table, greatest, with_zero
 
+_MOST_VALUES = 2**28
 _MOST_AT_ONCE = 2**22  # Elements in one batch of products.
 
 
@@ -26,13 +27,11 @@ class Layout:
 
     @functools.cached_property
     def by_row(self) -> Contraction:
-        m, n = self.shape
-        return Contraction(self.rows, m, self.places, self.columns, (self.size, n))
+        return Contraction(self.rows, self.shape[0], self.places, self.columns)
 
     @functools.cached_property
     def by_column(self) -> Contraction:
-        m, n = self.shape
-        return Contraction(self.columns, n, self.places, self.rows, (self.size, m))
+        return Contraction(self.columns, self.shape[1], self.places, self.rows)
 
 
 class SparseMatrix(NamedTuple):
@@ -50,11 +49,11 @@ class SparseMatrix(NamedTuple):
         return self.layout.by_column.sum(self.values, y) + y[self.dense_rows] @ self.dense
 
     def row_sizes(self, v: Array) -> Array:
-        sizes = jnp.max(jnp.where(jnp.isnan(self.dense), jnp.inf, abs(self.dense) * v), axis=1)
+        sizes = greatest(abs(self.dense) * v, axis=1)
         return self._with_dense_rows(self.layout.by_row.max(abs(self.values), v), sizes)
 
     def column_sizes(self, y: Array) -> Array:
-        sizes = jnp.max(abs(self.dense) * y[self.dense_rows, None], axis=0, initial=0)
+        sizes = greatest(abs(self.dense) * y[self.dense_rows, None], axis=0)
         return jnp.maximum(self.layout.by_column.max(abs(self.values), y), sizes)
 
     def _with_dense_rows(self, result: Array, dense: Array) -> Array:
@@ -64,18 +63,21 @@ class SparseMatrix(NamedTuple):
 class _Seeds:
     """The indicator vector of each colour."""
 
-    def __init__(self, colours: np.ndarray) -> None:
-        self.count = int(colours.max(initial=-1)) + 1
+    def __init__(self, colours: np.ndarray, length: int) -> None:
+        """`length` is that of one product."""
+        self.count, self._length = int(colours.max(initial=-1)) + 1, length
+        if self.count * length > _MOST_VALUES:
+            raise TooDense(f"a derivative needs {self.count} passes of {length} values")
         self._colours = Table(colours.astype(np.int32))
 
-    def products(self, product: Product, size: int, dtype: jnp.dtype) -> Array:
-        """One row of length `size` for each colour."""
+    def products(self, product: Product, dtype: jnp.dtype) -> Array:
+        """One row for each colour."""
         if self.count == 0:
-            return jnp.zeros((0, size), dtype)
+            return jnp.zeros((0, self._length), dtype)
         colours = self._colours.read()
         one = lambda colour: product((colours == colour).astype(dtype))
         each = jnp.arange(self.count, dtype=jnp.int32)
-        at_once = max(_MOST_AT_ONCE // max(size, colours.size), 1)
+        at_once = max(_MOST_AT_ONCE // max(self._length, colours.size), 1)
         return jax.vmap(one)(each) if self.count <= at_once else lax.map(one, each)
 
 
@@ -83,20 +85,19 @@ class CompressedJacobian:
     """Forward mode for the columns, by colour, and reverse mode for each dense row."""
 
     def __init__(self, pattern: Pattern, is_dense: np.ndarray) -> None:
-        m, _ = pattern.shape
+        m, n = pattern.shape
         self.pattern = patterns.masked(pattern, ~is_dense)
         (self.dense_rows,) = np.nonzero(is_dense)
         colours = colour_columns(self.pattern)
-        self._forward = _Seeds(colours)
-        self._reverse = _Seeds(np.where(is_dense, np.cumsum(is_dense) - 1, -1))
+        self._forward = _Seeds(colours, m)
+        self._reverse = _Seeds(np.where(is_dense, np.cumsum(is_dense) - 1, -1), n)
         self.products = self._forward.count + self._reverse.count
         rows, columns = patterns.pairs(self.pattern)
         self.layout = Layout(self.pattern, colours[columns] * m + rows, self._forward.count * m)
 
     def evaluate(self, times: Product, transpose_times: Product, dtype: jnp.dtype) -> SparseMatrix:
-        m, n = self.pattern.shape
-        values = self._forward.products(times, m, dtype).ravel()
-        dense = self._reverse.products(transpose_times, n, dtype)
+        values = self._forward.products(times, dtype).ravel()
+        dense = self._reverse.products(transpose_times, dtype)
         return SparseMatrix(self.layout, values, self.dense_rows, dense)
 
 
@@ -110,7 +111,7 @@ class CompressedHessian:
         plain = ~is_dense[rows] & ~is_dense[columns]
         colours = colour_columns(patterns.from_pairs(rows[plain], columns[plain], (n, n)))
         colours[is_dense] = colours.max() + 1 + np.arange(is_dense.sum())
-        self._seeds = _Seeds(colours)
+        self._seeds = _Seeds(colours, n)
         self.products = self._seeds.count
         mirrored = is_dense[rows] & ~is_dense[columns]
         places = np.where(mirrored, colours[rows] * n + columns, colours[columns] * n + rows)
@@ -118,7 +119,7 @@ class CompressedHessian:
 
     def evaluate(self, times: Product, dtype: jnp.dtype) -> SparseMatrix:
         n, _ = self.layout.shape
-        values = self._seeds.products(times, n, dtype).ravel()
+        values = self._seeds.products(times, dtype).ravel()
         return SparseMatrix(self.layout, values, np.zeros(0, int), jnp.zeros((0, n), dtype))
 
 
@@ -155,7 +156,7 @@ class Condensation:
         self._from_diagonal = sources(on_diagonal, np.arange(n), n)
         self._from_hessian = sources(of_hessian, hessian.places[lower], hessian.size)
         places = jacobian.places[first], jacobian.places[second]
-        self._product = Contraction(of_product, keys.size, *places, (jacobian.size,) * 2)
+        self._product = Contraction(of_product, keys.size, *places)
 
     def entries(
         self, hessian: SparseMatrix | None, jacobian: SparseMatrix, diagonal: Array, weights: Array

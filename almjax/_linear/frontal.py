@@ -19,7 +19,7 @@ from .._sparsity import ordering, patterns
 from .._sparsity.patterns import Pattern
 from .tables import Indices, Table, ranks, take, with_zero
 
-_LEAF_SIZE = 32
+_LEAF_SIZE = 48
 
 
 class Panel(NamedTuple):

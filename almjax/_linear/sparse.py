@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy import sparse
 
 from .._record import record, static
@@ -19,6 +19,7 @@ from .interface import Backend, LinearSolver, Model
 
 _MOST_BYTES = 2**31  # For one factorisation.
 _MOST_TERMS = 2**25  # In JᵀJ; each needs a few indices.
+_REFINED_SOLVES = 3
 _NARROW = 32  # A band with a front this small is taken without trying a dissection.
 _LIBRARY_SPEEDUP = (
     4  # Of batched dense fronts over the band's plain loops, operation for operation.
@@ -45,10 +46,10 @@ def _plan(jacobian: Pattern, hessian: Pattern) -> Plan:
     plans: list[Plan] = []
     # Many rows of middling length can fill JᵀJ as badly as one long row.
     for is_dense in [few] if np.array_equal(few, every) else [few, every]:
-        least_work = n * int(is_dense.sum()) ** 2
-        if (lengths[~is_dense] ** 2).sum() / 2 > max(_MOST_TERMS, 64 * n):
+        dense_rows, terms = int(is_dense.sum()), (lengths[~is_dense] ** 2).sum() / 2
+        if terms > max(_MOST_TERMS, 64 * n) or 8 * dense_rows * n > _MOST_BYTES:
             continue
-        if not plans or least_work < plans[0].work:
+        if not plans or n * dense_rows**2 < plans[0].work:
             plans += _plans_with(is_dense, jacobian, hessian)
             plans.sort(key=lambda plan: plan.work)
     if not plans:
@@ -65,6 +66,12 @@ def _plans_with(is_dense_row: np.ndarray, jacobian: Pattern, hessian: Pattern) -
     if band.front_size <= _NARROW:
         return [Plan(is_dense_row, band)]
     return [Plan(is_dense_row, band), Plan(is_dense_row, Tree(*structure))]
+
+
+class _Factor(NamedTuple):
+    factored: Any
+    diagonal: Array
+    weights: Array
 
 
 class SparseBackend:
@@ -88,15 +95,26 @@ class SparseBackend:
 
     def factor(
         self, hessian: SparseMatrix | None, jacobian: SparseMatrix, diagonal: Array, weights: Array
-    ) -> Any:
+    ) -> _Factor:
         entries = self._condensation.entries(hessian, jacobian, diagonal, weights)
         dense_rows = jnp.sqrt(weights[jacobian.dense_rows, None]) * jacobian.dense
-        return self.elimination.factor(entries, dense_rows)
+        return _Factor(self.elimination.factor(entries, dense_rows), diagonal, weights)
 
     def solve(
-        self, hessian: SparseMatrix | None, jacobian: SparseMatrix, factor: Any, rhs: Array
+        self, hessian: SparseMatrix | None, jacobian: SparseMatrix, factor: _Factor, rhs: Array
     ) -> Array:
-        return self.elimination.solve(factor, rhs)
+        if isinstance(self.elimination, Band) or not jacobian.dense_rows.size:
+            return self.elimination.solve(factor.factored, rhs)
+
+        # A tree adds the dense rows last, which cancels digits when their weights are large.
+        def refine(_: Array, x: Array) -> Array:
+            image = factor.diagonal * x + jacobian.transpose_times(
+                factor.weights * jacobian.times(x)
+            )
+            image += 0 if hessian is None else hessian.times(x)
+            return x + self.elimination.solve(factor.factored, rhs - image)
+
+        return lax.fori_loop(0, _REFINED_SOLVES, refine, jnp.zeros_like(rhs))
 
 
 class Analysis(NamedTuple):

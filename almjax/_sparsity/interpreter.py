@@ -46,7 +46,7 @@ def equations(program: Any) -> Iterator[Any]:
 def _apply(eqn: Any, operands: list[Value]) -> list[Value]:
     name = eqn.primitive.name
     if name in _CALLS:
-        return run(eqn.params.get("call_jaxpr") or eqn.params["jaxpr"], operands)
+        return run(next(eqn.params[key] for key in _CALLEES if key in eqn.params), operands)
     constants = [value.constant for value in operands if value.constant is not None]
     if len(constants) == len(operands) and _is_repeatable(eqn):
         # A primitive that cannot run outside its transformation is merely unknown.
@@ -55,8 +55,12 @@ def _apply(eqn: Any, operands: list[Value]) -> list[Value]:
     tracked = any(value.pattern is not None for value in operands)
     rule = _CONTROL.get(name) or (rules.RULES if tracked else rules.ZERO_RULES).get(name)
     if rule is not None and any(var.aval.size for var in eqn.outvars):
-        with contextlib.suppress(NotImplementedError):
+        try:
             return rule(eqn, operands)
+        except patterns.TooDense:
+            raise
+        except Exception:  # The rule declined, or JAX has changed the primitive's parameters.
+            pass
     return rules.anything(eqn, operands)
 
 
@@ -118,10 +122,12 @@ def _scan(eqn: Any, operands: list[Value]) -> list[Value]:
     parts = operands[: end - carried], operands[end - carried : end], operands[end:]
     nested = list(equations(body))
     passes = max((inner.params["length"] for inner in nested if _is_scan(inner)), default=1)
-    short = length * passes * len(nested) <= _MOST_UNROLLED
-    # A scan that depends on no input may still count out the indices for one that does.
-    counts = any(var.aval.dtype == np.int32 or var.aval.dtype == np.int64 for var in eqn.outvars)
-    if length and short and (_entries(operands) or counts):
+    # Going step by step is slow. It pays where a step has indices of its own, which a scan that
+    # depends on no input may be counting out for one that does.
+    varying = [*eqn.invars[end - carried :], *eqn.outvars]
+    indexed = any(is_plain(var.aval) and var.aval.dtype.kind in "iu" for var in varying)
+    budget = _MOST_UNROLLED if indexed else _MOST_UNROLLED // 50
+    if 0 < length * passes * len(nested) <= budget and (indexed or _entries(operands)):
         return _unrolled_scan(eqn, *parts)
     if length and _entries(operands):
         return _summarised_scan(eqn, *parts)
@@ -180,7 +186,7 @@ def _summarised_scan(
     tracked = [v.pattern is not None for v in fixed] + [True] * len(carry)
     tracked += [v.pattern is not None for v in sequences]
     # Counters and flags carry no derivative, and marking them would blur every use of them.
-    inexact = [np.issubdtype(v.aval.dtype, np.inexact) for v in eqn.invars]
+    inexact = [is_plain(v.aval) and v.aval.dtype.kind in "fc" for v in eqn.invars]
     seeds, starts = patterns.identity(count(operands)), np.cumsum([0] + [v.size for v in operands])
     marked = [
         Value(value.shape, pattern=seeds[start : start + value.size]) if wanted and real else value
@@ -249,7 +255,9 @@ def _closure(links: Pattern, pattern: Pattern) -> Pattern:
     return pattern
 
 
-_CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit", "remat2"}
+_CALLS = {"closed_call", "eval_jaxpr", "jit", "remat2"}
+_CALLS |= {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
+_CALLEES = "call_jaxpr", "jaxpr", "call"
 _CONTROL: dict[str, rules.Rule] = {
     "cond": _cond,
     "custom_linear_solve": _linear_solve,
