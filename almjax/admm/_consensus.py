@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._checks import PyTree, as_variables
 from .._jit import jit_numbers, split
@@ -152,17 +152,21 @@ def _consensus(
     arrays, skeleton = split(f if data is None else data)
     stacked = {k: array for k, array in enumerate(arrays) if jnp.ndim(array)}
     count = _count_blocks("f" if data is None else "data", list(stacked.values()), mesh)
-    copies, multipliers = jnp.tile(x, (count, 1)), jnp.zeros((count, x.size), dtype)
+    repeated = lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape))
+    copies = jax.tree.map(repeated, as_x(x))
+    multipliers = jax.tree.map(jnp.zeros_like, copies)
     if warm is not None:
-        check_shapes("warm_start.y", warm.y, jax.vmap(as_x)(copies))
-        as_rows = jax.vmap(lambda tree: flatten(tree, dtype)[0])
-        copies, multipliers = as_rows(warm.y), as_rows(warm.multipliers)
+        check_shapes("warm_start.y", warm.y, copies)
+        copies, multipliers = warm.y, warm.multipliers
+        options = options._replace(warm_start=dataclasses.replace(warm, y=None, multipliers=None))
 
     across = lambda collective: lambda v: v if mesh is None else collective(v, mesh.axis_names)
     total, peak = across(lax.psum), across(lax.pmax)
 
-    def on_device(stacked: Any, copies: Array, multipliers: Array, shared: list[Any]) -> Any:
+    def on_device(stacked: Any, copies: PyTree, multipliers: PyTree, shared: list[Any]) -> Solution:
         x, f, g, args, scalars, options = rest.fill(shared)
+        as_rows = jax.vmap(lambda tree: flatten(tree, dtype)[0])
+        copies, multipliers = as_rows(copies), as_rows(multipliers)
         local, identity = len(copies), multiple_of_identity(1.0)
 
         def block(own: Any) -> tuple[Any, tuple[Any, ...]]:
@@ -192,24 +196,30 @@ def _consensus(
             options.settings(dtype),
             total(jnp.int32(~all_convex(spectra, spectrum))) == 0,
         )
-        z = state.z
-        own = z.x.x.reshape(local, -1), -state.penalty.rho * z.u.reshape(local, -1)
-        return own, z.y.x, state._replace(z=z._replace(x=None, u=None))  # type: ignore[arg-type]
+        as_trees = lambda v: jax.vmap(as_x)(v.reshape(local, -1))
+        (own, common, u), rho = state.z, state.penalty.rho
+        return as_solution(state, like(as_x(common.x), x0), as_trees(own.x), as_trees(-rho * u))
 
     scalars = {k: array for k, array in enumerate(arrays) if k not in stacked}
-    if warm is not None:
-        options = options._replace(warm_start=dataclasses.replace(warm, y=None, multipliers=None))
     shared, rest = split((x, None if data is None else f, g, args, scalars, options))
-    solver: Callable[..., Any] = on_device
-    if mesh is not None:
-        blocks, everywhere = PartitionSpec(mesh.axis_names), PartitionSpec()
-        solver = jax.shard_map(
-            on_device,
-            mesh=mesh,
-            in_specs=(blocks, blocks, blocks, everywhere),
-            out_specs=(blocks, everywhere, everywhere),
-            check_vma=False,
-        )
     with jax.default_matmul_precision("highest"):
-        own, x, state = solver(stacked, copies, multipliers, shared)
-    return as_solution(state, like(as_x(x), x0), *map(jax.vmap(as_x), own))
+        if mesh is None:
+            return on_device(stacked, copies, multipliers, shared)
+        return _on_mesh(on_device, mesh, (stacked, copies, multipliers), shared)
+
+
+def _on_mesh(solve: Callable[..., Solution], mesh: Mesh, stacked: Any, shared: Any) -> Solution:
+    """`solve(*stacked, shared)` on every device, each with its share of the blocks."""
+    blocks, everywhere = PartitionSpec(mesh.axis_names), PartitionSpec()
+    if mesh.explicit_axes:  # On such axes shard_map does not move its inputs.
+        place = lambda tree, *axes: jax.reshard(tree, NamedSharding(mesh, PartitionSpec(*axes)))
+        stacked, shared = place(stacked, mesh.explicit_axes), place(shared)
+    layout: dict[str, Any] = {field.name: everywhere for field in dataclasses.fields(Solution)}
+    layout.update(y=blocks, multipliers=blocks)
+    return jax.shard_map(
+        lambda stacked, shared: solve(*stacked, shared),
+        mesh=mesh,
+        in_specs=(blocks, everywhere),
+        out_specs=Solution(**layout),
+        check_vma=False,
+    )(stacked, shared)

@@ -35,7 +35,7 @@ class State(NamedTuple):
 
 def run(
     problem: Splitting,
-    start: tuple[Array, ...],
+    start: tuple[Array, Array, Array],
     rho: Array,
     floors: Array,
     settings: Settings,
@@ -66,7 +66,7 @@ def run(
         infeasible = lax.cond(stuck, lambda: is_infeasible(problem, z, residual), never)
         drifting = (dual.excess > 1) & (dual.norm > 0.9 * state.dual.norm)
         unbounded = lax.cond(drifting, lambda: is_unbounded(problem, state.z, z), never)
-        escaped = (dual.excess > 1) & (extent(z.x.x, z.y.x) > horizon)
+        escaped = (primal.excess <= 1) & (extent(z.x.x, z.y.x) > horizon)
         broken = ~jnp.isfinite(extent(*jax.tree.leaves(z)))
         status = first_status(
             (broken, Status.NONFINITE),

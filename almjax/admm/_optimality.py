@@ -78,13 +78,21 @@ def is_unbounded(problem: Splitting, before: Iterate, after: Iterate) -> Array:
     dx, dy = after.x.x - before.x.x, after.y.x - before.y.x
     overall = lambda *vectors: problem.max_over_devices(largest(jnp.concatenate(vectors)))
     length, eps = overall(dx, dy), jnp.finfo(dx.dtype).eps
-    dx, dy = dx / length, dy / length
+    dx, dy = (jnp.where(abs(d) > eps**0.7 * length, d / length, 0) for d in (dx, dy))
+    drift = abs(problem.a.times(dx) + problem.b.times(dy))
     reach = overall(jnp.sqrt(problem.a.gain) * dx, jnp.sqrt(problem.b.gain) * dy)
-    keeps = overall(problem.a.times(dx) + problem.b.times(dy)) <= eps**0.7 * reach
+    # Row by row as well. Uneven weights undo the cancellation within a row and show its terms.
+    uneven = lambda d: d * jnp.cos(jnp.arange(d.size, dtype=d.dtype))
+    terms = abs(problem.a.times(uneven(dx))) + abs(problem.b.times(uneven(dy)))
+    keeps = (overall(drift) <= eps**0.7 * reach) & (
+        overall(jnp.maximum(drift - terms / 100, 0)) == 0
+    )
 
     distance = jnp.maximum(1, overall(after.x.x, after.y.x)) * eps**-1.25
+    fx, fy = after.x.x + distance * dx, after.y.x + distance * dy
+    stays = overall(problem.f.nearest(fx) - fx, problem.g.nearest(fy) - fy) <= eps**0.7 * distance
     force = overall(after.x.slope, after.y.slope)
     far = problem.sum_over_devices(problem.f.far_slope(after.x.x, dx, distance, force))
     far += problem.g.far_slope(after.y.x, dy, distance, force)
     near = problem.sum_over_devices(after.x.slope @ dx) + after.y.slope @ dy
-    return keeps & (far < near / 2) & (near < -(eps**0.5) * force)
+    return keeps & stays & (far < near / 2) & (near < -(eps**0.5) * force)

@@ -12,6 +12,7 @@ from ._splitting import Iterate, Splitting
 
 _SMALLEST_CHANGE = 1.2
 _LARGEST_CHANGE = 100.0
+_ROUGHLY = 1e-2
 _EAGER_CHANGES = 30  # After this many, the wait between changes doubles each time.
 _MOST_CHANGES = 50  # Then ρ is fixed, and the convergence proof for a fixed ρ applies.
 
@@ -43,7 +44,9 @@ def adapt(
     # A larger ρ serves only the primal residual, and it amplifies rounding in the dual one.
     ceiling = jnp.where(primal.excess > 1, _LARGEST_CHANGE, 1)
     ceiling = jnp.where(primal.norm > 10 * eps * primal.scale, ceiling, 0.5)
-    factor = jnp.clip(factor, 1 / _LARGEST_CHANGE, ceiling)
+    # A smaller ρ lengthens the steps, which must wait until they roughly keep the constraint.
+    least = jnp.where(primal.norm > _ROUGHLY * primal.scale, 1, 1 / _LARGEST_CHANGE)
+    factor = jnp.clip(factor, least, ceiling)
 
     due = (wait <= 0) & (changes < _MOST_CHANGES)
     due &= abs(jnp.log(factor)) > jnp.log(_SMALLEST_CHANGE)

@@ -4,11 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._checks import PyTree, as_variables, numbers_as_array
 from .._jit import jit_numbers
-from .._kernel import fuse
 from ..convex._common import check_args, check_shapes, flatten, refuse_derivatives, shapes
 from ._blocks import Block
 from ._coupling import Coupling, as_function, linear_map, multiple_of_identity
@@ -138,11 +136,6 @@ def _solve(
         problem, valid = Splitting(first, second, a, b, c), a.valid & b.valid & all_convex(*spectra)
 
         rho, floors = options.first_rho(dtype, *spectra), options.floors(dtype)
-        settings = options.settings(dtype)
-
-        def loop(*start: Array) -> Any:
-            return run(problem, start, rho, floors, settings, valid)
-
-        state = fuse(loop, x, y, multipliers)
+        state = run(problem, (x, y, multipliers), rho, floors, options.settings(dtype), valid)
     z, rho = state.z, state.penalty.rho
     return as_solution(state, like(as_x(z.x.x), x0), as_y(z.y.x), as_rows(-rho * z.u))

@@ -85,7 +85,8 @@ def summarise(solution: Any) -> str:
     def show(leaf: Any) -> str:
         if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array | np.ndarray):
             return repr(leaf)
-        if leaf.size > 8 or not getattr(leaf, "is_fully_addressable", True):
+        spread = isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
+        if leaf.size > 8 or spread:
             return f"{leaf.dtype}{list(leaf.shape)}"
         return " ".join(np.array2string(np.asarray(leaf), precision=6).split())
 

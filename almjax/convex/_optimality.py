@@ -29,7 +29,7 @@ class Tolerances(NamedTuple):
     def cover(self, residual: Array, x: Array) -> Array:
         """Whether a residual is small, both beside ∇f and in what it adds to the gap."""
         excess = jnp.maximum(abs(residual) - self.rounding, 0)
-        return (largest(excess) <= self.residual) & (excess @ abs(x) <= self.gap)
+        return (excess <= self.residual).all() & (excess @ abs(x) <= self.gap)
 
 
 def certify(problem: Problem, x: Array, at: Expansion, ineq: Array) -> Certificate:
@@ -53,7 +53,10 @@ def tolerances(
     terms += abs(point.eq) @ abs(problem.equalities.matrix)
     # Far out along a ray, rounding in H x could excuse any residual, so it is capped.
     curved = jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * largest(at.hessian @ x))
-    return Tolerances(gap, tol * gradient, 10 * (eps * largest(terms) + curved))
+    # However small a variable's cost, nothing limits how far it leads unless it is balanced.
+    has_linear_cost = (at.gradient != 0) & (jnp.diag(at.hessian) == 0)
+    residual = jnp.minimum(tol * gradient, jnp.where(has_linear_cost, terms / 100, jnp.inf))
+    return Tolerances(gap, residual, 10 * (eps * largest(terms) + curved))
 
 
 def is_unbounded(problem: Problem, x: Array, at: Expansion, anchor: Array) -> Array:

@@ -33,12 +33,13 @@ class Start(NamedTuple):
 
 def _with_shift(problem: Problem, inward: Array) -> Problem:
     """The phase I problem, in the variables (s, x)."""
-    matrix, offset, inverse, basis = problem.equalities
+    matrix, offset, inverse, basis, scales = problem.equalities
     equalities = Equalities(
         jnp.pad(matrix, ((0, 0), (1, 0))),
         offset,
         jnp.pad(inverse, ((1, 0), (0, 0))),
         jnp.pad(basis, ((1, 0), (1, 0))).at[0, 0].set(1),
+        jnp.pad(scales, (1, 0), constant_values=1),
     )
     shifted = lambda v: problem.g(v[1:]) + v[0] * inward
     return problem._replace(f=lambda v: v[0], g=shifted, equalities=equalities)

@@ -32,12 +32,14 @@ def _warm_t(problem: Problem, x: Array, multipliers: Array) -> Array:
     return finite(problem.cone.degree / gap)
 
 
-def _violation(problem: Problem, x: Array, inward: Array) -> Array:
-    """To within a factor of 2, the least s ≥ 0 that puts g(x) + s·inward in the cone."""
+def _violation(problem: Problem, x: Array) -> Array:
+    """To within a factor of 2, the least shift that takes g(x) into the cone."""
     slack = problem.g(x)
+    inward = problem.cone.inward(jnp.ones_like(slack))
     suffices = lambda s: problem.cone.contains(slack + s * inward)
-    least = jnp.finfo(x.dtype).eps * problem.unit
-    return repeat(lambda s: jnp.maximum(2 * s, least), 0 * least, until=suffices, most=200)
+    least = jnp.finfo(x.dtype).eps ** 2
+    shift = repeat(lambda s: jnp.maximum(2 * s, least), 0 * problem.unit, until=suffices, most=300)
+    return jnp.where(suffices(shift), shift, jnp.inf)
 
 
 def run_phases(
@@ -70,14 +72,11 @@ def run_phases(
     proof = path.point._replace(eq=start.eq, ineq=start.ineq)
     point = select(start.status == Status.INFEASIBLE, proof, path.point)
 
-    x, inward = point.x, problem.inward(point.x)
-    violation = _violation(problem, x, inward)
-    feasible = violation <= tol * jnp.maximum(problem.unit, largest(x))
-    feasible &= problem.equalities.violation(x, problem.unit) <= tol
+    feasible = problem.is_feasible(point.x, tol)
     # Without an interior, a tiny relaxation can be worth a great deal of the objective.
     gain = point.ineq @ start.relaxation
     faithful = gain <= 10 * jnp.maximum(point.gap, tol * jnp.maximum(floor, abs(point.value)))
     refuted = (path.status == Status.SUCCESS) & ~(feasible & faithful)
     status = jnp.where(refuted, jnp.int32(Status.STALLED), path.status)
     point = point._replace(gap=jnp.where(path.centred, point.gap, jnp.inf))
-    return Outcome(point, violation * largest(inward), path.steps, status)
+    return Outcome(point, _violation(problem, point.x), path.steps, status)

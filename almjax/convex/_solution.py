@@ -41,8 +41,8 @@ class Solution:
             it: λᵀc + μᵀg is negative for every x.
         status: An `almjax.Status`, as an integer array.
         steps: Newton steps in both phases.
-        gap: The duality gap μᵀg(x), which is θ/t on the central path and bounds f(x) − f*.
-            Infinite if the solve did not end near that path.
+        gap: The duality gap μᵀg(x), which is θ/t on the central path and bounds f(x) − f*
+            but for the dual residual. Infinite if the solve did not end near that path.
         primal_residual: The largest violation of a constraint, or a bound on it.
         dual_residual: The largest entry of ∇ₓL.
         strictly_feasible: Whether x is in the interior of the cones. A solve can succeed without
