@@ -1,0 +1,148 @@
+"""Time `almjax.convex.conic` beside Clarabel on one core, on a problem for each cone.
+
+Both solve to 1e-8. Clarabel's time is the one it reports, without CVXPY's modelling. almjax's is
+that of a compiled call; the first call, which compiles, is shown apart.
+
+    python benchmarks/conic.py [--size 20]
+"""
+
+import argparse
+import os
+import time
+
+if hasattr(os, "sched_setaffinity"):  # Before any library starts its threads.
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from almjax import Status
+from almjax.convex import Exponential, Nonnegative, SecondOrder, Semidefinite, conic
+
+# Each problem gives (data, a function of the data that solves it, the same problem for CVXPY).
+
+
+def linear_program(rng, n):
+    A = rng.normal(size=(2 * n, 5 * n))
+    b, q = A @ rng.random(5 * n), A.T @ rng.normal(size=2 * n) + rng.random(5 * n)
+
+    def solve(q, A, b):
+        return conic(lambda x: q @ x, lambda x: A @ x - b, jnp.zeros(5 * n), cones=Nonnegative())
+
+    x = cp.Variable(5 * n)
+    return (q, A, b), solve, cp.Problem(cp.Minimize(q @ x), [A @ x == b, x >= 0])
+
+
+def second_order_program(rng, n):
+    q, A = rng.normal(size=2 * n), rng.normal(size=(2 * n, 5, 2 * n))
+    b = np.column_stack([0.1 * rng.normal(size=(2 * n, 4)), np.ones(2 * n)])
+
+    def solve(q, A, b):
+        g = lambda x: A @ x + b
+        return conic(lambda x: q @ x, None, jnp.ones(2 * n), cones=SecondOrder(), ineq=g)
+
+    x = cp.Variable(2 * n)
+    rows = [Ai @ x + bi for Ai, bi in zip(A, b, strict=True)]
+    return (q, A, b), solve, cp.Problem(cp.Minimize(q @ x), [cp.SOC(s[-1], s[:-1]) for s in rows])
+
+
+def cut_weights(rng, n):
+    edges = np.triu(rng.random((n, n)) < 0.5, 1) * 1.0
+    return (np.diag((edges + edges.T).sum(axis=1)) - edges - edges.T) / 4
+
+
+def max_cut(rng, n):
+    W = cut_weights(rng, n)
+
+    def solve(W):
+        f, c = lambda X: -jnp.sum(W * X), lambda X: jnp.diag(X) - 1
+        return conic(f, c, jnp.zeros((n, n)), cones=Semidefinite())
+
+    X = cp.Variable((n, n), PSD=True)
+    return (W,), solve, cp.Problem(cp.Minimize(-cp.trace(W @ X)), [cp.diag(X) == 1])
+
+
+def max_cut_dual(rng, n):
+    W = cut_weights(rng, n)
+
+    def solve(W):
+        g = lambda y: jnp.diag(y) - W
+        return conic(jnp.sum, None, jnp.zeros(n), cones=Semidefinite(), ineq=g)
+
+    y = cp.Variable(n)
+    return (W,), solve, cp.Problem(cp.Minimize(cp.sum(y)), [cp.diag(y) - W >> 0])
+
+
+def moments(rng, n):
+    A = np.vstack([np.ones(3 * n), rng.normal(size=(n // 2, 3 * n))])
+    b, p = A @ rng.dirichlet(np.ones(3 * n)), cp.Variable(3 * n)
+    return (A, b), cp.Problem(cp.Minimize(-cp.sum(cp.entr(p))), [A @ p == b])
+
+
+def entropy_by_cones(rng, n):
+    def solve(A, b):
+        f, c = lambda v: -v[0].sum(), lambda v: A @ v[1] - b
+        g = lambda v: jnp.stack([v[0], v[1], jnp.ones(3 * n)], axis=-1)
+        return conic(f, c, jnp.zeros((2, 3 * n)), cones=Exponential(), ineq=g)
+
+    data, problem = moments(rng, n)
+    return data, solve, problem
+
+
+def entropy_as_objective(rng, n):
+    def solve(A, b):
+        f, c = lambda p: p @ jnp.log(p), lambda p: A @ p - b
+        return conic(f, c, jnp.zeros(3 * n), cones=Nonnegative())
+
+    data, problem = moments(rng, n)
+    return data, solve, problem
+
+
+PROBLEMS = [
+    linear_program,
+    second_order_program,
+    max_cut,
+    max_cut_dual,
+    entropy_by_cones,
+    entropy_as_objective,
+]
+
+
+def timed(solve, data):
+    start = time.perf_counter()
+    sol = jax.block_until_ready(solve(*data))
+    return time.perf_counter() - start, sol
+
+
+def clarabel_time(problem):
+    problem.solve(cp.CLARABEL, warm_start=False)
+    return problem.solver_stats.solve_time
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--size", type=int, default=20)
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+
+    columns = "Problem, Variables, Status, Steps, ms, First call (s), Clarabel steps, Clarabel ms"
+    print(f"| {columns.replace(',', ' |')} | Objectives differ by |\n" + "|---" * 9 + "|")
+    for build in PROBLEMS:
+        data, solve, problem = build(np.random.default_rng(0), options.size)
+        solve, data = jax.jit(solve), jax.device_put(data)
+        first, sol = timed(solve, data)
+        ours = min(timed(solve, data)[0] for _ in range(options.repeats))
+        theirs = min(clarabel_time(problem) for _ in range(options.repeats))
+        difference = abs(sol.fun - problem.value) / max(1, abs(problem.value))
+        print(
+            f"| {build.__name__.replace('_', ' ')} | {sol.x.size} | {Status(int(sol.status)).name} "
+            f"| {sol.steps} | {1e3 * ours:.1f} | {first:.1f} | {problem.solver_stats.num_iters} "
+            f"| {1e3 * theirs:.1f} | {difference:.0e} |"
+        )
+
+
+if __name__ == "__main__":
+    main()
