@@ -1,6 +1,28 @@
 """Nonlinear constrained optimization for JAX: compiled, batched and differentiable."""
 
+from . import admm, convex, schedules
 from ._linear.dense import Dense
+from ._linear.matrix_free import MatrixFree
+from ._linear.sparse import Sparse
+from ._methods.presets import ALM, MALM, BoundConstrained, Penalty, ShiftedPenalty
+from ._solution import Solution
+from ._solve import least_squares, solve
 from ._status import Status
 
-__all__ = ["Dense", "Status"]
+__all__ = [
+    "ALM",
+    "MALM",
+    "BoundConstrained",
+    "Dense",
+    "MatrixFree",
+    "Penalty",
+    "ShiftedPenalty",
+    "Solution",
+    "Sparse",
+    "Status",
+    "admm",
+    "convex",
+    "least_squares",
+    "schedules",
+    "solve",
+]

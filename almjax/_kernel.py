@@ -27,6 +27,7 @@ _CHECKED_XLA = jaxlib.__version__.startswith("0.10.")
 _LIBRARY_SIZE = 4096  # XLA hands reductions of this many elements to a library.
 _MOST_MULTIPLICATIONS = 2**19  # Beyond this, one product gains more from a library than it loses.
 
+_DTYPES = frozenset({"float32", "float64", "int32", "int64", "uint32", "bool"})
 _EMITTED = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
     cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cummax cummin
@@ -58,17 +59,15 @@ def fuse(function: Callable[..., T], *args: Any) -> T:
     if not _CHECKED_XLA:
         return function(*args)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    run = lambda jaxpr: lambda consts, leaves: jax.core.eval_jaxpr(jaxpr, consts, *leaves)
-    plain = run(traced.jaxpr)
-    operands = traced.consts, jax.tree.leaves(args)
+    operands = [*traced.consts, *jax.tree.leaves(args)]
+    count, structure = len(traced.consts), jax.tree.structure(shapes)
+    run = lambda jaxpr, values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
+    plain = lambda *operands: run(traced.jaxpr, operands)
     try:
-        fused = jax.jit(run(_without_library_calls(traced.jaxpr)))
+        rewritten = _without_library_calls(traced.jaxpr)
     except _NotFusable:
-        return jax.tree.unflatten(jax.tree.structure(shapes), plain(*operands))
-
-    def marked(*operands: Any) -> list[Array]:
-        first, *rest = fused(*operands)
-        return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
+        return structure.unflatten(plain(*operands))
+    marked = lambda *operands: _as_small_call(functools.partial(run, rewritten), operands)
 
     @jax.custom_batching.custom_vmap
     def call(*operands: Any) -> list[Array]:
@@ -76,23 +75,42 @@ def fuse(function: Callable[..., T], *args: Any) -> T:
 
     @call.def_vmap
     def batched(size: int, is_batched: Any, *operands: Any) -> tuple[Any, Any]:
-        axes = jax.tree.map(lambda b: 0 if b else None, tuple(is_batched))
+        axes = tuple(0 if flag else None for flag in is_batched)
         results = jax.vmap(plain, axes, axis_size=size)(*operands)
         return results, [True] * len(results)
 
-    return jax.tree.unflatten(jax.tree.structure(shapes), call(*operands))
+    return structure.unflatten(call(*operands))
+
+
+def _as_small_call(function: Callable[[list[Array]], list[Array]], operands: Any) -> list[Array]:
+    """The emitter aborts on a parameter that nothing reads, and XLA may optimise any use away.
+
+    So empty operands are not passed, and one extra result reads an entry of each of the others.
+    """
+    empty = {k: (v.shape, v.dtype) for k, v in enumerate(map(jnp.asarray, operands)) if not v.size}
+
+    @jax.jit
+    def kernel(*given: Array) -> tuple[Array, list[Array]]:
+        witness = sum((v.ravel()[0].astype(jnp.float32) for v in given), jnp.float32(0))
+        rest = iter(given)
+        values = [jnp.zeros(*empty[k]) if k in empty else next(rest) for k in range(len(operands))]
+        return witness, function(values)
+
+    witness, results = kernel(*(v for k, v in enumerate(operands) if k not in empty))
+    witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+    return [lax.optimization_barrier((result, witness))[0] for result in results]
 
 
 def _without_library_calls(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    if jaxpr.effects:
+    avals = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
+    if jaxpr.effects or not all(str(aval.dtype) in _DTYPES for aval in avals):
         raise _NotFusable
     return jaxpr.replace(eqns=[_rewritten(eqn) for eqn in jaxpr.eqns])
 
 
 def _rewritten(eqn: Any) -> Any:
     name = eqn.primitive.name
-    kinds = {str(var.aval.dtype) for var in (*eqn.invars, *eqn.outvars)}
-    if not kinds <= {"float32", "float64", "int32", "int64", "uint32", "bool"}:
+    if not all(str(var.aval.dtype) in _DTYPES for var in eqn.outvars):
         raise _NotFusable
     if name in _EMITTED:
         return eqn.replace(params={key: _rewritten_param(p) for key, p in eqn.params.items()})

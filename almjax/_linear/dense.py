@@ -29,7 +29,7 @@ class DenseMatrix(NamedTuple):
         return jnp.max(abs(self.entries) * y[:, None], axis=0, initial=0)
 
 
-class DenseBackend:
+class DenseBackend(Backend):
     def jacobian(self, model: Model, x: Array) -> DenseMatrix:
         rows = lambda x: model(x)[1]
         m = jax.eval_shape(rows, x).size

@@ -49,6 +49,10 @@ class Hessian(Protocol):
 class Backend(Protocol):
     """A linear solver that has been fitted to the structure of one problem. Holds no tracers."""
 
+    def condition_limit(self, dtype: Any) -> float:
+        """The largest weight, relative to H, that this solver copes with."""
+        return float(jax.numpy.finfo(dtype).eps) ** -0.5
+
     def jacobian(self, model: Model, x: Array) -> Any:
         """The `Jacobian` at x."""
 
@@ -72,7 +76,3 @@ class LinearSolver(abc.ABC):
         The result must suit every x, and every value of the tracers that `model` closes over.
         With `second_order=False`, `Backend.hessian` is never called.
         """
-
-    def condition_limit(self, dtype: Any) -> float:
-        """The largest weight, relative to H, that this solver copes with."""
-        return float(jax.numpy.finfo(dtype).eps) ** -0.5

@@ -1,0 +1,1 @@
+"""The engine behind every method: `loop.py` drives the parts in the other modules."""

@@ -1,0 +1,107 @@
+"""Backtracking on the primal-dual merit function, with repeated second-order corrections."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._loop import ARMIJO, repeat, select, shorten
+from .._problem import largest
+from .context import Context
+from .newton import NewtonSystem
+from .scaling import sizes
+from .subproblem import Point, minus_slacks
+from .tune import T
+
+_MOST_TRIALS = 60
+
+
+class Search(NamedTuple):
+    point: Point
+    length: Array
+    share: Array
+    """The length, as a share of the longest that was admissible."""
+    accepted: Array
+    finite: Array
+    """Whether the functions were finite at the last trial point."""
+    corrections: Array
+    departure: Array
+    """How far the rows at the last trial point were from their linearisation."""
+    first_change: Array
+    """The merit function's change at this length before any correction."""
+
+
+def merit_noise(context: Context) -> Array:
+    """The change in the merit function that rounding alone can cause."""
+    _, point, here, _, optimality, sub, _, _ = context
+    eps, blur = jnp.finfo(point.x.dtype).eps, optimality.rounding.rows
+    lever = abs(sub.penalised(here.rows, point)) + abs(sub.defect(here.rows, point)) + blur
+    own = abs(here.f) + jnp.sum(abs(here.gradient * point.x))
+    return 10 * eps * own + jnp.sum(lever * blur / sub.delta)
+
+
+def line_search(
+    system: NewtonSystem, step: Point, slope: Array, margin: Array, ceiling: Array, wanted: Array
+) -> Search:
+    """Find a point along `step`, bent to follow the constraints, that lowers the merit function.
+
+    The merit function may miss its target by `margin`. No row may be violated by more than
+    `ceiling`, which stops the iterates when a mild penalty leaves the subproblem unbounded.
+    """
+    context = system.context
+    problem, point, here, scales, _, sub, walls, wall_state = context
+    size = sizes(point.x)
+    linear_rows = minus_slacks(here.jacobian.times(step.x), step.s)
+
+    longest = walls.longest(wall_state, point, step, scales)
+    longest = jnp.minimum(longest, T.reach / largest(step.x / size))
+
+    def along(length: Array) -> Point:
+        return jax.tree.map(lambda p, d: p + length * d, point, step)
+
+    def attempt(search: Search) -> Search:
+        trial = walls.confine(wall_state, point, search.point, scales)
+        f, rows = problem.model(trial.x)
+        trial = walls.settle(wall_state, trial, rows, sub)
+        moved = jax.tree.map(jnp.subtract, trial, point)
+        change = context.merit_change(f - here.f, rows - here.rows, moved)
+        finite = jnp.isfinite(f) & jnp.isfinite(rows).all()
+        accepted = change <= ARMIJO * search.length * slope + margin
+        blur = context.optimality.rounding.rows
+        accepted &= finite & (abs(problem.violation(rows)) <= ceiling + T.reach * blur).all()
+
+        error = minus_slacks(rows - here.rows, moved.s) + sub.delta * moved.y
+        error -= search.length * (linear_rows + sub.delta * step.y)
+        departure = jnp.sum(error**2 / sub.delta)
+        first_change = jnp.where(search.corrections == 0, change, search.first_change)
+        curable = (departure < T.socc * search.departure) & (departure > T.socmin * change)
+        curable &= ~accepted & finite & (search.corrections < T.nsoc)
+
+        def corrected() -> tuple[Point, Array]:
+            correction = system.correction(error)
+            modest = largest(correction.x / size) <= T.socsize * search.length * largest(step.x / size)
+            return jax.tree.map(jnp.add, trial, correction), modest
+
+        if rows.size:
+            bent, correct = lax.cond(curable, corrected, lambda: (trial, jnp.bool_(False)))
+        else:
+            bent, correct = trial, jnp.bool_(False)
+        shorter = jnp.where(search.corrections > T.gentle, search.length / 2, shorten(search.length, first_change, slope))
+        length = jnp.where(accepted | correct, search.length, shorter)
+        return Search(
+            select(accepted, trial, select(correct, bent, along(length))),
+            length,
+            length / longest,
+            accepted,
+            finite,
+            jnp.where(correct, search.corrections + 1, 0),
+            jnp.where(correct, departure, jnp.inf),
+            first_change,
+        )
+
+    unknown = jnp.full_like(longest, jnp.inf)
+    first = Search(along(longest), longest, unknown, jnp.bool_(False), jnp.bool_(True), jnp.int32(0), unknown, unknown)
+    last = repeat(attempt, first, until=lambda s: s.accepted, most=jnp.where(wanted, _MOST_TRIALS, 0))
+    none = jnp.zeros_like(longest)
+    return select(last.accepted, last, last._replace(point=point, length=none, share=none))

@@ -1,0 +1,82 @@
+"""What the engine does when Newton's method is in trouble."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._loop import select
+from .._problem import Linearisation, largest
+from .context import Context
+from .line_search import Search
+from .newton import NewtonSystem
+from .scaling import sizes
+from .state import Attempt, Safeguards, State
+from .tune import T
+
+
+def settle_if_idle(
+    attempt: Attempt, state: State, here: Linearisation, curvature: Array, solved: Array
+) -> tuple[State, Array]:
+    """Come to rest if f has stopped changing while the residuals wander.
+
+    That happens along a flat valley, and when dependent rows have let the multipliers drift.
+    Damped steps with λ = 0 return to the constraints and find the smallest multipliers that fit.
+    """
+    guards = state.safeguards
+    review = state.answer.steps % T.patience == 0
+    idle = abs(here.f - guards.mark) <= T.idle * attempt.initial.at_most_one().objective
+    violation = attempt.problem.violation(here.rows + attempt.problem.omega * state.point.y)
+    rest = review & idle & ~solved & (largest(violation / state.scales.rows) <= T.landv)
+    rested = state._replace(
+        anchor=jnp.zeros_like(state.anchor) + state.point.y * (attempt.problem.omega > T.softkeep),
+        omega_tilde=jnp.full_like(state.omega_tilde, jnp.finfo(here.f.dtype).eps ** 0.5),
+        safeguards=guards._replace(
+            shift=jnp.zeros_like(guards.shift),
+            damping=T.landd * jnp.maximum(curvature, 1),
+            polished=guards.polished + 100,
+        ),
+    )
+    state = select(rest, rested, state)
+    mark = jnp.where(review, here.f, guards.mark)
+    return state._replace(safeguards=state.safeguards._replace(mark=mark)), rest
+
+
+def after_step(
+    guards: Safeguards, system: NewtonSystem, search: Search, gained: Array, solved: Array
+) -> Safeguards:
+    """Damp the next step if this one was cut short, as a trust region would, and keep count."""
+    context = system.context
+    damping = jnp.where(search.share < 1, guards.damping, guards.damping / T.ddown)
+    damping = jnp.where(search.share < T.dshort, jnp.maximum(T.dup * system.shift, T.d0), damping)
+    violation = _hard_violation(context)
+    halved = (violation <= guards.least_violation / 2) | (violation <= T.waitv)
+    return guards._replace(
+        shift=jnp.where(system.indefinite, system.shift, guards.shift),
+        damping=jnp.where(damping < 1e-8, 0, damping),
+        failures=jnp.where(gained | _moved(context, search), 0, guards.failures + 1),
+        polished=guards.polished + solved,
+        least_violation=jnp.where(halved, violation, guards.least_violation),
+        waited=jnp.where(halved, 0, guards.waited + 1),
+        retreat=context.point.x,
+    )
+
+
+def retreat(state: State) -> State:
+    """Go halfway back from a point where a derivative is not finite."""
+    guards = state.safeguards
+    return state._replace(
+        point=state.point._replace(x=(state.point.x + guards.retreat) / 2),
+        safeguards=guards._replace(failures=guards.failures + 1),
+    )
+
+
+def _moved(context: Context, search: Search) -> Array:
+    old, new = context.point, search.point
+    in_x = largest((new.x - old.x) / sizes(old.x))
+    in_y = largest((new.y - old.y) / (abs(old.y) + context.scales.multipliers))
+    return jnp.maximum(in_x, in_y) > 100 * jnp.finfo(old.x.dtype).eps
+
+
+def _hard_violation(context: Context) -> Array:
+    problem = context.problem
+    shifted = context.here.rows + problem.omega * context.point.y
+    return largest(problem.violation(shifted) / context.scales.rows)

@@ -1,0 +1,88 @@
+"""The natural units of a problem.
+
+Nothing is rescaled. The engine works in the user's units, and reads ω̃, the barrier weight, the
+Hessian shift and its norms in the units found here. So the problem and its ω stay as posed.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._problem import Linearisation, Problem, largest, probe
+from .tune import T
+
+
+class Scales(NamedTuple):
+    """How much f and each row change when the variables change by their own size."""
+
+    objective: Array
+    rows: Array
+
+    @property
+    def penalty(self) -> Array:
+        """The unit of ω̃ for each row."""
+        return self.rows * (self.rows / self.objective)
+
+    @property
+    def multipliers(self) -> Array:
+        return self.objective / self.rows
+
+    def at_most_one(self) -> "Scales":
+        return Scales(jnp.minimum(self.objective, 1), jnp.minimum(self.rows, 1))
+
+
+def sizes(x: Array) -> Array:
+    """The unit of each variable."""
+    return jnp.maximum(abs(x), 1)
+
+
+def _slopes(problem: Problem, here: Linearisation, x: Array) -> Scales:
+    size = problem.movable(sizes(x))
+    return Scales(largest(here.gradient * size), here.jacobian.row_sizes(size))
+
+
+def neighbour(problem: Problem, x: Array, distance: float) -> Array:
+    """A point near x, within the bounds, in no special direction."""
+    step = distance * sizes(x) * probe(x) / x.size**0.5
+    return (x + problem.clip(x + 2 * step)) / 2
+
+
+def initial_scales(problem: Problem, here: Linearisation, x: Array) -> Scales:
+    """Units from the gradients at x, and from a secant in case those vanish there."""
+    distance = 0.1
+    f, rows = problem.model(neighbour(problem, x, distance))
+    finite = lambda v: jnp.where(jnp.isfinite(v), v, 0)
+
+    def unit(slope: Array, change: Array, fallback: Array | float) -> Array:
+        secant = jnp.minimum(finite(abs(change)) / distance, 1)
+        value = jnp.where(slope > 1e-3 * secant, finite(slope), secant)
+        return jnp.where(value > jnp.finfo(x.dtype).tiny ** 0.4, value, fallback)
+
+    slopes = _slopes(problem, here, x)
+    row_units = unit(slopes.rows, rows - here.rows, 1.0)
+    # With no objective of its own, the problem is as large as its penalty terms.
+    penalties = largest(jnp.where(problem.omega > 0, row_units**2 / problem.omega, 0))
+    fallback = jnp.where(penalties > 0, jnp.minimum(penalties, 1), 1)
+    return Scales(unit(slopes.objective, f - here.f, fallback), row_units)
+
+
+def follow(
+    scales: Scales, initial: Scales, problem: Problem, here: Linearisation, x: Array, uniform: Array
+) -> Scales:
+    """Adopt the units at x where they differ much from those in use.
+
+    A row's penalty never weakens as x moves out, which would reward the iterates for running away.
+    """
+
+    def updated(old: Array, new: Array) -> Array:
+        differs = (new > T.hyst * old) | (T.hyst * new < old)
+        return jnp.where(differs & jnp.isfinite(new), new, old)
+
+    new = jax.tree.map(jnp.maximum, _slopes(problem, here, x), initial.at_most_one())
+    growth = jnp.sqrt(jnp.maximum(new.objective / initial.objective, 1))
+    rows = jnp.minimum(new.rows, growth * initial.rows)
+    common = updated(largest(scales.rows), largest(rows))
+    rows = jnp.where(uniform, common, updated(scales.rows, rows))
+    return Scales(updated(scales.objective, new.objective), rows)

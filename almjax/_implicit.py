@@ -1,0 +1,152 @@
+"""Derivatives of a solution, from the optimality conditions of the user's problem.
+
+With the active rows and bounds held, (x, y) is a stationary point of the Lagrangian
+
+    f(x) − yᵀ rows(x) − ω y²/2,
+
+so its tangent solves one linear system with that function's Hessian. The iterations play no part.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from ._batching import memberwise
+from ._engine.scaling import sizes
+from ._linear.kkt import KKT
+from ._loop import repeat
+from ._problem import Answer, Problem, largest
+from ._status import Status
+
+
+class Data(NamedTuple):
+    """What a solution depends on."""
+
+    parameters: Any
+    omega: Array
+    bounds: tuple[Array, Array] | None
+
+
+def differentiable(
+    solve: Callable[[Data, Any], Answer], pose: Callable[[Data], Problem]
+) -> Callable[[Data, Any], Answer]:
+    """Give `solve(data, controls)` its implicit derivative. The controls only steer the search."""
+    linear_solve = memberwise(
+        lambda data, at, rhs: _solve_active_system(pose(data), at, rhs), shared_work=2
+    )
+
+    @jax.custom_jvp
+    def solution(data: Data, controls: Any) -> Answer:
+        return solve(data, controls)
+
+    def rule(primals: tuple[Data, Any], tangents: tuple[Data, Any]) -> tuple[Answer, Answer]:
+        data, answer = primals[0], solution(*primals)
+        leaves, structure = jax.tree.flatten(data)
+        moving = {
+            k: t for k, t in enumerate(jax.tree.leaves(tangents[0])) if _is_perturbation(t)
+        }
+        zeros = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), answer)
+        if not moving:
+            return answer, zeros
+
+        # A failed solve is a constant. Masking on both sides keeps its NaNs out of both modes.
+        ok = answer.status == Status.SUCCESS
+        masked = lambda tree: jax.tree.map(lambda v: jnp.where(ok, v, 0), tree)
+        theta = {k: jnp.where(ok, leaves[k], lax.stop_gradient(leaves[k])) for k in moving}
+        at = _Active(answer.x, answer.y, *answer.active, answer.z >= 0)
+        fixed_data, fixed_at = lax.stop_gradient((data, at))
+
+        def system(theta: dict[int, Array], unknowns: Any) -> tuple[Any, Any]:
+            varied = structure.unflatten([theta.get(k, leaf) for k, leaf in enumerate(leaves)])
+            return _conditions(pose(varied), fixed_data.bounds, fixed_at, *unknowns)
+
+        unknowns, d_theta = (answer.x, answer.y), masked(moving)
+        _, pushed = jax.jvp(lambda t: system(t, unknowns)[0], (theta,), (d_theta,))
+        d_unknowns = lax.custom_linear_solve(
+            lambda v: jax.jvp(lambda u: system(theta, u)[0], (unknowns,), (v,))[1],
+            jax.tree.map(jnp.negative, pushed),
+            lambda _, rhs: linear_solve(fixed_data, fixed_at, rhs),
+            symmetric=True,
+        )
+        _, outputs = jax.jvp(lambda *a: system(*a)[1], (theta, unknowns), (d_theta, d_unknowns))
+        dx, dy, dz, df = masked(outputs)
+        return answer, zeros._replace(x=dx, y=dy, z=dz, f=df)
+
+    solution.defjvp(rule, symbolic_zeros=True)
+    return solution
+
+
+def _is_perturbation(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+class _Active(NamedTuple):
+    """A solution and what holds it in place."""
+
+    x: Array
+    y: Array
+    binding: Array
+    held: Array
+    at_lower: Array
+
+
+def _conditions(problem: Problem, bounds: Any, at: _Active, x: Array, y: Array) -> tuple[Any, Any]:
+    """The optimality conditions, whose Jacobian in (x, y) is symmetric, and (x, y, z, f).
+
+    A held variable follows its bound from where it was in `bounds`, and an inactive row's
+    multiplier stays put. Their own conditions are placeholders.
+    """
+    moved_x = x
+    if problem.bounds is not None:
+        wall = lambda bounds: jnp.where(at.held, jnp.where(at.at_lower, *bounds), 0)
+        moved_x = jnp.where(at.held, at.x + (wall(problem.bounds) - wall(bounds)), x)
+    moved_y = jnp.where(at.binding, y, 0)
+    (f, rows), pull_back = jax.vjp(problem.model, moved_x)
+    (gradient,) = pull_back((jnp.ones_like(f), -moved_y))
+    conditions = (
+        jnp.where(at.held, x, gradient),
+        jnp.where(at.binding, -rows - problem.omega * y, y),
+    )
+    return conditions, (moved_x, moved_y, jnp.where(at.held, gradient, 0), f)
+
+
+def _solve_active_system(problem: Problem, at: _Active, rhs: tuple[Array, Array]) -> Any:
+    """Solve with the Jacobian of `_conditions`, by iterative refinement on a nearby system."""
+    x, eps = at.x, jnp.finfo(at.x.dtype).eps
+    size = sizes(x)
+    free, bound = (lambda v: jnp.where(at.held, 0, v)), (lambda v: jnp.where(at.binding, v, 0))
+    jacobian = problem.backend.jacobian(problem.model, x)
+    hessian = problem.backend.hessian(problem.model, x, bound(at.y))
+
+    positive = lambda v: jnp.where(v > jnp.finfo(x.dtype).tiny ** 0.4, v, 1)
+    row_sizes = positive(jacobian.row_sizes(free(size)))
+    curvature = largest(free(hessian.row_sizes(free(size))) * size)
+    curvature = positive(jnp.maximum(curvature, eps**0.5 * largest(at.y * row_sizes)))
+    unit, metric = row_sizes**2 / curvature, curvature / size**2
+    floor = unit / problem.backend.condition_limit(x.dtype)
+    # A trace of δ on the hard rows picks the least multipliers if they are not unique.
+    delta = jnp.where(problem.omega > 0, problem.omega, jnp.minimum(floor, unit * eps**0.5) * eps**0.25)
+    kkt = KKT(problem.backend, hessian, jacobian, jnp.where(at.binding, delta, unit / eps**2), floor)
+    a, b = free(rhs[0]), bound(-rhs[1])
+    rigid = jnp.where(at.held, metric / eps**2, 0)
+    factored = kkt.factor_definite(rigid, metric, metric, jnp.zeros_like(b), 0.0, 100 * eps, 100.0)
+
+    def error(a: Array, b: Array) -> Array:
+        return jnp.maximum(largest(a * size) / curvature, largest(b / row_sizes))
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        dx, dy, left_a, left_b = carry
+        more = kkt.solve_moderate(factored.factor, left_a, left_b)
+        more = kkt.refine(factored.factor, left_b, *more, eps**0.5)
+        dx, dy = dx + free(more[0]), dy + bound(more[1])
+        left_a = free(a - hessian.times(dx) + jacobian.transpose_times(dy))
+        return dx, dy, left_a, bound(b - jacobian.times(dx) - problem.omega * dy)
+
+    first = jnp.zeros_like(a), jnp.zeros_like(b), a, b
+    small = lambda carry: ~(error(*carry[2:]) > eps**0.85 * error(a, b))
+    dx, dy, _, _ = repeat(improve, first, until=small, most=6)
+    return jnp.where(at.held, rhs[0], dx), jnp.where(at.binding, dy, rhs[1])

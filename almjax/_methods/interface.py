@@ -1,0 +1,19 @@
+"""What `solve` asks of a method."""
+
+import abc
+
+from .._linear.auto import Auto
+from .._linear.interface import LinearSolver
+from .._problem import Answer, Problem, Settings, Start
+
+
+class Method(abc.ABC):
+    @abc.abstractmethod
+    def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
+        """Solve the flat problem."""
+
+    def _default_linear_solver(self) -> LinearSolver:
+        return Auto()
+
+    def _default_max_steps(self) -> int:
+        return 1000

@@ -1,0 +1,118 @@
+"""The methods that are presets of the engine: a choice of subproblem and of walls."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._engine import loop
+from .._engine.interior import Interior
+from .._engine.projected import Projected, Shifted
+from .._engine.state import Engine
+from .._engine.subproblem import Subproblem
+from .._engine.walls import Walls
+from .._problem import Answer, Problem, Settings, Start
+from .._record import record
+from ..schedules import Adaptive, DifficultyDriven, Schedule
+from .interface import Method
+
+
+@record
+class _Preset(Method):
+    schedule: Schedule = Adaptive()
+    scale: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.schedule, Schedule):
+            raise TypeError(
+                "schedule must be an instance such as almjax.schedules.Adaptive(), "
+                f"not {self.schedule!r}."
+            )
+
+    def _subproblem(self, omega: Array, omega_tilde: Array, anchor: Array) -> Subproblem:
+        return Subproblem(omega, omega_tilde, anchor)
+
+    def _walls(self, problem: Problem) -> Walls:
+        return Interior(problem)
+
+    def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
+        has_walls = problem.n_ineq or problem.bounds is not None
+        walls = self._walls(problem) if has_walls else Walls(problem)
+        return loop.run(problem, start, settings, Engine(self.schedule, walls, self._subproblem, self.scale))
+
+
+@record
+class MALM(_Preset):
+    """The modified augmented Lagrangian method, and the default.
+
+    Each subproblem minimises f + |c − ω̃λ|² / (2(ω + ω̃)), so it stays as well conditioned as ω̃
+    makes it, however small ω is. Inequalities and bounds get a primal-dual barrier.
+
+    Attributes:
+        schedule: How ω̃ and λ move; see `almjax.schedules`.
+        scale: Whether ω̃ is relative to the sizes of f and of each row. If False it is in the
+            problem's own units, as in the textbooks.
+    """
+
+
+@record
+class ALM(_Preset):
+    """The classical augmented Lagrangian method. For ω = 0 it is `MALM`.
+
+    It has no multipliers for a soft row, whose penalty it minimises as part of the objective.
+
+    Attributes:
+        schedule: As for `MALM`.
+        scale: As for `MALM`.
+    """
+
+    def _subproblem(self, omega: Array, omega_tilde: Array, anchor: Array) -> Subproblem:
+        return Subproblem(omega, jnp.where(omega > 0, 0, omega_tilde), anchor)
+
+
+@record
+class Penalty(_Preset):
+    """The quadratic penalty method: minimise f + |c|² / (2 max(ω̃, ω)) as ω̃ falls, with λ ≡ 0.
+
+    Attributes:
+        schedule: As for `MALM`. It must lower ω̃, so `Fixed` does not converge.
+        scale: As for `MALM`.
+    """
+
+    schedule: Schedule = DifficultyDriven()
+
+    def _subproblem(self, omega: Array, omega_tilde: Array, anchor: Array) -> Subproblem:
+        return Subproblem(omega, jnp.maximum(omega_tilde - omega, 0), jnp.zeros_like(anchor))
+
+
+@record
+class BoundConstrained(_Preset):
+    """The bound-constrained augmented Lagrangian method.
+
+    Inequalities become equalities with slacks. Each step is a Newton step on the variables and
+    slacks that no bound holds, projected onto the bounds, which are so met exactly.
+
+    Attributes:
+        schedule: As for `MALM`.
+        scale: As for `MALM`.
+    """
+
+    schedule: Schedule = Adaptive(start=1e-1)
+
+    def _walls(self, problem: Problem) -> Walls:
+        return Projected(problem)
+
+
+@record
+class ShiftedPenalty(_Preset):
+    """The augmented Lagrangian method with max(ω̃λ − g, 0)² for an inequality, and no slacks.
+
+    Bounds are met by projection, as in `BoundConstrained`.
+
+    Attributes:
+        schedule: As for `MALM`.
+        scale: As for `MALM`.
+    """
+
+    schedule: Schedule = Adaptive(start=1e-1)
+
+    def _walls(self, problem: Problem) -> Walls:
+        return Shifted(problem)

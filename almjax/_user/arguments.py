@@ -1,0 +1,69 @@
+"""Checks of `solve`'s arguments that need concrete values, and so run before `jit`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._checks import check_values
+from .._jit import is_numeric
+
+PyTree = Any
+
+
+def numbers_only(tree: PyTree) -> PyTree:
+    """`tree` with None for each leaf that is not a number, such as a network's activation."""
+    return jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else None, tree)
+
+
+def as_floats(tree: PyTree) -> PyTree:
+    """Give Python's and NumPy's numbers one type, so that changing 0 to 1e-8 compiles nothing."""
+    plain = lambda leaf: is_numeric(leaf) and not isinstance(leaf, jax.Array)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if plain(leaf) else leaf, tree)
+
+
+def checked_omega(name: str, omega: PyTree) -> PyTree:
+    check_values(name, omega, lambda v: (v >= 0) & (v < np.inf), "finite and non-negative")
+    return as_floats(omega)
+
+
+def checked_bounds(bounds: Any, x0: PyTree) -> tuple[PyTree, PyTree] | None:
+    if bounds is None:
+        return None
+    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    if not is_pair or (is_numeric(x0) and any(isinstance(side, tuple) for side in bounds)):
+        raise ValueError(
+            "bounds must be (lower, upper), each a number, None, or shaped like x0. "
+            "For SciPy's list of (min, max) pairs, use almjax.minimize."
+        )
+    if bounds[0] is None and bounds[1] is None:
+        return None
+    if not all(map(is_numeric, jax.tree.leaves(x0))):
+        bounds = numbers_only(bounds)
+    lower, upper = as_floats(tuple(bounds))
+    check_values("bounds[0]", lower, lambda v: v < np.inf, "below +inf and not NaN")
+    check_values("bounds[1]", upper, lambda v: v > -np.inf, "above -inf and not NaN")
+    _check_order(lower, upper, is_numeric(x0))
+    return lower, upper
+
+
+def _check_order(lower: PyTree, upper: PyTree, one_array: bool) -> None:
+    """Compare the concrete bounds. Shapes that do not match are reported when they are spread."""
+    if one_array and not any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves((lower, upper))):
+        lower, upper = (np.array(v, float) if isinstance(v, list) else v for v in (lower, upper))
+    highs = jax.tree.leaves_with_path(upper)
+    for low_path, low in jax.tree.leaves_with_path(lower):
+        for high_path, high in highs:
+            shared = min(len(low_path), len(high_path))
+            if low_path[:shared] != high_path[:shared] or not _comparable(low, high):
+                continue
+            if (crossed := np.asarray(low) > np.asarray(high)).any():
+                where = jax.tree_util.keystr(max(low_path, high_path, key=len))
+                where += str(np.argwhere(crossed)[0].tolist()) if crossed.ndim else ""
+                raise ValueError(f"bounds are crossed: lower > upper for x{where}.")
+
+
+def _comparable(low: Any, high: Any) -> bool:
+    sizes = zip(low.shape[::-1], high.shape[::-1], strict=False)
+    concrete = not isinstance(low, jax.core.Tracer) and not isinstance(high, jax.core.Tracer)
+    return concrete and all(a == b or 1 in (a, b) for a, b in sizes)

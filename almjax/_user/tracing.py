@@ -1,0 +1,103 @@
+"""Trace the user's functions once, check them, and join them into one flat model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import numbers_as_array
+from .._jit import is_numeric
+from .layout import Layout
+
+PyTree = Any
+
+
+class Traced(NamedTuple):
+    """A function of x alone, with the tracers that it closed over made explicit."""
+
+    apply: Callable[[list[Any], Any], Any]
+    """(parameters, x) ↦ output. Holds no tracers."""
+    parameters: list[Any]
+    output: PyTree
+
+
+def trace(function: Callable[[Any], Any], x: PyTree) -> Traced:
+    """Concrete constants stay in place, where the search for sparsity can read them."""
+    closed, output = jax.make_jaxpr(function, return_shape=True)(x)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(output)
+    parameters = [v for v in closed.consts if isinstance(v, jax.core.Tracer)]
+    constants = [None if isinstance(v, jax.core.Tracer) else v for v in closed.consts]
+
+    def apply(parameters: list[Any], x: PyTree) -> PyTree:
+        given = iter(parameters)
+        consts = [next(given) if v is None else v for v in constants]
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(x)))
+
+    return Traced(apply, parameters, output)
+
+
+def trace_user_function(name: str, function: Callable[[PyTree], PyTree], x: PyTree) -> Traced:
+    """`trace`, with errors that say which function to change and how."""
+
+    def as_array(leaf: Any) -> Array:
+        if not is_numeric(leaf) or jnp.result_type(leaf) == bool or jnp.iscomplexobj(leaf):
+            raise TypeError(f"{name} must return real arrays, but returned {leaf!r}.")
+        return jnp.asarray(leaf)
+
+    try:
+        return trace(lambda x: jax.tree.map(as_array, numbers_as_array(function(x))), x)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(f"{name} calls NumPy on a traced value: use jax.numpy in its place.") from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            f"{name} needs the Python value of x or of args, which are traced. Use jax.numpy for "
+            "math and float(), jnp.where or lax.cond for `if`, and close over sizes instead of "
+            "passing them in args."
+        ) from error
+
+
+def check_objective(output: PyTree) -> None:
+    if not (isinstance(output, jax.ShapeDtypeStruct) and output.size == 1):
+        shape = jax.tree.map(lambda leaf: leaf.shape, output)
+        hint = " Pass has_aux=True if it returns (value, aux)." if isinstance(output, tuple) else ""
+        raise ValueError(f"f must return a scalar, but its output has shape {shape}.{hint}")
+
+
+class FlatFunctions(NamedTuple):
+    """f, c and g as functions of one vector, in one precision."""
+
+    values: Callable[[list[Any], Array], tuple[Array, Array]]
+    """(parameters, x) ↦ (the flat output of f, the rows)."""
+    parameters: list[Any]
+    dtype: Any
+    variables: Layout
+    objective: Layout
+    eq: Layout
+    ineq: Layout
+
+
+def flatten_functions(functions: dict[str, Callable[[PyTree], PyTree]], x0: PyTree) -> FlatFunctions:
+    """Join the objective, the equalities and the inequalities, given in that order by name.
+
+    The functions see every leaf of x in the widest precision among them, and at least float32.
+    The solve runs in that precision, or in float32 if that is all that a function returns.
+    """
+    widest = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in jax.tree.leaves(x0)))
+    variables = Layout.of(x0)
+    seen = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, widest), x0)
+    traced = [trace_user_function(name, function, seen) for name, function in functions.items()]
+    outputs = [leaf for t in traced for leaf in jax.tree.leaves(t.output) if leaf.size]
+    narrow = any(jnp.issubdtype(v.dtype, jnp.floating) and v.dtype.itemsize < 8 for v in outputs)
+    dtype = jnp.dtype(jnp.float32) if narrow else widest
+    layouts, appliers = [Layout.of(t.output) for t in traced], [t.apply for t in traced]
+
+    @jax.jit
+    def values(parameters: list[Any], x: Array) -> tuple[Array, Array]:
+        tree = variables.unflatten(x.astype(widest))
+        parts = zip(layouts, appliers, parameters, strict=True)
+        objective, eq, ineq = (layout.flatten(apply(p, tree), dtype) for layout, apply, p in parts)
+        return objective, jnp.concatenate([eq, ineq])
+
+    return FlatFunctions(values, [t.parameters for t in traced], dtype, variables, *layouts)
