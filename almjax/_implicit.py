@@ -60,15 +60,15 @@ def differentiable(
         at = _Active(answer.x, answer.y, *answer.active, answer.z >= 0)
         fixed_data, fixed_at = lax.stop_gradient((data, at))
 
-        def system(theta: dict[int, Array], unknowns: Any) -> tuple[Any, Any]:
+        def system(theta: dict[int, Array], unknowns: Array) -> tuple[Array, Any]:
             varied = structure.unflatten([theta.get(k, leaf) for k, leaf in enumerate(leaves)])
-            return _conditions(pose(varied), fixed_data.bounds, fixed_at, *unknowns)
+            return _conditions(pose(varied), fixed_data.bounds, fixed_at, unknowns)
 
-        unknowns, d_theta = (answer.x, answer.y), masked(moving)
+        unknowns, d_theta = jnp.concatenate([answer.x, answer.y]), masked(moving)
         _, pushed = jax.jvp(lambda t: system(t, unknowns)[0], (theta,), (d_theta,))
         d_unknowns = lax.custom_linear_solve(
             lambda v: jax.jvp(lambda u: system(theta, u)[0], (unknowns,), (v,))[1],
-            jax.tree.map(jnp.negative, pushed),
+            -pushed,
             lambda _, rhs: linear_solve(fixed_data, fixed_at, rhs),
             symmetric=True,
         )
@@ -94,12 +94,13 @@ class _Active(NamedTuple):
     at_lower: Array
 
 
-def _conditions(problem: Problem, bounds: Any, at: _Active, x: Array, y: Array) -> tuple[Any, Any]:
+def _conditions(problem: Problem, bounds: Any, at: _Active, unknowns: Array) -> tuple[Array, Any]:
     """The optimality conditions, whose Jacobian in (x, y) is symmetric, and (x, y, z, f).
 
     A held variable follows its bound from where it was in `bounds`, and an inactive row's
     multiplier stays put. Their own conditions are placeholders.
     """
+    x, y = jnp.split(unknowns, [at.x.size])
     moved_x = x
     if problem.bounds is not None:
         wall = lambda bounds: jnp.where(at.held, jnp.where(at.at_lower, *bounds), 0)
@@ -107,14 +108,12 @@ def _conditions(problem: Problem, bounds: Any, at: _Active, x: Array, y: Array) 
     moved_y = jnp.where(at.binding, y, 0)
     (f, rows), pull_back = jax.vjp(problem.model, moved_x)
     (gradient,) = pull_back((jnp.ones_like(f), -moved_y))
-    conditions = (
-        jnp.where(at.held, x, gradient),
-        jnp.where(at.binding, -rows - problem.omega * y, y),
-    )
-    return conditions, (moved_x, moved_y, jnp.where(at.held, gradient, 0), f)
+    in_x = jnp.where(at.held, x, gradient)
+    in_y = jnp.where(at.binding, -rows - problem.omega * y, y)
+    return jnp.concatenate([in_x, in_y]), (moved_x, moved_y, jnp.where(at.held, gradient, 0), f)
 
 
-def _solve_active_system(problem: Problem, at: _Active, rhs: tuple[Array, Array]) -> Any:
+def _solve_active_system(problem: Problem, at: _Active, rhs: Array) -> Array:
     """Solve with the Jacobian of `_conditions`, by iterative refinement on a nearby system."""
     x, eps = at.x, jnp.finfo(at.x.dtype).eps
     size = sizes(x)
@@ -131,7 +130,7 @@ def _solve_active_system(problem: Problem, at: _Active, rhs: tuple[Array, Array]
     # A trace of δ on the hard rows picks the least multipliers if they are not unique.
     delta = jnp.where(problem.omega > 0, problem.omega, jnp.minimum(floor, unit * eps**0.5) * eps**0.25)
     kkt = KKT(problem.backend, hessian, jacobian, jnp.where(at.binding, delta, unit / eps**2), floor)
-    a, b = free(rhs[0]), bound(-rhs[1])
+    a, b = free(rhs[: x.size]), bound(-rhs[x.size :])
     rigid = jnp.where(at.held, metric / eps**2, 0)
     factored = kkt.factor_definite(rigid, metric, metric, jnp.zeros_like(b), 0.0, 100 * eps, 100.0)
 
@@ -149,4 +148,4 @@ def _solve_active_system(problem: Problem, at: _Active, rhs: tuple[Array, Array]
     first = jnp.zeros_like(a), jnp.zeros_like(b), a, b
     small = lambda carry: ~(error(*carry[2:]) > eps**0.85 * error(a, b))
     dx, dy, _, _ = repeat(improve, first, until=small, most=6)
-    return jnp.where(at.held, rhs[0], dx), jnp.where(at.binding, dy, rhs[1])
+    return jnp.where(jnp.concatenate([at.held, ~at.binding]), rhs, jnp.concatenate([dx, dy]))
