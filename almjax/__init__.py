@@ -4,16 +4,19 @@ from . import admm, convex, schedules
 from ._linear.dense import Dense
 from ._linear.matrix_free import MatrixFree
 from ._linear.sparse import Sparse
+from ._methods.first_order import FirstOrder
 from ._methods.presets import ALM, MALM, BoundConstrained, Penalty, ShiftedPenalty
 from ._solution import Solution
 from ._solve import least_squares, solve
 from ._status import Status
+from ._training import optax_malm
 
 __all__ = [
     "ALM",
     "MALM",
     "BoundConstrained",
     "Dense",
+    "FirstOrder",
     "MatrixFree",
     "Penalty",
     "ShiftedPenalty",
@@ -23,6 +26,7 @@ __all__ = [
     "admm",
     "convex",
     "least_squares",
+    "optax_malm",
     "schedules",
     "solve",
 ]

@@ -1,0 +1,5 @@
+"""MALM as a gradient transformation."""
+
+
+def optax_malm() -> None:
+    pass
