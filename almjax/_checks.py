@@ -19,9 +19,23 @@ def _is_number_list(value: Any) -> bool:
     return isinstance(value, list) and len(value) > 0 and all(map(plain, value))
 
 
+def _is_complex(leaf: Any) -> bool:
+    return type(leaf) is complex or getattr(getattr(leaf, "dtype", None), "kind", "") == "c"
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether a leaf is an array of typed PRNG keys."""
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def numbers_as_array(value: Any) -> Any:
     """Read a (nested) list of plain numbers as one array; leave anything else alone."""
-    return np.asarray(value) if _is_number_list(value) else value
+    if not _is_number_list(value):
+        return value
+    try:
+        return np.asarray(value)
+    except ValueError:  # Rows of unequal length make a pytree, not an array.
+        return [numbers_as_array(row) for row in value]
 
 
 def as_variables(name: str, value: PyTree) -> PyTree:
@@ -50,11 +64,11 @@ def check_callable(name: str, value: Any, optional: bool = False) -> None:
 def check_values(name: str, value: PyTree, holds: Callable[[Any], Any], wanted: str) -> None:
     """Raise unless `holds` is true of every concrete number in `value`. Tracers pass."""
     for leaf in jax.tree.leaves(value):
-        if not is_numeric(leaf):
+        if not is_numeric(leaf) or _is_complex(leaf):
             raise TypeError(f"{name} must be {wanted}, but is {leaf!r}.")
         if isinstance(leaf, jax.core.Tracer):
             continue
-        if not (holds(leaf) if type(leaf) is float else np.all(holds(np.asarray(leaf)))):
+        if not (holds(leaf) if type(leaf) in (float, int) else np.all(holds(np.asarray(leaf)))):
             raise ValueError(f"{name} must be {wanted}, but is {leaf}.")
 
 
@@ -71,9 +85,12 @@ def check_positive(name: str, value: Any) -> None:
 def check_stopping(tol: Any, max_steps: Any) -> None:
     if tol is not None:
         check_positive("tol", tol)
-    check_scalar(
-        "max_steps", max_steps, lambda v: (v >= 0) & (v < 2**31) & (v % 1 == 0), "whole, non-negative"
-    )
+    check_steps("max_steps", max_steps)
+
+
+def check_steps(name: str, value: Any) -> None:
+    holds = lambda v: (v >= 0) & (v < 2.0**31) & (v % 1 == 0)
+    check_scalar(name, value, holds, "whole, non-negative")
 
 
 def tolerance(tol: Any, dtype: Any) -> jax.Array:

@@ -11,7 +11,7 @@ from jax import Array
 from ._batching import memberwise
 from ._checks import as_variables, tolerance
 from ._implicit import Data, differentiable
-from ._jit import Skeleton, jit_numbers, split
+from ._jit import is_numeric, jit_numbers, split
 from ._linear.gauss_newton import GaussNewton
 from ._linear.interface import Backend, LinearSolver, Model
 from ._methods.interface import Method
@@ -19,8 +19,10 @@ from ._problem import Answer, Problem, Settings, Start
 from ._record import record, static
 from ._solution import Multipliers, Solution
 from ._status import Status
+from ._user.derivatives import explaining_derivatives
 from ._user.tracing import FlatFunctions, check_objective, flatten_functions, trace
-from ._user.watch import observer
+from ._user.variables import Passengers
+from ._user.watch import Watcher
 
 PyTree = Any
 
@@ -33,7 +35,8 @@ class Request:
     c: Callable[..., Any] | None
     ineq: Callable[..., Any] | None
     x0: PyTree
-    """Only the numbers; `skeleton` has the rest."""
+    """Only the variables; `passengers` has the rest."""
+    passengers: Passengers | None
     args: tuple[Any, ...]
     omega: PyTree
     ineq_omega: PyTree
@@ -44,7 +47,6 @@ class Request:
     max_steps: Any
     warm_start: tuple[PyTree, PyTree, Array] | None
     callback: Callable[..., Any] | None
-    skeleton: Skeleton = static()
     linear_solver: LinearSolver = static()
     least_squares: bool = static()
     has_aux: bool = static()
@@ -65,24 +67,39 @@ def answer_request(request: Request) -> Solution:
     controls = _start(request, flat, x0), tol, max_steps, valid, method
 
     poser = _Poser(flat, request.linear_solver, request.least_squares)
-    history, skeleton, variables = request.history, request.skeleton, flat.variables
-    as_tree = lambda x: skeleton.fill(jax.tree.leaves(variables.unflatten(x)))
-    observe = observer(request.verbose, request.progress, request.callback, as_tree)
+    history, watcher = request.history, _watcher(request, flat)
 
     def search(data: Data, controls: Any) -> Answer:
         start, tol, max_steps, valid, method = controls
-        settings = Settings(tol, max_steps, history, observe)
+        settings = Settings(tol, max_steps, history, watcher and watcher.observe)
         answer = method_skeleton.fill(method)._run(poser.for_search(data), start, settings)
-        return answer._replace(status=jnp.where(valid, answer.status, jnp.int32(Status.INVALID_INPUT)))
+        status = jnp.where(valid, answer.status, jnp.int32(Status.INVALID_INPUT))
+        answer = answer._replace(status=status)
+        return watcher.finish(answer) if watcher else answer
 
-    answer = differentiable(memberwise(search), poser.exact)(data, controls)
+    with explaining_derivatives(flat.traced, flat.seen):
+        answer = differentiable(memberwise(search), poser.exact)(data, controls)
     return _solution(request, flat, answer)
+
+
+def _watcher(request: Request, flat: FlatFunctions) -> Watcher | None:
+    if not (request.verbose or request.progress or request.callback is not None):
+        return None
+    as_tree = unflatten = flat.variables.unflatten
+    if request.passengers is not None:
+        passengers = request.passengers.without_arrays()
+        as_tree = lambda x: passengers.rejoin(unflatten(x))  # type: ignore[assignment]
+    return Watcher(request.verbose, request.progress, request.callback, as_tree)
 
 
 def _call(request: Request, function: Callable[..., Any] | None, x: PyTree) -> Any:
     if function is None:
         return None
-    return function(request.skeleton.fill(jax.tree.leaves(x)), *request.args)
+    if request.passengers is not None:
+        x = request.passengers.rejoin(x)
+    # Fresh containers: a module that updates its own state may do so only in its own trace.
+    call, args = jax.tree.map(lambda leaf: leaf, (function, request.args))
+    return call(x, *args)
 
 
 def _flatten(request: Request, x0: PyTree) -> FlatFunctions:
@@ -97,7 +114,7 @@ def _flatten(request: Request, x0: PyTree) -> FlatFunctions:
     constraints = {key: functools.partial(_call, request, getattr(request, key)) for key in ("c", "ineq")}
     flat = flatten_functions({name: objective, **constraints}, x0)
     if not request.least_squares:
-        check_objective(flat.objective.shapes)
+        check_objective("f", flat.objective.shapes, "has_aux=True if it returns (value, aux)")
     for key, layout in ((name, flat.objective), ("c", flat.eq), ("ineq", flat.ineq)):
         if layout.shapes is None and getattr(request, key, True) is not None:
             raise TypeError(f"{key} returned None. Is a return statement missing?")
@@ -192,14 +209,23 @@ def _solution(request: Request, flat: FlatFunctions, answer: Answer) -> Solution
         steps=answer.steps,
         residuals=answer.residuals,
         history=answer.history,
-        aux=_aux(request, x, answer.status == Status.SUCCESS) if request.has_aux else None,
+        aux=_aux(request, flat, x, answer.status == Status.SUCCESS) if request.has_aux else None,
         _omega_tilde=answer.omega_tilde,
         _faulty=dict(zip(names, (answer.faulty[0], *by_rows(answer.faulty[1])), strict=True)),
     )
 
 
-def _aux(request: Request, x: PyTree, success: Array) -> PyTree:
+def _aux(request: Request, flat: FlatFunctions, x: PyTree, success: Array) -> PyTree:
     """f's second output at x. Like the rest of a failed solve, it is then a constant."""
-    traced = trace(lambda x: _call(request, request.f, x)[1], x)
+
+    def aux(x: PyTree) -> PyTree:
+        output = _call(request, request.f, x)[1]
+        for leaf in jax.tree.leaves(output):
+            if not (is_numeric(leaf) or isinstance(leaf, bool)):
+                raise TypeError(f"With has_aux=True, aux must hold arrays, but holds {leaf!r}.")
+        return output
+
+    x = jax.tree.map(lambda v, seen: v.astype(seen.dtype), x, flat.seen)
+    traced = trace(aux, x)
     hold = lambda v: jnp.where(success, v, jax.lax.stop_gradient(v))
     return traced.apply(jax.tree.map(hold, traced.parameters), x)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ._checks import is_key
 from ._record import record
 from ._status import Status, describe
 
@@ -112,15 +113,26 @@ class Solution:
         return ("\n" if self.status.ndim else " ").join(lines)
 
     def _culprits(self, members: np.ndarray) -> str:
-        found = []
+        """The functions and rows at fault in any of the chosen members; the first few by name."""
+        if not members.any():
+            return ""
+        named, count = [], 0
         for name, tree in self._faulty.items():
             for path, flags in jax.tree.leaves_with_path(tree):
-                flags, label = np.asarray(flags)[members].any(axis=0), name + jax.tree_util.keystr(path)
-                found += [label + (str(row.tolist()) if row.size else "") for row in np.argwhere(flags)]
-        return ", ".join(found[:8]) + (f" and {len(found) - 8} more" if len(found) > 8 else "")
+                rows = np.argwhere(np.asarray(flags)[members].any(axis=0))
+                label, count = name + jax.tree_util.keystr(path), count + len(rows)
+                named += [label + (str(row.tolist()) if row.size else "") for row in rows[:8]]
+        return ", ".join(named[:8]) + (f" and {count - 8} more" if count > 8 else "")
+
+    def _is_concrete(self) -> bool:
+        """False while tracing, and for a tree of other things that `jax.tree.map` has made."""
+        arrays = jax.Array | np.ndarray | np.generic
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+            return False
+        return isinstance(self.status, arrays) and self.status.dtype == np.int32
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array | np.ndarray) or isinstance(self.status, jax.core.Tracer):
+        if not self._is_concrete():
             return f"Solution(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
         status, steps = np.asarray(self.status), np.asarray(self.steps)
         if status.ndim:
@@ -129,26 +141,30 @@ class Solution:
                 "batch": status.shape,
                 "status": ", ".join(f"{count} {Status(code).name}" for code, count in counts),
                 "steps": f"{steps.min()} to {steps.max()}, mean {steps.mean():.1f}" if steps.size else "",
-                "x": jax.tree.map(lambda v: _Text(_summary(v, show=False)), self.x),
+                "x": _outline(self.x, show=False),
             }
         else:
             fields = {
-                "status": Status(status).name,
+                "status": Status(int(status)).name,
                 "steps": steps,
                 "fun": f"{self.fun:.8g}",
-                "x": jax.tree.map(lambda v: _Text(_summary(v, show=True)), self.x),
+                "x": _outline(self.x, show=True),
                 "residuals": ", ".join(f"{k} {v:.1e}" for k, v in vars(self.residuals).items()),
             }
         return "Solution(\n" + "".join(f"    {k}: {v}\n" for k, v in fields.items()) + ")"
 
 
-class _Text(str):
-    __repr__ = str.__str__
+def _outline(x: PyTree, show: bool) -> str:
+    """One array, or a line for each of the first few arrays in a pytree."""
+    arrays = [(path, v) for path, v in jax.tree.leaves_with_path(x) if hasattr(v, "shape")]
+    if len(arrays) == 1 and not arrays[0][0]:
+        return _summary(x, show)
+    lines = [f"{jax.tree_util.keystr(path)}: {_summary(v, show)}" for path, v in arrays[:8]]
+    lines += [f"and {len(arrays) - 8} more"] * (len(arrays) > 8)
+    return "\n        ".join([type(x).__name__, *lines])
 
 
 def _summary(leaf: Any, show: bool) -> str:
-    if not hasattr(leaf, "shape"):
-        return repr(leaf)
-    if show and leaf.ndim <= 1:
+    if show and leaf.ndim <= 1 and not is_key(leaf):
         return np.array2string(np.asarray(leaf), precision=6, threshold=8, max_line_width=200)
     return f"{leaf.dtype}{list(leaf.shape)}"

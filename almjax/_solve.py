@@ -7,17 +7,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._checks import check_callable, check_stopping, numbers_as_array
-from ._jit import split
+from ._checks import check_callable, check_stopping
 from ._linear.interface import LinearSolver
 from ._methods.interface import Method
 from ._methods.presets import MALM
 from ._request import Request, answer_request
 from ._solution import Solution
-from ._user.arguments import as_floats, checked_bounds, checked_omega, numbers_only
+from ._user.arguments import as_arguments, as_floats, checked_bounds, checked_omega
+from ._user.variables import separate
 
 PyTree = Any
 _DEFAULT_METHOD = MALM()
+_EXPECTED: dict[str, tuple[Any, str]] = {
+    "method": (Method, "an instance such as almjax.MALM()"),
+    "linear_solver": ((type(None), LinearSolver), "an instance such as almjax.Sparse(), or None"),
+    "warm_start": (Solution | None, "an earlier Solution, or None"),
+    **dict.fromkeys(("has_aux", "verbose", "progress"), (int | np.bool_, "True or False")),
+}
 
 
 def solve(
@@ -57,7 +63,8 @@ def solve(
         f: The objective, `f(x, *args) -> scalar`.
         c: The equalities, `c(x, *args) -> pytree of arrays`, or None. Any number of rows.
         x0: The starting point: any pytree, or a list of numbers for one array. It need not be
-            feasible. Leaves that are not numbers are passed through.
+            feasible. Integers become floats. PRNG keys, masks and leaves that are not numbers
+            are passed through.
         args: A tuple of further arguments for f, c and ineq. Arrays and numbers are traced.
         omega: ω ≥ 0: a scalar, or one for each row as a pytree prefix of c's output.
         ineq: The inequalities, `g(x, *args) ≥ 0`, or None.
@@ -79,7 +86,7 @@ def solve(
     Returns:
         A `Solution`.
     """
-    return _dispatch(**locals(), least_squares=False)
+    return _answer(checked_request(locals(), least_squares=False))
 
 
 def least_squares(
@@ -106,52 +113,54 @@ def least_squares(
     Returns:
         A `Solution` whose `fun` is |residuals|²/2.
     """
+    given = with_defaults("least_squares", options) | dict(f=residuals, c=c, x0=x0, args=args)
+    return _answer(checked_request(given, least_squares=True))
+
+
+def with_defaults(caller: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Every keyword argument of `solve`."""
     defaults = solve.__kwdefaults__ or {}
     if unknown := options.keys() - defaults.keys():
-        raise TypeError(f"least_squares() got an unexpected keyword argument {unknown.pop()!r}")
-    return _dispatch(f=residuals, c=c, x0=x0, args=args, **defaults | options, least_squares=True)
+        raise TypeError(f"{caller}() got an unexpected keyword argument {unknown.pop()!r}")
+    return defaults | options
 
 
-def _dispatch(**given: Any) -> Solution:
-    _check_types(given)
+def checked_request(given: dict[str, Any], least_squares: bool) -> Request:
+    """Check the arguments of `solve`, and give their numbers types that do not vary by call."""
+    _check_types(given, least_squares)
     method, warm, tol = given["method"], given["warm_start"], given["tol"]
     max_steps = method._default_max_steps() if given["max_steps"] is None else given["max_steps"]
     check_stopping(tol, max_steps)
-    x0 = numbers_as_array(given["x0"])
-    numbers, skeleton = split(x0)
-    if not numbers:
-        raise TypeError(f"x0 must hold arrays or numbers, but is {x0!r}.")
+    x0, passengers = separate(given["x0"])
+    checked = {
+        "x0": x0,
+        "passengers": passengers,
+        "args": as_arguments(given["args"]),
+        "omega": checked_omega("omega", given["omega"]),
+        "ineq_omega": checked_omega("ineq_omega", given["ineq_omega"]),
+        "bounds": checked_bounds(given["bounds"], x0, passengers is not None),
+        "linear_solver": given["linear_solver"] or method._default_linear_solver(),
+        "tol": as_floats(1.0 if tol is None else tol),
+        "default_tol": np.bool_(tol is None),
+        "max_steps": max_steps if isinstance(max_steps, jax.Array) else np.int32(max_steps),
+        "warm_start": warm and (warm.multipliers.eq, warm.multipliers.ineq, warm._omega_tilde),
+    }
+    return Request(**given | checked, least_squares=least_squares)
 
-    given.update(
-        x0=numbers_only(x0),
-        skeleton=skeleton,
-        args=given["args"] if type(given["args"]) is tuple else (given["args"],),
-        omega=checked_omega("omega", given["omega"]),
-        ineq_omega=checked_omega("ineq_omega", given["ineq_omega"]),
-        bounds=checked_bounds(given["bounds"], x0),
-        linear_solver=given["linear_solver"] or method._default_linear_solver(),
-        tol=as_floats(1.0 if tol is None else tol),
-        default_tol=np.bool_(tol is None),
-        max_steps=max_steps,
-        warm_start=warm and (warm.multipliers.eq, warm.multipliers.ineq, warm._omega_tilde),
-    )
-    solution = answer_request(Request(**given))
-    if len(numbers) == len(skeleton.objects):
+
+def _answer(request: Request) -> Solution:
+    solution = answer_request(request)
+    if request.passengers is None:
         return solution
-    return dataclasses.replace(solution, x=skeleton.fill(jax.tree.leaves(solution.x)))
+    return dataclasses.replace(solution, x=request.passengers.rejoin(solution.x))
 
 
-def _check_types(given: dict[str, Any]) -> None:
-    check_callable("residuals" if given["least_squares"] else "f", given["f"])
+def _check_types(given: dict[str, Any], least_squares: bool) -> None:
+    check_callable("residuals" if least_squares else "f", given["f"])
     for name in ("c", "ineq", "callback"):
         check_callable(name, given[name], optional=True)
-    expected = {
-        "method": (Method, "an instance such as almjax.MALM()"),
-        "linear_solver": (LinearSolver | None, "an instance such as almjax.Sparse(), or None"),
-        "warm_start": (Solution | None, "an earlier Solution, or None"),
-    }
-    for name, (kind, wanted) in expected.items():
-        if not isinstance(given[name], kind):  # type: ignore[arg-type]
+    for name, (kind, wanted) in _EXPECTED.items():
+        if not isinstance(given[name], kind):
             raise TypeError(f"{name} must be {wanted}, not {given[name]!r}.")
     if type(given["history"]) is not int or given["history"] < 0:
         raise TypeError(f"history must be a number of entries, such as 100, not {given['history']!r}.")

@@ -5,19 +5,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._checks import check_values
+from .._checks import check_values, is_key
 from .._jit import is_numeric
 
 PyTree = Any
 
 
-def numbers_only(tree: PyTree) -> PyTree:
-    """`tree` with None for each leaf that is not a number, such as a network's activation."""
-    return jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else None, tree)
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    """As in SciPy, anything but a plain tuple is one argument."""
+    return args if type(args) is tuple else (args,)
 
 
 def as_floats(tree: PyTree) -> PyTree:
     """Give Python's and NumPy's numbers one type, so that changing 0 to 1e-8 compiles nothing."""
+    if type(tree) is float:
+        return np.asarray(tree)
     plain = lambda leaf: is_numeric(leaf) and not isinstance(leaf, jax.Array)
     return jax.tree.map(lambda leaf: np.asarray(leaf, float) if plain(leaf) else leaf, tree)
 
@@ -27,19 +29,25 @@ def checked_omega(name: str, omega: PyTree) -> PyTree:
     return as_floats(omega)
 
 
-def checked_bounds(bounds: Any, x0: PyTree) -> tuple[PyTree, PyTree] | None:
+def checked_bounds(
+    bounds: Any, x0: PyTree, has_passengers: bool
+) -> tuple[PyTree, PyTree] | None:
     if bounds is None:
         return None
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
     if not is_pair or (is_numeric(x0) and any(isinstance(side, tuple) for side in bounds)):
         raise ValueError(
             "bounds must be (lower, upper), each a number, None, or shaped like x0. "
-            "For SciPy's list of (min, max) pairs, use almjax.minimize."
+            "For SciPy's Bounds or list of (min, max) pairs, use almjax.minimize."
         )
     if bounds[0] is None and bounds[1] is None:
         return None
-    if not all(map(is_numeric, jax.tree.leaves(x0))):
-        bounds = numbers_only(bounds)
+    if has_passengers:  # Bounds made from x0 by `tree.map` hold its other leaves too.
+        is_number = lambda leaf: is_numeric(leaf) and not is_key(leaf)
+        bounds = [
+            side if isinstance(side, str) else jax.tree.map(lambda v: v if is_number(v) else None, side)
+            for side in bounds
+        ]
     lower, upper = as_floats(tuple(bounds))
     check_values("bounds[0]", lower, lambda v: v < np.inf, "below +inf and not NaN")
     check_values("bounds[1]", upper, lambda v: v > -np.inf, "above -inf and not NaN")

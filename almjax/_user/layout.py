@@ -43,9 +43,11 @@ class Layout(NamedTuple):
             return jax.tree.map(lambda leaf: jnp.broadcast_to(part, leaf.shape), shapes)
 
         def fill(part: Any, shapes: PyTree) -> PyTree:
+            if shapes is None:  # A leaf of x0 that is no variable, or a function not given.
+                return None
             if part is None or is_numeric(part):
                 return over(missing if part is None else part, shapes)
-            if isinstance(part, list) and isinstance(shapes, jax.ShapeDtypeStruct):
+            if isinstance(part, list | tuple) and isinstance(shapes, jax.ShapeDtypeStruct):
                 entries = jax.tree.map(lambda v: missing if v is None else v, part, is_leaf=_is_none)
                 return over(jnp.asarray(entries), shapes)
             if jax.tree_util.all_leaves([part]):
@@ -55,7 +57,7 @@ class Layout(NamedTuple):
         try:
             return self.flatten(fill(value, self.shapes), dtype)
         except (ValueError, TypeError) as error:
-            shapes = jax.tree.map(lambda leaf: np.empty(leaf.shape, []).shape, self.shapes)
+            shapes = jax.tree.map(lambda leaf: leaf.shape, self.shapes)
             raise ValueError(
                 f"{name} must be a number, or arrays that match {like}, of shape {shapes}: {error}"
             ) from None

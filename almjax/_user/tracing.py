@@ -9,6 +9,7 @@ from jax import Array
 
 from .._checks import numbers_as_array
 from .._jit import is_numeric
+from .derivatives import as_program
 from .layout import Layout
 
 PyTree = Any
@@ -22,18 +23,20 @@ class Traced(NamedTuple):
     parameters: list[Any]
     output: PyTree
 
+    def __call__(self, x: PyTree) -> PyTree:
+        return self.apply(self.parameters, x)
+
 
 def trace(function: Callable[[Any], Any], x: PyTree) -> Traced:
     """Concrete constants stay in place, where the search for sparsity can read them."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(x)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(output)
+    structure = jax.tree.structure(output)
     parameters = [v for v in closed.consts if isinstance(v, jax.core.Tracer)]
     constants = [None if isinstance(v, jax.core.Tracer) else v for v in closed.consts]
+    program = as_program(closed.jaxpr, constants)
 
     def apply(parameters: list[Any], x: PyTree) -> PyTree:
-        given = iter(parameters)
-        consts = [next(given) if v is None else v for v in constants]
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(x)))
+        return structure.unflatten(program(*parameters, *jax.tree.leaves(x)))
 
     return Traced(apply, parameters, output)
 
@@ -50,19 +53,35 @@ def trace_user_function(name: str, function: Callable[[PyTree], PyTree], x: PyTr
         return trace(lambda x: jax.tree.map(as_array, numbers_as_array(function(x))), x)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(f"{name} calls NumPy on a traced value: use jax.numpy in its place.") from error
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        raise TypeError(f"{name} indexes with a traced mask: use jnp.where instead.") from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
             f"{name} needs the Python value of x or of args, which are traced. Use jax.numpy for "
             "math and float(), jnp.where or lax.cond for `if`, and close over sizes instead of "
             "passing them in args."
         ) from error
+    except Exception as error:
+        # NumPy reports `array[0] = traced` as its own error.
+        if isinstance(error.__cause__, jax.errors.ConcretizationTypeError):
+            raise TypeError(
+                f"{name} writes a traced value into a NumPy array: use jax.numpy and .at[].set()."
+            ) from error
+        shapes = jax.tree.map(lambda leaf: leaf.shape, x)
+        error.add_note(
+            f"This arose in {name}, called with x of shape {shapes} and then each entry of args. "
+            "Integers in x0 become floats, so indices belong in args."
+        )
+        raise
 
 
-def check_objective(output: PyTree) -> None:
+def check_objective(name: str, output: PyTree, if_pair: str) -> None:
+    if output is None:
+        raise TypeError(f"{name} returned None. Is a return statement missing?")
     if not (isinstance(output, jax.ShapeDtypeStruct) and output.size == 1):
         shape = jax.tree.map(lambda leaf: leaf.shape, output)
-        hint = " Pass has_aux=True if it returns (value, aux)." if isinstance(output, tuple) else ""
-        raise ValueError(f"f must return a scalar, but its output has shape {shape}.{hint}")
+        hint = f" Pass {if_pair}." if isinstance(output, tuple) else ""
+        raise ValueError(f"{name} must return a scalar, but its output has shape {shape}.{hint}")
 
 
 class FlatFunctions(NamedTuple):
@@ -71,6 +90,9 @@ class FlatFunctions(NamedTuple):
     values: Callable[[list[Any], Array], tuple[Array, Array]]
     """(parameters, x) ↦ (the flat output of f, the rows)."""
     parameters: list[Any]
+    traced: dict[str, Traced]
+    seen: PyTree
+    """The shapes and dtypes of x as the functions see it."""
     dtype: Any
     variables: Layout
     objective: Layout
@@ -100,4 +122,5 @@ def flatten_functions(functions: dict[str, Callable[[PyTree], PyTree]], x0: PyTr
         objective, eq, ineq = (layout.flatten(apply(p, tree), dtype) for layout, apply, p in parts)
         return objective, jnp.concatenate([eq, ineq])
 
-    return FlatFunctions(values, [t.parameters for t in traced], dtype, variables, *layouts)
+    parameters, by_name = [t.parameters for t in traced], dict(zip(functions, traced, strict=True))
+    return FlatFunctions(values, parameters, by_name, seen, dtype, variables, *layouts)

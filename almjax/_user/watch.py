@@ -1,4 +1,4 @@
-"""Show a solve as it runs. This is the only host callback, and it is absent unless asked for."""
+"""Show a solve as it runs. These are the only host callbacks, and absent unless asked for."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,19 +9,22 @@ import numpy as np
 from jax import Array
 
 from .._checks import import_extra
+from .._problem import Answer
 from .._solution import History
-from .._status import RUNNING, Status
+from .._status import Status
 
 _HEADINGS = "stationary", "feasible", "complement", "omega~", "barrier", "shift", "length"
 
 
-def print_row(step: int, entry: History, status: int) -> None:
-    if step % 20 == 0:
-        print(f"{'step':>5} {'objective':>15}" + "".join(f"{h:>11}" for h in _HEADINGS))
-    fun, *others = jax.tree.leaves(entry)
-    print(f"{step:5d} {fun:15.7e}" + "".join(f"{v:11.2e}" for v in others), flush=True)
-    if status != RUNNING:
-        print(f"{Status(status).name} after {step} steps", flush=True)
+class _Table:
+    def show(self, step: int, entry: History) -> None:
+        if step % 20 == 0:
+            print(f"{'step':>5} {'objective':>15}" + "".join(f"{h:>11}" for h in _HEADINGS))
+        fun, *others = jax.tree.leaves(entry)
+        print(f"{step:5d} {fun:15.7e}" + "".join(f"{v:11.2e}" for v in others), flush=True)
+
+    def close(self, steps: int, status: Status) -> None:
+        print(f"{status.name} after {steps} steps", flush=True)
 
 
 class _Bar:
@@ -31,31 +34,71 @@ class _Bar:
         self.tqdm = import_extra("tqdm.auto", "progress").tqdm
         self.bar: Any = None
 
-    def __call__(self, step: int, entry: History, status: int) -> None:
+    def show(self, step: int, entry: History) -> None:
         if self.bar is None:
             self.bar = self.tqdm(desc="almjax", unit=" steps", initial=step)
         error = max(entry.stationarity, entry.feasibility, entry.complementarity)
         self.bar.set_postfix_str(f"f {entry.fun:.6g}, error {error:.1e}", refresh=False)
         self.bar.update(step - self.bar.n)
-        if status != RUNNING:
+
+    def close(self, steps: int, status: Status) -> None:
+        if self.bar is not None:
+            self.bar.set_description_str(f"almjax {status.name}", refresh=False)
             self.bar.close()
-            self.bar = None
+        self.bar = None
 
 
-def observer(
-    verbose: bool, progress: bool, callback: Callable[..., Any] | None, as_tree: Callable[[Any], Any]
-) -> Callable[[Array, Array, History, Array], Array] | None:
-    """The engine's `observe`, or None if there is nothing to show."""
-    if not (verbose or progress or callback):
-        return None
-    displays = [print_row] * verbose + ([_Bar()] if progress else [])
+class Watcher:
+    """Carries the iterations from the compiled program to the table, the bar and the callback."""
 
-    def on_host(step: Any, x: Any, entry: History, status: Any) -> np.bool_:
-        step, status, entry = int(step), int(status), jax.tree.map(float, entry)
-        stop = callback is not None and bool(callback(step, as_tree(np.asarray(x)), entry))
-        for display in displays:
-            display(step, entry, Status.STOPPED if stop and status == RUNNING else status)
-        return np.bool_(stop)
+    def __init__(
+        self,
+        verbose: bool,
+        progress: bool,
+        callback: Callable[..., Any] | None,
+        as_tree: Callable[[Any], Any],
+    ) -> None:
+        self.displays = [kind() for kind, on in ((_Table, verbose), (_Bar, progress)) if on]
+        self.callback, self.as_tree = callback, as_tree
 
-    answer = jax.ShapeDtypeStruct((), jnp.bool_)
-    return lambda *state: jax.pure_callback(on_host, answer, *state, vmap_method="sequential")
+    def observe(self, step: Array, x: Array, entry: History, status: Array) -> Array:
+        """Report one point, and return whether to stop.
+
+        `status` may end one attempt and not the solve, so the outcome is left to `finish`.
+        """
+        count, dtype = len(jax.tree.leaves(entry)), x.dtype
+
+        def on_host(step: Any, bits: Any) -> bool:
+            numbers, x = np.split(np.array(bits).view(dtype).ravel(), [count])
+            entry = History(*numbers.tolist())
+            for display in self.displays:
+                display.show(int(step), entry)
+            if self.callback is None:
+                return False
+            reply = self.callback(int(step), self.as_tree(x), entry)
+            # Only True stops: a lambda that ends in `file.write(...)` returns a count.
+            return getattr(reply, "dtype", type(reply)) in (bool,) and bool(reply)
+
+        # As raw bits, float64 also reaches a host thread on which JAX is set to float32.
+        numbers = jnp.concatenate([jnp.stack(jax.tree.leaves(entry)).astype(dtype), x])
+        return _ask_host(on_host, step, jax.lax.bitcast_convert_type(numbers, jnp.uint32))
+
+    def finish(self, answer: Answer) -> Answer:
+        """Report the outcome."""
+        if not self.displays:
+            return answer
+
+        def on_host(steps: Any, status: Any) -> bool:
+            for display in self.displays:
+                display.close(int(steps), Status(int(status)))
+            return True
+
+        # The compiler drops a call that no result depends on.
+        done = _ask_host(on_host, answer.steps, answer.status)
+        return jax.tree.map(lambda v: jnp.where(done, v, jnp.zeros_like(v)), answer)
+
+
+def _ask_host(question: Callable[..., bool], *operands: Array) -> Array:
+    reply = jax.ShapeDtypeStruct((), jnp.bool_)
+    ask = lambda *operands: np.bool_(question(*operands))
+    return jax.pure_callback(ask, reply, *operands, vmap_method="sequential")

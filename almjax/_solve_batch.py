@@ -1,0 +1,168 @@
+"""`solve_batch`: a batch of any size, in chunks, over every device."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ._checks import check_scalar, import_extra
+from ._jit import jit_numbers
+from ._solution import Solution
+from ._solve import checked_request, solve, with_defaults
+from ._user.arguments import as_arguments
+from ._user.members import Members, Packed
+
+PyTree = Any
+
+_SPLIT, _WHOLE = PartitionSpec("members"), PartitionSpec()
+_MOST_MEMBERS = 2**13  # On one device at a time; enough to hide the cost of a launch.
+_MOST_BYTES = 2**28
+
+
+def solve_batch(
+    f: Callable[..., Any],
+    c: Callable[..., Any] | None,
+    x0: PyTree,
+    args: Any = (),
+    *,
+    in_axes: Mapping[str, PyTree] | None = None,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Solution:
+    """Solve a batch of problems on all devices, one chunk at a time.
+
+    The answers are those of `jax.vmap` of `solve`, but only two chunks are on the devices at once
+    and the results gather in host memory. Call it outside `jit`, `vmap` and `grad`. Under
+    `jax.distributed`, every process passes the same whole batch and receives the whole result.
+
+    Example:
+        >>> import numpy as np, almjax
+        >>> circle = lambda x, r: x @ x - 2 * r**2
+        >>> sol = almjax.solve_batch(lambda x, r: x.sum(), circle, [-2.0, 0.5], np.arange(1.0, 4.0))
+        >>> print(sol.x[:, 0].round(3))
+        [-1. -2. -3.]
+
+    Args:
+        f: As for `solve`.
+        c: As for `solve`.
+        x0: As for `solve`.
+        args: As for `solve`.
+        in_axes: The batch axes by argument name, each as for `jax.vmap`: for example
+            `{"x0": 0, "args": (0, None)}`. The names are `x0`, `args`, `omega`, `ineq_omega`,
+            `bounds`, `tol`, `max_steps` and `warm_start`. An argument not named is shared by all
+            members. None is `{"args": 0}`.
+        chunk_size: The most members in one chunk, rounded up to a multiple of the device count.
+            None chooses from the size of a member.
+        devices: The devices to use. None is `jax.devices()`, which spans all processes.
+        progress: Whether to show a bar that counts members. Needs the `progress` extra.
+        **options: Any keyword argument of `solve` but `verbose` and `callback`.
+
+    Returns:
+        A `Solution` of NumPy arrays whose first axis is the batch.
+    """
+    given = with_defaults("solve_batch", options) | dict(f=f, c=c, x0=x0, args=as_arguments(args))
+    if given["verbose"] or given["callback"] is not None:
+        raise TypeError("verbose and callback follow one solve. Use history=, or almjax.solve.")
+    in_axes = {"args": 0} if in_axes is None else in_axes
+    members = Members.of(given, in_axes)
+    # Shared arguments are checked now. A bad member gets a status, and spoils no other.
+    unchecked = {k: v for k, v in with_defaults("solve_batch", {}).items() if k in in_axes}
+    request = checked_request(members.blank() | unchecked, least_squares=False)
+
+    mesh = _mesh(devices)
+    n = sum(np.size(leaf) for leaf in jax.tree.leaves(request.x0))
+    lanes = _members_per_device(members, n, mesh, chunk_size)
+    # Dealing the members out like cards shares a short last chunk, or a hard stretch, evenly.
+    deal = np.arange(lanes * mesh.size).reshape(lanes, mesh.size).T.ravel()
+    shared = _place(members.shared, mesh, _WHOLE)
+
+    def launch(start: int) -> tuple[np.ndarray, Packed]:
+        index = start + deal
+        chunk = _place((members.take(index), index < members.size), mesh, _SPLIT)
+        return index, _solve_chunk(mesh, shared, *chunk)
+
+    gathered, running = None, launch(0)
+    with _counter(members.size, progress) as count:
+        for start in range(0, max(members.size, 1), deal.size):
+            index, results = running
+            if start + deal.size < members.size:  # The devices work on while the host copies.
+                running = launch(start + deal.size)
+            if gathered is None:
+                room = lambda v: np.empty((members.size, *v.shape[1:]), v.dtype)
+                gathered = jax.tree.map(room, results)
+            real = index < members.size
+            for whole, part in zip(gathered.arrays, results.arrays, strict=True):
+                whole[index[real]] = np.asarray(part)[real]
+            count(int(real.sum()))
+    assert gathered is not None
+    return gathered.unpack()
+
+
+@jit_numbers
+def _solve_chunk(mesh: Mesh, shared: Packed, batched: list[Array], real: Array) -> Packed:
+    def member(shared: Packed, own: list[Array], real: Array) -> Packed:
+        given = shared.unpack(own)
+        steps = given["max_steps"]
+        steps = given["method"]._default_max_steps() if steps is None else steps
+        return Packed.of(solve(**given | {"max_steps": jnp.where(real, steps, 0)}))
+
+    results = jax.shard_map(
+        jax.vmap(member, (None, 0, 0)),
+        mesh=mesh,
+        in_specs=(_WHOLE, _SPLIT, _SPLIT),
+        out_specs=_SPLIT,
+        check_vma=False,
+    )(shared, batched, real)
+    if mesh.is_multi_process:
+        return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, _WHOLE))
+    return results
+
+
+def _mesh(devices: Sequence[Any] | None) -> Mesh:
+    devices = jax.devices() if devices is None else devices
+    is_sequence = isinstance(devices, Sequence | np.ndarray) and len(devices)
+    if not (is_sequence and all(isinstance(device, jax.Device) for device in devices)):
+        raise TypeError(f"devices must be a list such as jax.devices(), not {devices!r}.")
+    return Mesh(np.array(devices), ("members",))
+
+
+def _members_per_device(members: Members, n: int, mesh: Mesh, chunk_size: int | None) -> int:
+    if chunk_size is None:
+        # A CPU solves one member at a time. Lock step holds the matrices of all of them.
+        on_cpu = mesh.devices[0].platform == "cpu"
+        needed = members.bytes_each + 64 * (n if on_cpu else n * n)
+        most = int(np.clip(_MOST_BYTES // max(needed, 1), 1, _MOST_MEMBERS))
+    else:
+        check_scalar("chunk_size", chunk_size, lambda v: (v >= 1) & (v % 1 == 0), "whole, positive")
+        most = -(-int(chunk_size) // mesh.size)
+    # A power of two lets small batches of similar size share a compilation.
+    return min(most, 1 << (max(members.size - 1, 0) // mesh.size).bit_length())
+
+
+def _place(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
+    """Copy to each of this process's devices its part of arrays that every process holds."""
+    sharding = NamedSharding(mesh, spec)
+
+    def place(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray):
+            return leaf  # A Python number stays weakly typed, as it does in `solve`.
+        return jax.make_array_from_callback(leaf.shape, sharding, lambda part: leaf[part])
+
+    return jax.tree.map(place, tree)
+
+
+@contextlib.contextmanager
+def _counter(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
+    if not shown or jax.process_index() > 0:
+        yield lambda count: None
+        return
+    tqdm = import_extra("tqdm.auto", "progress").tqdm
+    with tqdm(total=total, desc="almjax", unit=" problems") as bar:
+        yield bar.update

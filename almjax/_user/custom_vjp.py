@@ -1,0 +1,99 @@
+"""Give each `jax.custom_vjp` in a program the forward mode that a Hessian needs.
+
+A backward rule is the linear map u ↦ Jᵀu, so its transpose is the forward rule v ↦ J v.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend import core
+from jax.flatten_util import ravel_pytree
+
+from .._sparsity.interpreter import equations
+
+# Equinox's loop, which Diffrax uses. Its rule saves memory and changes no derivative.
+_EQUINOX_LOOP = "checkpointed-no-vjp"
+
+
+def with_forward_rules(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """`jaxpr`, with a `custom_jvp` of the same derivative in the place of each `custom_vjp`."""
+    return jaxpr.replace(eqns=[_converted(eqn) for eqn in jaxpr.eqns])
+
+
+def _converted(eqn: Any) -> Any:
+    if eqn.primitive.name != "custom_vjp_call":
+        return eqn.replace(params={key: _converted_param(p) for key, p in eqn.params.items()})
+    body = _converted_param(eqn.params["call_jaxpr"])
+    replacement: Callable[..., Any] = core.jaxpr_as_fun(body)
+    if not any(_EQUINOX_LOOP in str(inner.source_info.name_stack) for inner in body.eqns):
+        replacement = jax.custom_jvp(replacement)
+        replacement.defjvp(_forward_rule(eqn), symbolic_zeros=True)
+    operands = [var.aval for var in eqn.invars]
+    (call,) = jax.make_jaxpr(jax.jit(lambda *a: replacement(*a), inline=False))(*operands).eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+
+def _converted_param(param: Any) -> Any:
+    if type(param) is tuple:
+        return tuple(map(_converted_param, param))
+    if not isinstance(param, core.ClosedJaxpr | core.Jaxpr):
+        return param
+    if not any(eqn.primitive.name == "custom_vjp_call" for eqn in equations(param)):
+        return param
+    if isinstance(param, core.Jaxpr):
+        return with_forward_rules(param)
+    return param.replace(jaxpr=with_forward_rules(param.jaxpr))
+
+
+def _forward_rule(eqn: Any) -> Callable[..., Any]:
+    original = lambda *operands: eqn.primitive.bind(
+        *operands, **eqn.primitive.get_bind_params(eqn.params)
+    )
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        moving = {k: t for k, t in enumerate(tangents) if is_perturbation(t)}
+        real = [k for k, var in enumerate(eqn.outvars) if is_real(var.aval)]
+
+        def push(primals: tuple[Array, ...], moving: dict[int, Array]) -> tuple[Any, Any]:
+            def varied(some: dict[int, Array]) -> tuple[list[Array], list[Array]]:
+                outputs = original(*(some.get(k, v) for k, v in enumerate(primals)))
+                return [outputs[k] for k in real], outputs
+
+            at = {k: primals[k] for k in moving}
+            values, pull_back, outputs = jax.vjp(varied, at, has_aux=True)
+            return outputs, _transposed(pull_back, values, moving)
+
+        # The user's rules may call the function itself, or other such functions.
+        traced = jax.make_jaxpr(push)(primals, moving)
+        operands = jax.tree.leaves((primals, moving))
+        results = jax.core.eval_jaxpr(with_forward_rules(traced.jaxpr), traced.consts, *operands)
+        outputs = results[: len(eqn.outvars)]
+        pushed = dict(zip(real, results[len(eqn.outvars) :], strict=True))
+        zero = lambda v: zero_from_primal(v, symbolic_zeros=True)
+        return outputs, [pushed[k] if k in pushed else zero(v) for k, v in enumerate(outputs)]
+
+    return rule
+
+
+def _transposed(pull_back: Callable[..., Any], values: list[Array], tangent: Any) -> list[Array]:
+    """J v, from u ↦ Jᵀu."""
+    zeros = [jnp.zeros_like(v) for v in values]
+    if not any(eqn.primitive.name == "while" for eqn in equations(jax.make_jaxpr(pull_back)(zeros))):
+        return jax.vjp(pull_back, zeros)[1]((tangent,))[0]
+    # A loop of unknown length has no transpose, so J is formed row by row.
+    flat, unravel = ravel_pytree(zeros)
+    row = lambda unit: ravel_pytree(pull_back(unravel(unit)))[0]
+    jacobian = jax.vmap(row)(jnp.eye(flat.size, dtype=flat.dtype))
+    return unravel((jacobian @ ravel_pytree(tangent)[0]).astype(flat.dtype))
+
+
+def is_real(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+def is_perturbation(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0

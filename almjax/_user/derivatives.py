@@ -1,0 +1,114 @@
+"""Make a traced function differentiable in both modes, or say why it is not."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import zero_from_primal
+from jax.extend import core
+
+from .._sparsity.interpreter import equations
+from .custom_vjp import is_perturbation, is_real, with_forward_rules
+
+PyTree = Any
+Program = Callable[..., list[Array]]
+
+_MOST_ENTRIES = 2**27  # In one array of derivatives that is formed in full.
+
+
+def as_program(jaxpr: core.Jaxpr, constants: list[Any]) -> Program:
+    """`jaxpr` as a function of the constants given as None, and then of its own arguments.
+
+    Only a program that holds a `custom_vjp` or a `while_loop` is examined any further.
+    """
+    primitives = {eqn.primitive.name for eqn in equations(jaxpr)}
+    if "custom_vjp_call" in primitives:
+        jaxpr = with_forward_rules(jaxpr)
+
+    def program(*operands: Array) -> list[Array]:
+        given = iter(operands)
+        consts = [next(given) if v is None else v for v in constants]
+        return jax.core.eval_jaxpr(jaxpr, consts, *given)
+
+    if primitives.isdisjoint({"custom_vjp_call", "while"}):
+        return program
+    open_slots = [var for var, v in zip(jaxpr.constvars, constants, strict=True) if v is None]
+    parameters, x = ([var.aval for var in part] for part in (open_slots, jaxpr.invars))
+    program = jax.jit(program)
+    try:
+        jax.make_jaxpr(lambda p, x: _gradient(lambda x: program(*p, *x))(x))(parameters, x)
+    except Exception:  # Whatever else is wrong comes up again, and is explained, in the solve.
+        return _by_forward_mode(program)
+    return program
+
+
+def _gradient(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    total = lambda tree: sum((v.sum() for v in jax.tree.leaves(tree)), 0.0)
+    return jax.grad(lambda x: total(function(x)))
+
+
+def _by_forward_mode(program: Program) -> Program:
+    """`program`, differentiated by forming its Jacobian a column at a time, to any order.
+
+    JAX cannot run a `while_loop` backwards, but it can transpose the product with a matrix.
+    """
+    wrapped = jax.custom_jvp(program)
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        outputs = wrapped(*primals)
+        pushed = [zero_from_primal(v, symbolic_zeros=True) for v in outputs]
+        moving = [k for k, tangent in enumerate(tangents) if is_perturbation(tangent)]
+        real = [k for k, v in enumerate(outputs) if is_real(v)]
+        if not moving:
+            return outputs, pushed
+        direction = jnp.concatenate([tangents[k].ravel() for k in moving])
+        if direction.size * sum(v.size for v in outputs) > _MOST_ENTRIES:
+            raise ValueError("There are too many variables to differentiate a while_loop.")
+
+        @jax.jit
+        def jacobians(*operands: Array) -> list[Array]:
+            def displaced(step: Array) -> list[Array]:
+                moved = list(operands)
+                for k in moving:
+                    part, step = jnp.split(step, [moved[k].size])
+                    moved[k] = moved[k] + part.reshape(moved[k].shape).astype(moved[k].dtype)
+                results = program(*moved)
+                return [results[k] for k in real]
+
+            return jax.jacfwd(displaced)(jnp.zeros(direction.shape, direction.dtype))
+
+        for k, jacobian in zip(real, _by_forward_mode(jacobians)(*primals), strict=True):
+            pushed[k] = (jacobian @ direction).astype(outputs[k].dtype)
+        return outputs, pushed
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+@contextlib.contextmanager
+def explaining_derivatives(functions: Mapping[str, Any], x: PyTree) -> Iterator[None]:
+    """If the block fails and one of `functions` lacks a derivative at x, raise that instead."""
+    try:
+        yield
+    except Exception:
+        for name, function in functions.items():
+            first = _gradient(function)
+            for order, derivative in (("first", first), ("second", _gradient(first))):
+                try:
+                    jax.eval_shape(derivative, x)
+                except Exception as error:
+                    raise TypeError(_advice(name, order, error)) from error
+        raise
+
+
+def _advice(name: str, order: str, error: Exception) -> str:
+    cause = str(error).strip().partition("\n")[0]
+    remedy = "Rewrite that operation in jax.numpy, or give it a jax.custom_jvp rule."
+    if "while_loop" in cause:
+        remedy = "Use lax.scan or a fori_loop of fixed length; in Diffrax, adjoint=DirectAdjoint()."
+    elif order == "second":
+        remedy += " almjax.least_squares needs first derivatives only."
+    return f"JAX cannot take the {order} derivative of {name}. {remedy} JAX says: {cause}"
