@@ -10,6 +10,7 @@ positive definite.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +18,7 @@ from jax import Array, lax
 from .._kernel import fuse
 from .._sparsity import ordering
 from .._sparsity.patterns import Pattern
-from .tables import Indices, with_zero
+from .tables import SMALL, Indices, with_zero
 
 
 class BandFactor(NamedTuple):
@@ -59,10 +60,13 @@ class Band:
         units = jnp.eye(n, border, border - n, entries.dtype)
         dense_rows = dense_rows.T[self._permute.read()]
         low_rank = jnp.concatenate([dense_rows, self._edge.of(entries), units], axis=1)
-        front = np.zeros((self.front_size, self.front_size), entries.dtype)
-        core = front[self._window :, self._window :]
-        core[:rows, :rows] = np.eye(rows)
-        core[rows:, rows:] = np.roll(np.eye(2 * border), border, axis=0)
+        # The front starts as Σ: each dense row pairs with itself, each column with its unit.
+        first = self._window + rows
+        pairs = np.roll(np.arange(first, self.front_size), border)
+        partners = np.concatenate(
+            [np.full(self._window, -1), np.arange(self._window, first), pairs]
+        )
+        front = jax.nn.one_hot(partners, self.front_size, dtype=entries.dtype)
         return BandFactor(_as_kernel(_factor, front, self._band.of(entries), low_rank), low_rank)
 
     def solve(self, factor: BandFactor, rhs: Array) -> Array:
@@ -70,8 +74,9 @@ class Band:
 
 
 def _as_kernel(loop: Callable[..., Array], *args: Any) -> Array:
-    # XLA aborts if it moves a large constant operand into the kernel, and the barrier stops that.
-    return fuse(loop, *lax.optimization_barrier(args))
+    if all(leaf.size <= SMALL for leaf in jax.tree.leaves(args)):
+        return loop(*args)  # Left plain, a small band can be part of a kernel for the whole solve.
+    return fuse(loop, *args)
 
 
 def _advance(array: Array, window: int, axis: int = 0) -> Array:

@@ -9,8 +9,10 @@ in [A Uᵀ; U −I]. It eliminates z first, which leaves the Schur complement of
 rows can make up for what A lacks in the root's variables, but the rest of A must be definite.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -209,15 +211,28 @@ def _inherited(update: Array, tables: _Tables, rows: slice, columns: slice) -> A
     return total
 
 
-def _eliminate(block: Array, below: Array) -> Panel:
-    triangle = lax.linalg.cholesky(block, symmetrize_input=False)
-    return Panel(
-        triangle, lax.linalg.triangular_solve(triangle, below, lower=True, transpose_a=True)
-    )
+def _each_front(function: Callable[..., Any], *batches: Array) -> Any:
+    """Call LAPACK front by front.
+
+    Given a batch, jaxlib blocks a thread of its pool until the others have done the work, and two
+    solves running at once can block them all.
+    """
+    if len(batches[0]) == 1:
+        return jax.vmap(function)(*batches)
+    return lax.map(lambda front: function(*front), batches)
+
+
+def _eliminate(blocks: Array, below: Array) -> Panel:
+    def one(block: Array, below: Array) -> Panel:
+        lower = lax.linalg.cholesky(block, symmetrize_input=False)
+        return Panel(lower, lax.linalg.triangular_solve(lower, below, lower=True, transpose_a=True))
+
+    return _each_front(one, blocks, below)
 
 
 def _substitute(panel: Panel, rhs: Array, transpose: bool = False) -> Array:
     # A row-major L is a column-major Lᵀ: solving with that spares LAPACK a copy of the factor.
-    return lax.linalg.triangular_solve(
-        panel.triangle.mT, rhs[..., None], left_side=True, lower=False, transpose_a=not transpose
-    )[..., 0]
+    one = lambda lower, b: lax.linalg.triangular_solve(
+        lower.T, b, left_side=True, lower=False, transpose_a=not transpose
+    )
+    return _each_front(one, panel.triangle, rhs)

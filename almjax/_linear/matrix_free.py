@@ -111,7 +111,10 @@ def conjugate_gradients(
     return jnp.where((first.size >= 0) & jnp.isfinite(last.size), unit * last.solution, jnp.nan)
 
 
-class MatrixFreeBackend:
+class MatrixFreeBackend(Backend):
+    def condition_limit(self, dtype: Any) -> float:
+        return float(jnp.finfo(dtype).eps) ** -0.25
+
     def __init__(self, solver: "MatrixFree", model: Model, x: jax.ShapeDtypeStruct) -> None:
         self._solver, self._rows = solver, jax.eval_shape(model, x)[1].size
         self._reverse_only = products.is_reverse_only(model, x)
@@ -214,6 +217,3 @@ class MatrixFree(LinearSolver):
 
     def prepare(self, model: Model, x: jax.ShapeDtypeStruct, second_order: bool = True) -> Backend:
         return MatrixFreeBackend(self, model, x)
-
-    def condition_limit(self, dtype: Any) -> float:
-        return float(jnp.finfo(dtype).eps) ** -0.25

@@ -74,7 +74,7 @@ class _Factor(NamedTuple):
     weights: Array
 
 
-class SparseBackend:
+class SparseBackend(Backend):
     def __init__(self, jacobian: Pattern, hessian: Pattern, plan: Plan, reverse_only: bool) -> None:
         self._reverse_only = reverse_only
         self._jacobian = CompressedJacobian(jacobian, plan.is_dense_row)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_LARGEST_FOLDED = 4096  # Elements. XLA's interpreter is too slow to fold larger constants.
+SMALL = 4096  # Elements. XLA's interpreter is too slow to fold larger constants.
 _LONGEST_UNROLLED = 8
 _PADDING = -1  # XLA moves a place outside the vector to its nearest end.
 _FLAT = lax.GatherDimensionNumbers((), (0,), (0,))
@@ -24,7 +24,7 @@ class Table:
             self._array = jax.device_put(array)
 
     def read(self) -> Array:
-        large = self._array.size > _LARGEST_FOLDED
+        large = self._array.size > SMALL
         return lax.optimization_barrier(self._array) if large else self._array
 
 
