@@ -19,7 +19,7 @@ def _is_number_list(value: Any) -> bool:
     return isinstance(value, list) and len(value) > 0 and all(map(plain, value))
 
 
-def _is_complex(leaf: Any) -> bool:
+def is_complex(leaf: Any) -> bool:
     return type(leaf) is complex or getattr(getattr(leaf, "dtype", None), "kind", "") == "c"
 
 
@@ -64,7 +64,7 @@ def check_callable(name: str, value: Any, optional: bool = False) -> None:
 def check_values(name: str, value: PyTree, holds: Callable[[Any], Any], wanted: str) -> None:
     """Raise unless `holds` is true of every concrete number in `value`. Tracers pass."""
     for leaf in jax.tree.leaves(value):
-        if not is_numeric(leaf) or _is_complex(leaf):
+        if not is_numeric(leaf) or is_complex(leaf):
             raise TypeError(f"{name} must be {wanted}, but is {leaf!r}.")
         if isinstance(leaf, jax.core.Tracer):
             continue
@@ -89,7 +89,7 @@ def check_stopping(tol: Any, max_steps: Any) -> None:
 
 
 def check_steps(name: str, value: Any) -> None:
-    holds = lambda v: (v >= 0) & (v < 2.0**31) & (v % 1 == 0)
+    holds = lambda v: (v >= 0) & (v < 2.0**31) & (np.floor(v) == v)
     check_scalar(name, value, holds, "whole, non-negative")
 
 

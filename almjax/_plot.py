@@ -12,7 +12,7 @@ from ._status import Status
 def plot_history(solution: Solution, ax: Any = None) -> Any:
     """Plot the residuals, ω̃ and the barrier weight against the step, on a logarithmic scale.
 
-    Needs the `plot` extra. An exact zero leaves a gap, and a curve that is always zero is left out.
+    Needs the `plot` extra. An exact zero lies below the axes; a curve of zeros is left out.
 
     Args:
         solution: The result of one solve with `history=` set.
@@ -44,7 +44,7 @@ def plot_history(solution: Solution, ax: Any = None) -> Any:
     for label, (column, style) in curves.items():
         values = np.asarray(column)[: steps + 1]
         if (values > 0).any():
-            ax.plot(np.where(values > 0, values, np.nan), label=label, **style)
+            ax.plot(values, label=label, **style)
 
     title = f"{Status(int(solution.status)).name} after {steps} steps"
     if steps >= len(history.fun):

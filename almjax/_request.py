@@ -19,7 +19,7 @@ from ._problem import Answer, Problem, Settings, Start
 from ._record import record, static
 from ._solution import Multipliers, Solution
 from ._status import Status
-from ._user.derivatives import explaining_derivatives
+from ._user.derivatives import explaining_failure
 from ._user.tracing import FlatFunctions, check_objective, flatten_functions, trace
 from ._user.variables import Passengers
 from ._user.watch import Watcher
@@ -60,7 +60,9 @@ def answer_request(request: Request) -> Solution:
     x0 = as_variables("x0", request.x0)
     flat = _flatten(request, x0)
     data = _data(request, flat)
-    tol = jnp.where(request.default_tol, tolerance(None, flat.dtype), request.tol).astype(flat.dtype)
+    tol = jnp.where(request.default_tol, tolerance(None, flat.dtype), request.tol).astype(
+        flat.dtype
+    )
     valid = _is_valid(data) & (tol > 0)
     max_steps = jnp.where(valid, request.max_steps, 0).astype(jnp.int32)
     method, method_skeleton = split(request.method)
@@ -77,7 +79,7 @@ def answer_request(request: Request) -> Solution:
         answer = answer._replace(status=status)
         return watcher.finish(answer) if watcher else answer
 
-    with explaining_derivatives(flat.traced, flat.seen):
+    with explaining_failure(flat.traced, flat.seen):
         answer = differentiable(memberwise(search), poser.exact)(data, controls)
     return _solution(request, flat, answer)
 
@@ -111,7 +113,9 @@ def _flatten(request: Request, x0: PyTree) -> FlatFunctions:
             raise ValueError(f"{name} must return a pair (value, aux) when has_aux=True.")
         return output[0] if request.has_aux else output
 
-    constraints = {key: functools.partial(_call, request, getattr(request, key)) for key in ("c", "ineq")}
+    constraints = {
+        key: functools.partial(_call, request, getattr(request, key)) for key in ("c", "ineq")
+    }
     flat = flatten_functions({name: objective, **constraints}, x0)
     if not request.least_squares:
         check_objective("f", flat.objective.shapes, "has_aux=True if it returns (value, aux)")
@@ -185,7 +189,10 @@ class _Poser:
     def for_search(self, data: Data) -> Problem:
         if not self.least_squares:
             return self.exact(data)
-        stacked = lambda x: (jnp.zeros((), x.dtype), jnp.concatenate(self.values(data.parameters, x)))
+        stacked = lambda x: (
+            jnp.zeros((), x.dtype),
+            jnp.concatenate(self.values(data.parameters, x)),
+        )
         inner = self._backend(stacked, second_order=False)
         return self._problem(data, GaussNewton(inner, stacked, self.n_residuals))
 

@@ -20,7 +20,7 @@ from ._solution import History, Solution
 from ._solve import solve
 from ._status import Status
 from ._user.arguments import as_arguments
-from ._user.derivatives import explaining_derivatives
+from ._user.derivatives import explaining_failure
 from ._user.scipy_forms import Constraint, read_bounds, read_constraints
 from ._user.tracing import check_objective, trace_user_function
 
@@ -98,9 +98,8 @@ def minimize(
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x0, args, bounds))):
         raise TypeError("minimize returns NumPy values. Under jit, vmap or grad use almjax.solve.")
     x0, method = _read_start(x0), _read_method(method)
-    tol = options.get("gtol", options.get("ftol", tol))
-    if tol is not None:
-        check_positive("tol", tol)
+    tol = options.get("gtol", options.get("ftol", 1e-8 if tol is None else tol))
+    check_positive("tol", tol)
     max_steps = options.get("maxiter", method._default_max_steps())
     check_steps("options['maxiter']", max_steps)
 
@@ -114,7 +113,7 @@ def minimize(
             callback=callback,
             bounds=read_bounds(bounds, x0.size),
             method=method,
-            tol=None if tol is None else float(tol),
+            tol=float(tol),
             max_steps=int(max_steps),
             verbose=bool(options.get("disp") or options.get("verbose")),
         )
@@ -174,7 +173,7 @@ def _solve(
     check_objective("fun", objective.output, "jac=True if it returns (value, gradient)")
     traced = {k.name: trace_user_function(k.name, k.values, x0) for k in constraints}
     f = lambda x: objective(x).sum()
-    with explaining_derivatives({"fun": objective, **traced}, x0):
+    with explaining_failure({"fun": objective, **traced}, x0):
         solution = solve(
             f,
             lambda x: [k.equalities(traced[k.name](x)) for k in constraints],
@@ -190,7 +189,7 @@ def _solve(
         rows, (above, below) = traced[k.name](x), y.ineq[i]
         values.append(rows)
         multipliers.append(k.per_row(rows.size, y.eq[i], above, -below))
-        faults.append(k.per_row(rows.size, faulty["c"][i], *faulty["ineq"][i]))
+        faults.append(k.per_row(rows.size, faulty["c"][i], *faulty["ineq"][i]) > 0)
         violation = jnp.maximum(violation, largest(rows - jnp.clip(rows, k.lower, k.upper)))
     fields = {
         "x": x,
@@ -200,7 +199,9 @@ def _solve(
         "multipliers": multipliers,
         "bound_multipliers": y.lower - y.upper,
     }
-    return dataclasses.replace(solution, _faulty={"fun": faulty["f"], "constraints": faults}), fields
+    return dataclasses.replace(
+        solution, _faulty={"fun": faulty["f"], "constraints": faults}
+    ), fields
 
 
 def _after_each_step(callback: Callable[..., Any]) -> Callable[[int, np.ndarray, History], bool]:

@@ -140,7 +140,9 @@ class Solution:
             fields = {
                 "batch": status.shape,
                 "status": ", ".join(f"{count} {Status(code).name}" for code, count in counts),
-                "steps": f"{steps.min()} to {steps.max()}, mean {steps.mean():.1f}" if steps.size else "",
+                "steps": f"{steps.min()} to {steps.max()}, mean {steps.mean():.1f}"
+                if steps.size
+                else "",
                 "x": _outline(self.x, show=False),
             }
         else:

@@ -163,4 +163,6 @@ def _check_types(given: dict[str, Any], least_squares: bool) -> None:
         if not isinstance(given[name], kind):
             raise TypeError(f"{name} must be {wanted}, not {given[name]!r}.")
     if type(given["history"]) is not int or given["history"] < 0:
-        raise TypeError(f"history must be a number of entries, such as 100, not {given['history']!r}.")
+        raise TypeError(
+            f"history must be a number of entries, such as 100, not {given['history']!r}."
+        )

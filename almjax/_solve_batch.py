@@ -12,6 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._checks import check_scalar, import_extra
 from ._jit import jit_numbers
+from ._linear.interface import LinearSolver
+from ._record import record, static
 from ._solution import Solution
 from ._solve import checked_request, solve, with_defaults
 from ._user.arguments import as_arguments
@@ -71,10 +73,11 @@ def solve_batch(
     if given["verbose"] or given["callback"] is not None:
         raise TypeError("verbose and callback follow one solve. Use history=, or almjax.solve.")
     in_axes = {"args": 0} if in_axes is None else in_axes
+    fixed = _Fixed(**{name: given.pop(name) for name in ("linear_solver", "has_aux", "history")})
     members = Members.of(given, in_axes)
     # Shared arguments are checked now. A bad member gets a status, and spoils no other.
     unchecked = {k: v for k, v in with_defaults("solve_batch", {}).items() if k in in_axes}
-    request = checked_request(members.blank() | unchecked, least_squares=False)
+    request = checked_request(members.blank() | vars(fixed) | unchecked, least_squares=False)
 
     mesh = _mesh(devices)
     n = sum(np.size(leaf) for leaf in jax.tree.leaves(request.x0))
@@ -86,7 +89,7 @@ def solve_batch(
     def launch(start: int) -> tuple[np.ndarray, Packed]:
         index = start + deal
         chunk = _place((members.take(index), index < members.size), mesh, _SPLIT)
-        return index, _solve_chunk(mesh, shared, *chunk)
+        return index, _solve_chunk(mesh, fixed, shared, *chunk)
 
     gathered, running = None, launch(0)
     with _counter(members.size, progress) as count:
@@ -105,10 +108,21 @@ def solve_batch(
     return gathered.unpack()
 
 
+@record
+class _Fixed:
+    """The options whose numbers shape the program, and so must not be traced."""
+
+    linear_solver: LinearSolver | None = static()
+    has_aux: bool = static()
+    history: int = static()
+
+
 @jit_numbers
-def _solve_chunk(mesh: Mesh, shared: Packed, batched: list[Array], real: Array) -> Packed:
+def _solve_chunk(
+    mesh: Mesh, fixed: _Fixed, shared: Packed, batched: list[Array], real: Array
+) -> Packed:
     def member(shared: Packed, own: list[Array], real: Array) -> Packed:
-        given = shared.unpack(own)
+        given = shared.unpack(own) | vars(fixed)
         steps = given["max_steps"]
         steps = given["method"]._default_max_steps() if steps is None else steps
         return Packed.of(solve(**given | {"max_steps": jnp.where(real, steps, 0)}))

@@ -1,11 +1,12 @@
 """Checks of `solve`'s arguments that need concrete values, and so run before `jit`."""
 
+import contextlib
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._checks import check_values, is_key
+from .._checks import check_values, is_complex, is_key
 from .._jit import is_numeric
 
 PyTree = Any
@@ -20,7 +21,7 @@ def as_floats(tree: PyTree) -> PyTree:
     """Give Python's and NumPy's numbers one type, so that changing 0 to 1e-8 compiles nothing."""
     if type(tree) is float:
         return np.asarray(tree)
-    plain = lambda leaf: is_numeric(leaf) and not isinstance(leaf, jax.Array)
+    plain = lambda leaf: is_numeric(leaf) and not (isinstance(leaf, jax.Array) or is_complex(leaf))
     return jax.tree.map(lambda leaf: np.asarray(leaf, float) if plain(leaf) else leaf, tree)
 
 
@@ -29,9 +30,7 @@ def checked_omega(name: str, omega: PyTree) -> PyTree:
     return as_floats(omega)
 
 
-def checked_bounds(
-    bounds: Any, x0: PyTree, has_passengers: bool
-) -> tuple[PyTree, PyTree] | None:
+def checked_bounds(bounds: Any, x0: PyTree, has_passengers: bool) -> tuple[PyTree, PyTree] | None:
     if bounds is None:
         return None
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
@@ -45,7 +44,9 @@ def checked_bounds(
     if has_passengers:  # Bounds made from x0 by `tree.map` hold its other leaves too.
         is_number = lambda leaf: is_numeric(leaf) and not is_key(leaf)
         bounds = [
-            side if isinstance(side, str) else jax.tree.map(lambda v: v if is_number(v) else None, side)
+            side
+            if isinstance(side, str)
+            else jax.tree.map(lambda v: v if is_number(v) else None, side)
             for side in bounds
         ]
     lower, upper = as_floats(tuple(bounds))
@@ -57,8 +58,11 @@ def checked_bounds(
 
 def _check_order(lower: PyTree, upper: PyTree, one_array: bool) -> None:
     """Compare the concrete bounds. Shapes that do not match are reported when they are spread."""
-    if one_array and not any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves((lower, upper))):
-        lower, upper = (np.array(v, float) if isinstance(v, list) else v for v in (lower, upper))
+    if one_array and not any(
+        isinstance(v, jax.core.Tracer) for v in jax.tree.leaves((lower, upper))
+    ):
+        with contextlib.suppress(TypeError, ValueError):
+            lower, upper = (np.array(v, float) if type(v) is list else v for v in (lower, upper))
     highs = jax.tree.leaves_with_path(upper)
     for low_path, low in jax.tree.leaves_with_path(lower):
         for high_path, high in highs:

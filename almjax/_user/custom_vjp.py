@@ -82,7 +82,9 @@ def _forward_rule(eqn: Any) -> Callable[..., Any]:
 def _transposed(pull_back: Callable[..., Any], values: list[Array], tangent: Any) -> list[Array]:
     """J v, from u ↦ Jᵀu."""
     zeros = [jnp.zeros_like(v) for v in values]
-    if not any(eqn.primitive.name == "while" for eqn in equations(jax.make_jaxpr(pull_back)(zeros))):
+    if not any(
+        eqn.primitive.name == "while" for eqn in equations(jax.make_jaxpr(pull_back)(zeros))
+    ):
         return jax.vjp(pull_back, zeros)[1]((tangent,))[0]
     # A loop of unknown length has no transpose, so J is formed row by row.
     flat, unravel = ravel_pytree(zeros)

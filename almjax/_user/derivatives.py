@@ -38,8 +38,11 @@ def as_program(jaxpr: core.Jaxpr, constants: list[Any]) -> Program:
     open_slots = [var for var, v in zip(jaxpr.constvars, constants, strict=True) if v is None]
     parameters, x = ([var.aval for var in part] for part in (open_slots, jaxpr.invars))
     program = jax.jit(program)
+    gradient = lambda p: _gradient(lambda x: program(*p, *x))
     try:
-        jax.make_jaxpr(lambda p, x: _gradient(lambda x: program(*p, *x))(x))(parameters, x)
+        first = jax.make_jaxpr(lambda p, x: gradient(p)(x))(parameters, x)
+        if any(eqn.primitive.name == "while" for eqn in equations(first)):
+            jax.eval_shape(lambda p, x: _gradient(gradient(p))(x), parameters, x)
     except Exception:  # Whatever else is wrong comes up again, and is explained, in the solve.
         return _by_forward_mode(program)
     return program
@@ -89,11 +92,14 @@ def _by_forward_mode(program: Program) -> Program:
 
 
 @contextlib.contextmanager
-def explaining_derivatives(functions: Mapping[str, Any], x: PyTree) -> Iterator[None]:
-    """If the block fails and one of `functions` lacks a derivative at x, raise that instead."""
+def explaining_failure(functions: Mapping[str, Any], x: PyTree) -> Iterator[None]:
+    """If tracing the solver fails, look for a cause that the user can mend, and raise that."""
     try:
         yield
-    except Exception:
+    except Exception as failure:
+        # The solver's loops start from constants, which `shard_map` types as the same everywhere.
+        if jax.sharding.get_abstract_mesh().manual_axes and "varying" in str(failure):
+            raise TypeError("Pass check_vma=False to a shard_map around a solve.") from failure
         for name, function in functions.items():
             first = _gradient(function)
             for order, derivative in (("first", first), ("second", _gradient(first))):

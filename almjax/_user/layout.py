@@ -48,7 +48,9 @@ class Layout(NamedTuple):
             if part is None or is_numeric(part):
                 return over(missing if part is None else part, shapes)
             if isinstance(part, list | tuple) and isinstance(shapes, jax.ShapeDtypeStruct):
-                entries = jax.tree.map(lambda v: missing if v is None else v, part, is_leaf=_is_none)
+                entries = jax.tree.map(
+                    lambda v: missing if v is None else v, part, is_leaf=_is_none
+                )
                 return over(jnp.asarray(entries), shapes)
             if jax.tree_util.all_leaves([part]):
                 raise TypeError(f"{part!r} is not a number")

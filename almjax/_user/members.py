@@ -29,7 +29,9 @@ class Packed:
     def of(cls, tree: PyTree) -> "Packed":
         arrays, skeleton = split(tree)
         key_types = tuple(jax.random.key_impl(v) if is_key(v) else None for v in arrays)
-        return cls([jax.random.key_data(v) if is_key(v) else v for v in arrays], skeleton, key_types)
+        return cls(
+            [jax.random.key_data(v) if is_key(v) else v for v in arrays], skeleton, key_types
+        )
 
     def unpack(self, missing: Sequence[Any] = ()) -> PyTree:
         """The pytree, with `missing` in the gaps."""

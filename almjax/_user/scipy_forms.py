@@ -51,7 +51,7 @@ class Constraint:
 
     def per_row(self, size: int, equal: Array, above: Array, below: Array) -> Array:
         """Sum, for each row, what belongs to its equality and to its two inequalities."""
-        total = jnp.zeros(size, equal.dtype)
+        total = jnp.zeros(size)
         for kind, part in ((_EQUAL, equal), (_ABOVE, above), (_BELOW, below)):
             total = total.at[self._rows(kind, size)].add(part)
         return total
@@ -143,7 +143,9 @@ def _limits(name: str, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
 
     def vector(side: Any, missing: float) -> np.ndarray:
         side = np.ravel(side)
-        return (np.where(side == None, missing, side) if side.dtype == object else side).astype(float)  # noqa: E711
+        if side.dtype == object:
+            side = np.array([missing if v is None else v for v in side])
+        return side.astype(float)
 
     try:
         lower, upper = np.broadcast_arrays(vector(lower, -np.inf), vector(upper, np.inf))

@@ -52,7 +52,9 @@ def trace_user_function(name: str, function: Callable[[PyTree], PyTree], x: PyTr
     try:
         return trace(lambda x: jax.tree.map(as_array, numbers_as_array(function(x))), x)
     except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(f"{name} calls NumPy on a traced value: use jax.numpy in its place.") from error
+        raise TypeError(
+            f"{name} calls NumPy on a traced value: use jax.numpy in its place."
+        ) from error
     except jax.errors.NonConcreteBooleanIndexError as error:
         raise TypeError(f"{name} indexes with a traced mask: use jnp.where instead.") from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
@@ -70,7 +72,7 @@ def trace_user_function(name: str, function: Callable[[PyTree], PyTree], x: PyTr
         shapes = jax.tree.map(lambda leaf: leaf.shape, x)
         error.add_note(
             f"This arose in {name}, called with x of shape {shapes} and then each entry of args. "
-            "Integers in x0 become floats, so indices belong in args."
+            "x has the structure of x0. Its integers become floats, so indices belong in args."
         )
         raise
 
@@ -100,7 +102,9 @@ class FlatFunctions(NamedTuple):
     ineq: Layout
 
 
-def flatten_functions(functions: dict[str, Callable[[PyTree], PyTree]], x0: PyTree) -> FlatFunctions:
+def flatten_functions(
+    functions: dict[str, Callable[[PyTree], PyTree]], x0: PyTree
+) -> FlatFunctions:
     """Join the objective, the equalities and the inequalities, given in that order by name.
 
     The functions see every leaf of x in the widest precision among them, and at least float32.

@@ -1,5 +1,6 @@
 """Show a solve as it runs. These are the only host callbacks, and absent unless asked for."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -58,6 +59,8 @@ class Watcher:
         callback: Callable[..., Any] | None,
         as_tree: Callable[[Any], Any],
     ) -> None:
+        if callback is not None:
+            _check_signature(callback)
         self.displays = [kind() for kind, on in ((_Table, verbose), (_Bar, progress)) if on]
         self.callback, self.as_tree = callback, as_tree
 
@@ -96,6 +99,16 @@ class Watcher:
         # The compiler drops a call that no result depends on.
         done = _ask_host(on_host, answer.steps, answer.status)
         return jax.tree.map(lambda v: jnp.where(done, v, jnp.zeros_like(v)), answer)
+
+
+def _check_signature(callback: Callable[..., Any]) -> None:
+    """Raise now what would otherwise surface from inside the compiled program."""
+    try:
+        inspect.signature(callback).bind("step", "x", "entry")
+    except TypeError as error:
+        raise TypeError(f"callback must take (step, x, entry): {error}.") from None
+    except ValueError:
+        pass  # Some built-in functions have no signature.
 
 
 def _ask_host(question: Callable[..., bool], *operands: Array) -> Array:
