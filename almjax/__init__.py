@@ -5,6 +5,8 @@ from ._linear.dense import Dense
 from ._linear.matrix_free import MatrixFree
 from ._linear.sparse import Sparse
 from ._methods.first_order import FirstOrder
+from ._methods.exact_penalty import ExactPenalty
+from ._methods.linearly_constrained import LinearlyConstrained
 from ._methods.presets import ALM, MALM, BoundConstrained, Penalty, ShiftedPenalty
 from ._solution import Solution
 from ._solve import least_squares, solve
@@ -17,6 +19,8 @@ __all__ = [
     "BoundConstrained",
     "Dense",
     "FirstOrder",
+    "ExactPenalty",
+    "LinearlyConstrained",
     "MatrixFree",
     "Penalty",
     "ShiftedPenalty",

@@ -40,13 +40,17 @@ def _with_rule(looped: Callable[..., Any], lock_step: Callable[..., Any], shared
 
         def in_turn(*args: Any) -> Any:
             def member(index: Any) -> Any:
-                pick = lambda v, flag: lax.dynamic_index_in_dim(v, index, keepdims=False) if flag else v
+                pick = lambda v, flag: (
+                    lax.dynamic_index_in_dim(v, index, keepdims=False) if flag else v
+                )
                 return looped(*jax.tree.map(pick, args, flags))
 
             return lax.map(member, jnp.arange(size, dtype=jnp.int32))
 
         shares = size == 0 or (shared_work and not any(jax.tree.leaves(flags[:shared_work])))
-        results = _with_rule(together(looped) if shares else in_turn, together(lock_step), shared_work)(*args)
+        results = _with_rule(
+            together(looped) if shares else in_turn, together(lock_step), shared_work
+        )(*args)
         return results, jax.tree.map(lambda _: True, results)
 
     return call

@@ -46,9 +46,7 @@ def differentiable(
     def rule(primals: tuple[Data, Any], tangents: tuple[Data, Any]) -> tuple[Answer, Answer]:
         data, answer = primals[0], solution(*primals)
         leaves, structure = jax.tree.flatten(data)
-        moving = {
-            k: t for k, t in enumerate(jax.tree.leaves(tangents[0])) if _is_perturbation(t)
-        }
+        moving = {k: t for k, t in enumerate(jax.tree.leaves(tangents[0])) if _is_perturbation(t)}
         zeros = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), answer)
         if not moving:
             return answer, zeros
@@ -128,8 +126,12 @@ def _solve_active_system(problem: Problem, at: _Active, rhs: Array) -> Array:
     unit, metric = row_sizes**2 / curvature, curvature / size**2
     floor = unit / problem.backend.condition_limit(x.dtype)
     # A trace of δ on the hard rows picks the least multipliers if they are not unique.
-    delta = jnp.where(problem.omega > 0, problem.omega, jnp.minimum(floor, unit * eps**0.5) * eps**0.25)
-    kkt = KKT(problem.backend, hessian, jacobian, jnp.where(at.binding, delta, unit / eps**2), floor)
+    delta = jnp.where(
+        problem.omega > 0, problem.omega, jnp.minimum(floor, unit * eps**0.5) * eps**0.25
+    )
+    kkt = KKT(
+        problem.backend, hessian, jacobian, jnp.where(at.binding, delta, unit / eps**2), floor
+    )
     a, b = free(rhs[: x.size]), bound(-rhs[x.size :])
     rigid = jnp.where(at.held, metric / eps**2, 0)
     factored = kkt.factor_definite(rigid, metric, metric, jnp.zeros_like(b), 0.0, 100 * eps, 100.0)

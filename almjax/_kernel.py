@@ -29,13 +29,7 @@ _MOST_MULTIPLICATIONS = 2**19  # Beyond this, one product gains more from a libr
 
 _DTYPES = frozenset({"float32", "float64", "int32", "int64", "uint32", "bool"})
 _EMITTED = frozenset(
-    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
-    cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cummax cummin
-    cumprod cumsum custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice eq erf
-    erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt
-    max min mul ne neg not or pad pow rem reshape rev round rsqrt scan select_n sign sin sinh slice
-    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
-    xor""".split()
+    ["abs", "acos", "acosh", "add", "add_any", "and", "argmax", "argmin", "asin", "asinh", "atan", "atan2", "atanh", "broadcast_in_dim", "cbrt", "ceil", "clamp", "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "cummax", "cummin", "cumprod", "cumsum", "custom_jvp_call", "custom_vjp_call", "div", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose", "unstack", "while", "xor"]
 )
 _REDUCTIONS = {
     "reduce_sum": (lax.add, lambda dtype: 0),

@@ -1,7 +1,7 @@
 """The flat problem that every method solves, and the flat answer that it gives."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,11 +64,13 @@ def _value_and_grad(model: Model, x: Array) -> tuple[Array, Array, Array]:
 
 
 class Start(NamedTuple):
-    """Where a solve begins. The last two fields are None unless it is warm."""
+    """Where a solve begins. Without `y` it is cold."""
 
     x: Array
     y: Array | None = None
     omega_tilde: Array | None = None
+    warm: Array | None = None
+    """Whether to use the two above, if that is decided at run time."""
 
 
 class Settings(NamedTuple):

@@ -63,7 +63,9 @@ def note_faults(
     undefined = jnp.where(undefined.any(), undefined, ~jnp.isfinite(optimality.row_sizes))
     errors = jnp.where(problem.omega == 0, optimality.row_errors, 0)
     violated = errors > jnp.maximum(tol, 1e-6 * largest(errors))
-    return answer._replace(faulty=(objective, jnp.where(status == Status.INFEASIBLE, violated, undefined)))
+    return answer._replace(
+        faulty=(objective, jnp.where(status == Status.INFEASIBLE, violated, undefined))
+    )
 
 
 def log(
@@ -83,7 +85,9 @@ def log(
         jnp.where(going, length, 0),
     )
     if history is not None:
-        write = lambda column, value: jnp.where(jnp.arange(len(column)) == answer.steps, value, column)
+        write = lambda column, value: jnp.where(
+            jnp.arange(len(column)) == answer.steps, value, column
+        )
         history = jax.tree.map(write, history, entry)
     if settings.observe is not None:
         stop = settings.observe(answer.steps, answer.x, entry, status)

@@ -8,8 +8,10 @@ from jax import Array
 from .._problem import Linearisation, Problem, largest
 from .scaling import Scales, sizes
 from .subproblem import Point, Subproblem, of_inequalities
-from .tune import T
 from .walls import Terms, Walls
+
+_FIRST_WEIGHT = 0.03
+_CENTRED = 10
 
 
 class Barrier(NamedTuple):
@@ -66,14 +68,14 @@ class Interior(Walls):
         return jnp.clip(x, lower + room, upper - room)
 
     def start(self, x: Array, rows: Array, scales: Scales) -> tuple[Array, Barrier]:
-        s = jnp.maximum(rows, T.spush * scales.rows)[self.problem.n_eq :]
-        z = jnp.where(self.present, T.z0 * self._units(x, scales), 0)
-        return s, Barrier(T.mu0 * scales.objective, z)
+        s = jnp.maximum(rows, 0.01 * scales.rows)[self.problem.n_eq :]
+        z = jnp.where(self.present, 0.1 * self._units(x, scales), 0)
+        return s, Barrier(_FIRST_WEIGHT * scales.objective, z)
 
     def resume(
         self, point: Point, rows: Array, gradient: Array, scales: Scales, error: Array
     ) -> tuple[Array, Barrier]:
-        weight = T.mu0 * scales.objective * error**2
+        weight = _FIRST_WEIGHT * scales.objective * error**2
         least = weight / jnp.maximum(point.y, error * scales.multipliers)
         s = of_inequalities(jnp.maximum(rows + self.problem.omega * point.y, least), point.s)
         gaps = self._gaps(point._replace(s=s))
@@ -91,7 +93,11 @@ class Interior(Walls):
         up, down, out = self._unstack(jnp.where(self.present, state.weight / gaps, 0), point.x)
         stiff_lower, stiff_upper, stiff_slacks = self._unstack(state.z / gaps, point.x)
         return Terms(
-            here.gradient - here.jacobian.transpose_times(point.y) - up + down + self._drag(state, point),
+            here.gradient
+            - here.jacobian.transpose_times(point.y)
+            - up
+            + down
+            + self._drag(state, point),
             stiff_lower + stiff_upper,
             of_inequalities(point.y, point.s) - out,
             1 / stiff_slacks,
@@ -100,7 +106,7 @@ class Interior(Walls):
     def _drag(self, state: Barrier, point: Point) -> Array:
         """A faint pull toward a lone bound, lest the barrier push a free variable to infinity."""
         has_lower, has_upper, _ = self._unstack(self.present.astype(point.x.dtype), point.x)
-        return T.drag * state.weight * (has_lower - has_upper)
+        return 1e-5 * state.weight * (has_lower - has_upper)
 
     def barrier(self, state: Barrier, point: Point) -> Array:
         return state.weight
@@ -112,16 +118,18 @@ class Interior(Walls):
     def tighten(
         self, state: Barrier, point: Point, error: Array, scales: Scales, least: Array
     ) -> Barrier:
+        """Lower μ, superlinearly in the end, once the error is within a multiple of it."""
         products = jnp.where(self.present, self._gaps(point) * state.z - state.weight, 0)
         error = jnp.maximum(error, largest(products) / scales.objective)
         weight = state.weight / scales.objective
-        basis = jnp.clip(error / T.keps, weight**T.skip, weight)
-        lowered = jnp.minimum(T.kmu * basis, basis**T.thmu) * scales.objective
-        weight = jnp.where(error <= T.keps * weight, lowered, state.weight)
-        return state._replace(weight=jnp.maximum(jnp.minimum(weight, T.mucap * scales.objective), least))
+        basis = jnp.clip(error / _CENTRED, weight**2, weight)
+        lowered = jnp.minimum(basis / 5, basis**1.5) * scales.objective
+        weight = jnp.where(error <= _CENTRED * weight, lowered, state.weight)
+        return state._replace(weight=jnp.maximum(weight, least))
 
     def longest(self, state: Barrier, point: Point, step: Point, scales: Scales) -> Array:
-        return _to_boundary(self._gaps(point), self._gap_changes(step), self._margin(state, scales))
+        fastest = jnp.max(-self._gap_changes(step) / self._gaps(point), initial=0)
+        return jnp.minimum((1 - self._margin(state, scales)) / abs(fastest), 1)
 
     def confine(self, state: Barrier, point: Point, trial: Point, scales: Scales) -> Point:
         margin = self._margin(state, scales) / 2
@@ -139,10 +147,13 @@ class Interior(Walls):
         return Point(x, jnp.maximum(trial.s, margin * point.s), trial.y)
 
     def settle(self, state: Barrier, trial: Point, rows: Array, sub: Subproblem) -> Point:
+        """Move each slack toward its best value, so that a curved inactive row costs nothing."""
         best = sub.best_slacks(rows, trial, state.weight)
-        return trial._replace(s=jnp.clip(best, T.sdown * trial.s, T.sup * trial.s))
+        return trial._replace(s=jnp.maximum(best, trial.s / 5))
 
-    def merit_change(self, state: Barrier, point: Point, step: Point, linear: bool = False) -> Array:
+    def merit_change(
+        self, state: Barrier, point: Point, step: Point, linear: bool = False
+    ) -> Array:
         ratios = self._gap_changes(step) / self._gaps(point)
         logs = jnp.sum(ratios if linear else jnp.log1p(ratios))
         return jnp.sum(self._drag(state, point) * step.x) - state.weight * logs
@@ -150,17 +161,10 @@ class Interior(Walls):
     def advance(
         self, state: Barrier, point: Point, step: Point, new: Point, scales: Scales
     ) -> Barrier:
-        gaps = self._gaps(point)
-        dz = (state.weight - state.z * (gaps + self._gap_changes(step))) / gaps
-        dz = jnp.where(self.present, dz, 0)
-        length = _to_boundary(state.z, dz, self._margin(state, scales))
-        z = jnp.where(T.zeach > 0, jnp.maximum(state.z + dz, T.zeach * state.z), state.z + length * dz)
+        """Each z takes its own Newton step, so that one near zero holds up no other."""
+        z = (state.weight - state.z * self._gap_changes(step)) / self._gaps(point)
+        z = jnp.maximum(z, state.z / 100)
         # Far from μ/gap, z would no longer describe the barrier's curvature.
         centred = state.weight / self._gaps(new)
-        return state._replace(z=jnp.where(self.present, jnp.clip(z, centred / T.ksig, centred * 1e10), 0))
-
-
-def _to_boundary(values: Array, changes: Array, margin: Array) -> Array:
-    """The longest step, at most 1, that leaves the share `margin` of each positive value."""
-    fastest = jnp.max(jnp.where(changes < 0, -changes / values, 0), initial=0)
-    return jnp.minimum((1 - margin) / fastest, 1)
+        z = jnp.clip(z, centred / 1e10, centred * 1e10)
+        return state._replace(z=jnp.where(self.present, z, 0))

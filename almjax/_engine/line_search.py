@@ -12,9 +12,10 @@ from .context import Context
 from .newton import NewtonSystem
 from .scaling import sizes
 from .subproblem import Point, minus_slacks
-from .tune import T
 
-_MOST_TRIALS = 60
+_MOST_TRIALS = 80
+_MOST_CORRECTIONS = 10
+_REACH = 30  # The longest step, in multiples of the variables' sizes.
 
 
 class Search(NamedTuple):
@@ -55,7 +56,7 @@ def line_search(
     linear_rows = minus_slacks(here.jacobian.times(step.x), step.s)
 
     longest = walls.longest(wall_state, point, step, scales)
-    longest = jnp.minimum(longest, T.reach / largest(step.x / size))
+    longest = jnp.minimum(longest, _REACH / largest(step.x / size))
 
     def along(length: Array) -> Point:
         return jax.tree.map(lambda p, d: p + length * d, point, step)
@@ -69,25 +70,26 @@ def line_search(
         finite = jnp.isfinite(f) & jnp.isfinite(rows).all()
         accepted = change <= ARMIJO * search.length * slope + margin
         blur = context.optimality.rounding.rows
-        accepted &= finite & (abs(problem.violation(rows)) <= ceiling + T.reach * blur).all()
+        accepted &= finite & (abs(problem.violation(rows)) <= ceiling + _REACH * blur).all()
 
+        # Correct while the rows' curvature is to blame for the rejection, and corrections work.
         error = minus_slacks(rows - here.rows, moved.s) + sub.delta * moved.y
         error -= search.length * (linear_rows + sub.delta * step.y)
         departure = jnp.sum(error**2 / sub.delta)
         first_change = jnp.where(search.corrections == 0, change, search.first_change)
-        curable = (departure < T.socc * search.departure) & (departure > T.socmin * change)
-        curable &= ~accepted & finite & (search.corrections < T.nsoc)
+        curable = (departure < search.departure / 2) & (departure > change / 10)
+        curable &= ~accepted & finite & (search.corrections < _MOST_CORRECTIONS)
 
         def corrected() -> tuple[Point, Array]:
             correction = system.correction(error)
-            modest = largest(correction.x / size) <= T.socsize * search.length * largest(step.x / size)
+            modest = largest(correction.x / size) <= search.length * largest(step.x / size)
             return jax.tree.map(jnp.add, trial, correction), modest
 
         if rows.size:
             bent, correct = lax.cond(curable, corrected, lambda: (trial, jnp.bool_(False)))
         else:
             bent, correct = trial, jnp.bool_(False)
-        shorter = jnp.where(search.corrections > T.gentle, search.length / 2, shorten(search.length, first_change, slope))
+        shorter = shorten(search.length, first_change, slope)
         length = jnp.where(accepted | correct, search.length, shorter)
         return Search(
             select(accepted, trial, select(correct, bent, along(length))),
@@ -101,7 +103,18 @@ def line_search(
         )
 
     unknown = jnp.full_like(longest, jnp.inf)
-    first = Search(along(longest), longest, unknown, jnp.bool_(False), jnp.bool_(True), jnp.int32(0), unknown, unknown)
-    last = repeat(attempt, first, until=lambda s: s.accepted, most=jnp.where(wanted, _MOST_TRIALS, 0))
+    first = Search(
+        along(longest),
+        longest,
+        unknown,
+        jnp.bool_(False),
+        jnp.bool_(True),
+        jnp.int32(0),
+        unknown,
+        unknown,
+    )
+    last = repeat(
+        attempt, first, until=lambda s: s.accepted, most=jnp.where(wanted, _MOST_TRIALS, 0)
+    )
     none = jnp.zeros_like(longest)
     return select(last.accepted, last, last._replace(point=point, length=none, share=none))

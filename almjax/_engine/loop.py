@@ -5,7 +5,6 @@ There is no inner loop. A subproblem ends when the schedule moves λ or ω̃.
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,16 +19,13 @@ from .newton import curvature_step, newton_step
 from .optimality import assess
 from .scaling import Scales, follow, sizes
 from .state import Attempt, Engine, State, begin
-from .tune import T
-
-DEBUG = False
 
 
 def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> Answer:
-    """Solve. If that leads nowhere, try once more with all rows weighted alike.
+    """Solve. If that stalls or ends infeasible, start afresh once from where it ended.
 
-    The second attempt takes another path, and if it too ends infeasible, its point is one of
-    least violation in the user's units rather than in scaled ones.
+    After an infeasible end all rows are weighted alike. That often leads out of a spurious
+    minimum, and otherwise to the point of least violation in the user's units.
     """
 
     def try_once(carry: tuple[Answer, Scales]) -> tuple[Answer, Scales]:
@@ -50,7 +46,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
 
 
 def advance(attempt: Attempt, first_step: Array, state: State) -> State:
-    problem, settings, engine, initial, _, is_retry = attempt
+    problem, settings, engine, initial, *_ = attempt
     point, tol, size = state.point, settings.tol, sizes(state.point.x)
     eps = jnp.finfo(size.dtype).eps
 
@@ -65,7 +61,7 @@ def advance(attempt: Attempt, first_step: Array, state: State) -> State:
     before = state._replace(answer=note_point(state.answer, point, here, optimality, finite))
     state = before
     if engine.scale:
-        scales = follow(state.scales, initial, problem, here, point.x, uniform=is_retry)
+        scales = follow(state.scales, initial, problem, here, point.x, uniform=attempt.uniform)
         state = state._replace(scales=scales)
     curvature = largest(bends * size) / state.scales.objective
 
@@ -78,13 +74,15 @@ def advance(attempt: Attempt, first_step: Array, state: State) -> State:
     # Lowering ω̃ cannot help a blocked solve; finishing its subproblem proves it infeasible.
     state = select(state.safeguards.blocked, state, consulted)
     sub = outer.subproblem(attempt, state, verifying=solved)
-    context = Context(problem, point, here, state.scales, optimality, sub, engine.walls, state.walls)
+    context = Context(
+        problem, point, here, state.scales, optimality, sub, engine.walls, state.walls
+    )
 
     # The Newton step. At a solution it tests the curvature, of which a trace may be negative;
     # the nudge lets an iterative solver see every direction.
     guards = state.safeguards
     tolerated = min(100 * eps**0.5, 1e-3) * jnp.maximum(curvature, 1e-2)
-    least_shift = jnp.where(solved, tolerated, jnp.maximum(guards.damping, T.base))
+    least_shift = jnp.where(solved, tolerated, jnp.maximum(guards.damping, 50 * eps))
     nudge = jnp.where(solved, 1e-3 * tol * optimality.gradient_unit * probe(size), 0)
     step, system = newton_step(context, hessian, curvature, least_shift, guards.shift, nudge)
     slope, noise = jnp.minimum(context.slope(step), 0), merit_noise(context)
@@ -103,20 +101,13 @@ def advance(attempt: Attempt, first_step: Array, state: State) -> State:
         wanted=searching,
     )
     escaped = saddle & search.accepted
-    units = state.scales.multipliers
-    leap = largest((point.y + step.y) / units) > T.jump * jnp.maximum(largest(point.y / units), T.jumpy)
-    leap &= ~saddle & (largest(hessian.times(step.x) * size) > 0) & (largest(step.x / size) > 1e-6)
-    search = select(leap, search._replace(point=point._replace(y=point.y + step.y), share=1 + 0 * search.share), search)
     status = verdict.decide(attempt, state, context, findings, finite, ~escaped, search.finite)
 
-    if DEBUG:
-        jax.debug.print("{:3d} f {:.6e} st {:.1e} fe {:.1e} co {:.1e} | v {:.1e} df {:.1e} e {:.1e} ot {:.0e} acc {:d} mu {:.0e} sh {:.0e} dx {:.1e} a {:.1e}/{:.1e} y {:.1e} fs {:.0e} cv {:.0e} sad {:d} fl {}",
-              state.answer.steps, here.f, optimality.residuals.stationarity, optimality.residuals.feasibility, optimality.residuals.complementarity, progress.violation, progress.defect, progress.error, largest(state.omega_tilde), (state.anchor==point.y).all()*1, engine.walls.barrier(state.walls, point)/state.scales.objective, system.shift, largest(step.x/size), search.length, search.share, largest(point.y/state.scales.multipliers), state.scales.objective, curvature, saddle*1, guards.failures)
     gained = escaped | (-slope * search.length > noise)
     stepped = state._replace(
         point=search.point,
         walls=engine.walls.advance(state.walls, point, step, search.point, state.scales),
-        safeguards=safeguards.after_step(guards, system, search, gained, solved)._replace(blocked=findings.blocked),
+        safeguards=safeguards.after_step(guards, system, search, findings, gained),
         step_length=search.share,
     )
     answer = note_faults(before.answer, problem, here, optimality, finite, status, tol)

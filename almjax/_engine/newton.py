@@ -12,7 +12,6 @@ from .._problem import largest, probe
 from .context import Context
 from .scaling import sizes
 from .subproblem import Point, of_inequalities, on_inequalities
-from .tune import T
 from .walls import Terms
 
 
@@ -50,7 +49,12 @@ def _metric(context: Context) -> Array:
 
 
 def newton_step(
-    context: Context, hessian: Hessian, curvature: Array, least_shift: Array, last_shift: Array, nudge: Array
+    context: Context,
+    hessian: Hessian,
+    curvature: Array,
+    least_shift: Array,
+    last_shift: Array,
+    nudge: Array,
 ) -> tuple[Point, NewtonSystem]:
     """Solve (14), shifting the Hessian until the inertia is that of a minimum.
 
@@ -62,21 +66,19 @@ def newton_step(
     defect = sub.defect(here.rows, point)
     a = -problem.movable(terms.gradient + nudge)
     b = -defect - on_inequalities(terms.slack_gradient * terms.slack_softness, defect)
-    kkt = KKT(
-        problem.backend,
-        hessian,
-        here.jacobian,
-        delta=sub.delta + on_inequalities(terms.slack_softness, defect),
-        floor=scales._replace(rows=jnp.maximum(scales.rows, context.optimality.row_sizes)).penalty / (T.limit * problem.backend.condition_limit(a.dtype) * jnp.maximum(curvature, 1)),
-    )
+    delta = sub.delta + on_inequalities(terms.slack_softness, defect)
+    stiffest = jnp.maximum(curvature, 1)
+    steepest = scales._replace(rows=jnp.maximum(scales.rows, context.optimality.row_sizes))
+    floor = steepest.penalty / (problem.backend.condition_limit(a.dtype) * stiffest)
+    kkt = KKT(problem.backend, hessian, here.jacobian, delta, floor)
     metric = _metric(context)
-    rigid = (1 - problem.movable(jnp.ones_like(a))) * metric * jnp.maximum(curvature, 1) / eps**2
+    rigid = (1 - problem.movable(jnp.ones_like(a))) * metric * stiffest / eps**2
 
     known = last_shift > 0
-    guess = jnp.where(known, last_shift / T.shdown, T.sh0 * jnp.maximum(curvature, 1))
-    growth = jnp.where(known, T.shup, T.shup0)
+    guess = jnp.where(known, last_shift / 3, 1e-4 * stiffest)
+    growth = jnp.where(known, 8, 30)
     last = kkt.factor_definite(terms.diagonal + rigid, metric, a, b, least_shift, guess, growth)
-    dx, dy = kkt.refine(last.factor, b, last.dx, last.dy, eps**T.kacc)
+    dx, dy = kkt.refine(last.factor, b, last.dx, last.dy, eps**0.4)
     system = NewtonSystem(context, kkt, terms, last.factor, last.shift, last.count > 1)
     return system.with_slacks(dx, dy, defect, terms.slack_gradient), system
 

@@ -7,7 +7,6 @@ from jax import Array
 
 from .._problem import Linearisation, Problem, largest
 from .._solution import Residuals
-from .tune import T
 from .scaling import Scales, sizes
 
 # A constraint is active if its scaled multiplier exceeds its scaled gap by this factor. The two
@@ -68,7 +67,10 @@ def assess(
     pulls = here.jacobian.column_sizes(abs(y))
     slopes = abs(problem.movable(here.gradient))
     steepest = largest(slopes * size)
-    unit = jnp.maximum(jnp.minimum(jnp.maximum(slopes, pulls), steepest / size), least.objective * jnp.minimum(T.K / size, 1))
+    # A slope that is slight only because x is huge, as of −log x, is not a zero.
+    large = 1e3 * jnp.clip(steepest, 1, jnp.maximum(initial.objective, 1))
+    floor = least.objective * jnp.minimum(large / size, 1)
+    unit = jnp.maximum(jnp.minimum(jnp.maximum(slopes, pulls), steepest / size), floor)
     unit = jnp.minimum(unit, jnp.maximum(largest(slopes), least.objective))
 
     # Runaway multipliers would excuse any residual as rounding; those that −c/ω confirms may.
@@ -101,7 +103,9 @@ def assess(
         force = y * row_sizes / jnp.maximum(steepest, least.objective)
         binding |= _DECISIVE * room < force * row_sizes
         product = y * room / least.objective
-        complementarity = jnp.maximum(complementarity, largest(jnp.minimum(product, room / least.rows)))
+        complementarity = jnp.maximum(
+            complementarity, largest(jnp.minimum(product, room / least.rows))
+        )
 
     residuals = Residuals(largest(stationarity), largest(row_errors), complementarity)
     return Optimality(residuals, unit, rounding, row_sizes, row_errors, y, z, (binding, held))

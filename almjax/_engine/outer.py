@@ -61,7 +61,9 @@ def consult(attempt: Attempt, state: State, progress: Progress, fresh: Array) ->
     """Let the schedule move ω̃ and λ, and the walls their barrier. `fresh` restarts the schedule."""
     schedule, walls = attempt.engine.schedule, attempt.engine.walls
     like = lambda new, old: jnp.broadcast_to(new, old.shape).astype(old.dtype)
-    memory = select(fresh, jax.tree.map(like, schedule.init(progress), state.schedule), state.schedule)
+    memory = select(
+        fresh, jax.tree.map(like, schedule.init(progress), state.schedule), state.schedule
+    )
     omega_tilde, update_multipliers, memory = schedule.update(progress, memory)
     floor = jnp.finfo(state.omega_tilde.dtype).eps ** 1.4
     least_barrier = 1e-4 * progress.tol * attempt.initial.at_most_one().objective

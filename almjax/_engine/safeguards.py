@@ -10,7 +10,9 @@ from .line_search import Search
 from .newton import NewtonSystem
 from .scaling import sizes
 from .state import Attempt, Safeguards, State
-from .tune import T
+from .verdict import MOST_POLISHING, Findings
+
+_REVIEW_PERIOD = 10
 
 
 def settle_if_idle(
@@ -22,17 +24,19 @@ def settle_if_idle(
     Damped steps with λ = 0 return to the constraints and find the smallest multipliers that fit.
     """
     guards = state.safeguards
-    review = state.answer.steps % T.patience == 0
-    idle = abs(here.f - guards.mark) <= T.idle * attempt.initial.at_most_one().objective
+    review = state.answer.steps % _REVIEW_PERIOD == 0
+    idle = abs(here.f - guards.mark) <= 1e-5 * jnp.maximum(
+        attempt.initial.at_most_one().objective, 1e-2 * state.scales.objective
+    )
     violation = attempt.problem.violation(here.rows + attempt.problem.omega * state.point.y)
-    rest = review & idle & ~solved & (largest(violation / state.scales.rows) <= T.landv)
+    rest = review & idle & ~solved & (largest(violation / state.scales.rows) <= 1e-3)
     rested = state._replace(
-        anchor=jnp.zeros_like(state.anchor) + state.point.y * (attempt.problem.omega > T.softkeep),
+        anchor=jnp.where(attempt.problem.omega > 0, state.point.y, 0),
         omega_tilde=jnp.full_like(state.omega_tilde, jnp.finfo(here.f.dtype).eps ** 0.5),
         safeguards=guards._replace(
             shift=jnp.zeros_like(guards.shift),
-            damping=T.landd * jnp.maximum(curvature, 1),
-            polished=guards.polished + 100,
+            damping=jnp.maximum(curvature, 1),
+            polished=jnp.maximum(guards.polished, MOST_POLISHING),
         ),
     )
     state = select(rest, rested, state)
@@ -41,19 +45,20 @@ def settle_if_idle(
 
 
 def after_step(
-    guards: Safeguards, system: NewtonSystem, search: Search, gained: Array, solved: Array
+    guards: Safeguards, system: NewtonSystem, search: Search, findings: Findings, gained: Array
 ) -> Safeguards:
     """Damp the next step if this one was cut short, as a trust region would, and keep count."""
     context = system.context
-    damping = jnp.where(search.share < 1, guards.damping, guards.damping / T.ddown)
-    damping = jnp.where(search.share < T.dshort, jnp.maximum(T.dup * system.shift, T.d0), damping)
-    violation = _hard_violation(context)
-    halved = (violation <= guards.least_violation / 2) | (violation <= T.waitv)
+    damping = jnp.where(search.share < 1, guards.damping, guards.damping / 10)
+    damping = jnp.where(search.share < 0.15, jnp.maximum(10 * system.shift, 1e-4), damping)
+    violation = _violation(context)
+    halved = (violation <= guards.least_violation / 2) | (violation <= 1e-4)
     return guards._replace(
         shift=jnp.where(system.indefinite, system.shift, guards.shift),
         damping=jnp.where(damping < 1e-8, 0, damping),
         failures=jnp.where(gained | _moved(context, search), 0, guards.failures + 1),
-        polished=guards.polished + solved,
+        polished=guards.polished + findings.within_tolerance,
+        blocked=findings.blocked,
         least_violation=jnp.where(halved, violation, guards.least_violation),
         waited=jnp.where(halved, 0, guards.waited + 1),
         retreat=context.point.x,
@@ -76,7 +81,7 @@ def _moved(context: Context, search: Search) -> Array:
     return jnp.maximum(in_x, in_y) > 100 * jnp.finfo(old.x.dtype).eps
 
 
-def _hard_violation(context: Context) -> Array:
+def _violation(context: Context) -> Array:
     problem = context.problem
     shifted = context.here.rows + problem.omega * context.point.y
     return largest(problem.violation(shifted) / context.scales.rows)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._problem import Linearisation, Problem, largest, probe
-from .tune import T
 
 
 class Scales(NamedTuple):
@@ -38,6 +37,15 @@ def sizes(x: Array) -> Array:
     return jnp.maximum(abs(x), 1)
 
 
+def crowding(problem: Problem, x: Array) -> float:
+    """By how much the multipliers of a large problem may exceed what the gradients suggest.
+
+    Along a chain of N coupled rows, as from a differential equation, the forces add up, and the
+    least eigenvalue of JJᵀ falls like 1/N².
+    """
+    return max(1.0, (x.size + problem.omega.size) / 200) ** 2
+
+
 def _slopes(problem: Problem, here: Linearisation, x: Array) -> Scales:
     size = problem.movable(sizes(x))
     return Scales(largest(here.gradient * size), here.jacobian.row_sizes(size))
@@ -50,7 +58,7 @@ def neighbour(problem: Problem, x: Array, distance: float) -> Array:
 
 
 def initial_scales(problem: Problem, here: Linearisation, x: Array) -> Scales:
-    """Units from the gradients at x, and from a secant in case those vanish there."""
+    """Units from the gradients and violations at x, and from a secant in case those vanish."""
     distance = 0.1
     f, rows = problem.model(neighbour(problem, x, distance))
     finite = lambda v: jnp.where(jnp.isfinite(v), v, 0)
@@ -61,7 +69,9 @@ def initial_scales(problem: Problem, here: Linearisation, x: Array) -> Scales:
         return jnp.where(value > jnp.finfo(x.dtype).tiny ** 0.4, value, fallback)
 
     slopes = _slopes(problem, here, x)
-    row_units = unit(slopes.rows, rows - here.rows, 1.0)
+    row_units = unit(
+        jnp.maximum(slopes.rows, abs(problem.violation(here.rows))), rows - here.rows, 1.0
+    )
     # With no objective of its own, the problem is as large as its penalty terms.
     penalties = largest(jnp.where(problem.omega > 0, row_units**2 / problem.omega, 0))
     fallback = jnp.where(penalties > 0, jnp.minimum(penalties, 1), 1)
@@ -77,7 +87,7 @@ def follow(
     """
 
     def updated(old: Array, new: Array) -> Array:
-        differs = (new > T.hyst * old) | (T.hyst * new < old)
+        differs = (new > 10 * old) | (10 * new < old)
         return jnp.where(differs & jnp.isfinite(new), new, old)
 
     new = jax.tree.map(jnp.maximum, _slopes(problem, here, x), initial.at_most_one())

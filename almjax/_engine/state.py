@@ -9,12 +9,11 @@ from jax import Array
 
 from .._loop import select
 from .._problem import Answer, Problem, Settings, Start, largest
-from .._status import RUNNING
+from .._status import RUNNING, Status
 from ..schedules import Schedule
 from .optimality import assess
-from .scaling import Scales, initial_scales, neighbour
+from .scaling import Scales, crowding, initial_scales, neighbour
 from .subproblem import Point, Subproblem
-from .tune import T
 from .walls import Walls
 
 
@@ -38,6 +37,8 @@ class Attempt(NamedTuple):
     ceiling: Array
     """The largest violation of each row that a step may reach."""
     is_retry: Array
+    uniform: Array
+    """Whether all rows are weighted alike."""
 
 
 class Safeguards(NamedTuple):
@@ -79,20 +80,27 @@ class State(NamedTuple):
 
 
 def begin(
-    problem: Problem, start: Start, settings: Settings, engine: Engine, answer: Answer, is_retry: Array, earlier: Scales
+    problem: Problem,
+    start: Start,
+    settings: Settings,
+    engine: Engine,
+    answer: Answer,
+    is_retry: Array,
+    earlier: Scales,
 ) -> tuple[Attempt, State]:
-    """The first state, without the schedule's. A retry is always cold, and starts further inside."""
+    """The first state, without the schedule's. A retry is cold, with a mild penalty."""
     walls, zero = engine.walls, jnp.zeros((), start.x.dtype)
-    warm = jnp.bool_(start.y is not None) & ~is_retry
-    x = walls.enter(start.x, jnp.where(warm, 0, jnp.where(is_retry, T.push2, T.push)))
+    warm = ~is_retry & (start.y is not None if start.warm is None else start.warm)
+    x = walls.enter(start.x, jnp.where(warm, 0, 0.01))
     here = problem.linearise(x)
     initial = select(is_retry, earlier, initial_scales(problem, here, x))
     scales = initial if engine.scale else jax.tree.map(jnp.ones_like, initial)
 
     y = jnp.zeros_like(here.rows)
+    crowd = crowding(problem, x) if engine.scale else 1
     omega_tilde = jnp.full_like(y, engine.schedule.start)
-    omega_tilde = jnp.where(is_retry, jnp.maximum(omega_tilde, T.start2), omega_tilde * T.start)
-    s, wall_state = walls.start(x, here.rows, scales)
+    omega_tilde = jnp.maximum(omega_tilde, jnp.where(is_retry, 1e-2, 0)) / crowd
+    s, wall_state = walls.start(x, here.rows, scales._replace(objective=crowd * scales.objective))
     if start.y is not None:
         y = jnp.where(warm & jnp.isfinite(start.y), start.y, 0)
         fit = assess(problem, here, x, y, initial, zero, settings.tol)
@@ -107,9 +115,14 @@ def begin(
         omega_tilde = jnp.where(warm, kept, omega_tilde)
 
     worst = largest(problem.violation(here.rows) / initial.rows)
-    ceiling = T.ceil * jnp.maximum(worst, 1) * initial.rows
+    ceiling = 1e3 * jnp.maximum(worst, 1) * initial.rows
     count, never = jnp.int32(0), zero + jnp.inf
-    safeguards = Safeguards(zero, zero, count, count, never, never, count, jnp.bool_(False), neighbour(problem, x, 0.01))
+    safeguards = Safeguards(
+        zero, zero, count, count, never, never, count, jnp.bool_(False), neighbour(problem, x, 0.01)
+    )
+    uniform = answer.status == Status.INFEASIBLE
     answer = answer._replace(status=jnp.int32(RUNNING))
-    state = State(Point(x, s, y), y, omega_tilde, (), wall_state, scales, safeguards, zero + 1, answer)
-    return Attempt(problem, settings, engine, initial, ceiling, is_retry), state
+    state = State(
+        Point(x, s, y), y, omega_tilde, (), wall_state, scales, safeguards, zero + 1, answer
+    )
+    return Attempt(problem, settings, engine, initial, ceiling, is_retry, uniform), state

@@ -54,7 +54,13 @@ class Subproblem(NamedTuple):
         return minus_slacks(rows, point.s) + offset
 
     def merit_change(
-        self, rows: Array, point: Point, d_f: Array, d_rows: Array, step: Point, linear: bool = False
+        self,
+        rows: Array,
+        point: Point,
+        d_f: Array,
+        d_rows: Array,
+        step: Point,
+        linear: bool = False,
     ) -> Array:
         """The change in the primal-dual merit function, f + (|penalised|² + |defect|²) / (2δ).
 

@@ -13,17 +13,20 @@ from .optimality import beyond
 from .scaling import sizes
 from .state import Attempt, Safeguards, State
 from .subproblem import Point
-from .tune import T
 
 _MOST_FAILURES = 8
-_MOST_POLISHING = 8
+_PATIENCE = 60  # Steps in which a first attempt must halve the violation.
+MOST_POLISHING = 8
 
 
 class Findings(NamedTuple):
     """What the Newton step says about the point that it starts from."""
 
+    within_tolerance: Array
     optimal: Array
+    """Within the tolerance, and as accurate as it will get."""
     blocked: Array
+    """f no longer counts beside the penalty, and still the step removes no violation."""
     infeasible: Array
     stationary: Array
     """For the merit function, so that only negative curvature can lead on."""
@@ -40,17 +43,20 @@ def examine(
     violation = jnp.where(hard, problem.violation(here.rows), 0)
     stake = jnp.sum(violation**2 / sub.delta)
     flat = -slope <= noise + eps**0.75 * stake
-    # Infeasible: f no longer counts beside the penalty, and still the step removes none of it.
     removed = -jnp.sum(here.jacobian.times(step.x) * violation / sub.delta)
-    overwhelming = largest(jnp.where(hard, point.y + step.y, 0) / scales.multipliers) > max(eps**-0.55, 1e5)
+    overwhelming = largest(jnp.where(hard, point.y + step.y, 0) / scales.multipliers) > max(
+        eps**-0.55, 1e5
+    )
     blocked = ~_feasible(context, tol) & overwhelming & (removed < 0.01 * stake)
     infeasible = blocked & (flat | (guards.failures > 1))
 
     # Small residuals can hide a large error in x if the solution is degenerate: go on a while.
     accurate = (distance <= 100 * tol) | (optimality.error <= 1e-3 * tol)
-    accurate |= (guards.polished >= _MOST_POLISHING) | (guards.failures > 0)
-    optimal = (optimality.error <= tol) & accurate & _soft_rows_resolved(system, step, tol)
-    return Findings(optimal, blocked, infeasible, (optimality.error <= tol) | flat | (distance <= eps**0.5))
+    accurate |= (guards.polished >= MOST_POLISHING) | (guards.failures > 0)
+    accurate &= _soft_rows_resolved(system, step, tol) | (guards.polished >= 3 * MOST_POLISHING)
+    within = optimality.error <= tol
+    stationary = within | flat | (distance <= eps**0.5)
+    return Findings(within, within & accurate, blocked, infeasible, stationary)
 
 
 def _feasible(context: Context, tol: Array) -> Array:
@@ -86,7 +92,7 @@ def decide(
     undefined = ~(jnp.isfinite(here.f) & jnp.isfinite(here.rows).all())
     stuck = guards.failures > _MOST_FAILURES
     # A first attempt gives up early, to leave steps for the second.
-    adrift = ~attempt.is_retry & (guards.waited > T.wait) & attempt.engine.schedule._safeguarded
+    adrift = ~attempt.is_retry & (guards.waited > _PATIENCE) & attempt.engine.schedule._safeguarded
     return first_status(
         (undefined | stuck & ~(finite & trials_finite), Status.NONFINITE),
         (finite & findings.optimal & at_minimum, Status.SUCCESS),

@@ -60,7 +60,9 @@ class GaussNewton(NamedTuple):
     def hessian(self, model: Model, x: Array, y: Array) -> _ResidualSquare:
         return _ResidualSquare(self.inner.jacobian(self.stacked, x), self.n_residuals)
 
-    def factor(self, hessian: Any, jacobian: _ConstraintRows, diagonal: Array, weights: Array) -> Any:
+    def factor(
+        self, hessian: Any, jacobian: _ConstraintRows, diagonal: Array, weights: Array
+    ) -> Any:
         weights = jnp.pad(weights, (self.n_residuals, 0), constant_values=1)
         return self.inner.factor(None, jacobian.stacked, diagonal, weights)
 

@@ -32,7 +32,14 @@ class KKT(NamedTuple):
         return jnp.maximum(self.delta, self.floor)
 
     def factor_definite(
-        self, diagonal: Array, metric: Array, a: Array, b: Array, least: Any, guess: Any, growth: Any
+        self,
+        diagonal: Array,
+        metric: Array,
+        a: Array,
+        b: Array,
+        least: Any,
+        guess: Any,
+        growth: Any,
     ) -> "Factored":
         """Add shift · metric to the diagonal until the inertia is right, and `solve_moderate`.
 

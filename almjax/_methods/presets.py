@@ -36,7 +36,9 @@ class _Preset(Method):
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
         has_walls = problem.n_ineq or problem.bounds is not None
         walls = self._walls(problem) if has_walls else Walls(problem)
-        return loop.run(problem, start, settings, Engine(self.schedule, walls, self._subproblem, self.scale))
+        return loop.run(
+            problem, start, settings, Engine(self.schedule, walls, self._subproblem, self.scale)
+        )
 
 
 @record

@@ -118,7 +118,9 @@ class ToleranceDriven(Schedule):
         good = _sufficient(progress, target)
         rate, lowered = jnp.minimum(current, 1 / self.tau), current / self.tau
         tightened = jnp.stack([precision * rate, target * rate**self.beta])
-        restarted = jnp.stack([self.start * lowered, self.eta * (lowered / self.start) ** self.alpha])
+        restarted = jnp.stack(
+            [self.start * lowered, self.eta * (lowered / self.start) ** self.alpha]
+        )
         new = jnp.where(solved, jnp.where(good, tightened, restarted), jnp.stack(state))
         return jnp.where(solved & ~good, lowered, current), solved & good, (new[0], new[1])
 

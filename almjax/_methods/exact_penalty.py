@@ -1,0 +1,73 @@
+"""The exact ℓ₁ penalty method."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import check_positive
+from .._engine.scaling import Scales
+from .._loop import select
+from .._problem import Problem, Settings, Start, largest
+from .._record import record
+from .._status import Status
+from .sequence import Round, Sequence, hard_violation, solve_derived
+
+
+@record
+class ExactPenalty(Sequence):
+    """Minimise f + ρ(|c|₁ + |min(g, 0)|₁), raising ρ until the constraints hold.
+
+    They hold exactly once ρ exceeds the largest multiplier. If they never do, the status is
+    `INFEASIBLE` and x has the locally least ℓ₁ violation, which tends to leave few rows violated.
+    Soft rows keep their quadratic penalty. Each subproblem is made smooth by elastic variables,
+    c + p − n = 0 and g + p ≥ 0 with p, n ≥ 0, and solved by `MALM`.
+
+    Attributes:
+        start: The first ρ, relative to the size of f over that of the rows.
+    """
+
+    start: Any = 10.0
+
+    def __post_init__(self) -> None:
+        check_positive("start", self.start)
+
+    def _first(self, problem: Problem, x: Array, scales: Scales) -> tuple[Any, Any]:
+        return self.start, ()
+
+    def _round(
+        self, problem: Problem, last: Round, scales: Scales, error: Array, settings: Settings
+    ) -> tuple[Round, Array]:
+        n, m, n_eq = last.x.size, last.y.size, problem.n_eq
+        unit = jnp.where(m > 0, largest(scales.rows), 1)
+        rho = last.weight * scales.objective / unit
+
+        def elastic(v: Array) -> tuple[Array, Array]:
+            f, rows = problem.model(v[:n])
+            return f + rho * v[n:].sum(), rows + v[n : n + m] - jnp.pad(v[n + m :], (0, m - n_eq))
+
+        # A cap on the elastic variables keeps the subproblem bounded while ρ is too small.
+        before = hard_violation(problem, last.x)
+        cap = jnp.where(problem.omega == 0, 10 * (abs(before).sum() + scales.rows), 0)
+        lower, upper = problem.bounds or (
+            jnp.full_like(last.x, -jnp.inf),
+            jnp.full_like(last.x, jnp.inf),
+        )
+        bounds = jnp.pad(lower, (0, m + n_eq)), jnp.concatenate([upper, cap, cap[:n_eq]])
+        v = jnp.concatenate([last.x, jnp.maximum(-before, 0), jnp.maximum(before, 0)[:n_eq]])
+        start = Start(v, last.y, jnp.zeros_like(last.y), warm=error < 1e-2)
+        inner = solve_derived(problem, elastic, problem.omega, n_eq, bounds, start, settings)
+
+        after = hard_violation(problem, inner.x[:n])
+        worse = (abs(after) > cap / 2).any()
+        saturated = largest(jnp.where(problem.omega == 0, inner.y, 0)) > rho / 2
+        stagnant = abs(abs(after).sum() - abs(before).sum()) <= 1e-6 * abs(before).sum()
+        overwhelming = last.weight > jnp.finfo(rho.dtype).eps ** -0.45
+        following = Round(
+            *select(worse, (last.x, last.y), (inner.x[:n], inner.y)),
+            weight=last.weight * jnp.where(saturated | worse, jnp.where(stagnant, 100, 10), 1),
+            memory=(),
+            inner_status=jnp.where(worse, jnp.int32(Status.STALLED), inner.status),
+            exhausted=overwhelming & stagnant & saturated,
+        )
+        return following, inner.steps
