@@ -73,7 +73,7 @@ def check_values(name: str, value: PyTree, holds: Callable[[Any], Any], wanted: 
 
 
 def check_scalar(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
-    if not is_numeric(value) or getattr(value, "ndim", 0):
+    if not is_numeric(value) or getattr(value, "shape", ()) != ():
         raise TypeError(f"{name} must be one {wanted} number, but is {value!r}.")
     check_values(name, value, holds, wanted)
 

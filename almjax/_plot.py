@@ -33,7 +33,7 @@ def plot_history(solution: Solution, ax: Any = None) -> Any:
         _, ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
 
     residual, parameter = {"marker": "."}, {"linewidth": 1, "drawstyle": "steps-post"}
-    curves = {
+    curves: dict[str, tuple[Any, dict[str, Any]]] = {
         "stationarity": (history.stationarity, {"color": "C0", **residual}),
         "feasibility": (history.feasibility, {"color": "C1", **residual}),
         "complementarity": (history.complementarity, {"color": "C2", **residual}),

@@ -73,7 +73,7 @@ def answer_request(request: Request) -> Solution:
 
     def search(data: Data, controls: Any) -> Answer:
         start, tol, max_steps, valid, method = controls
-        settings = Settings(tol, max_steps, history, watcher and watcher.observe)
+        settings = Settings(tol, max_steps, history, watcher.observe if watcher else None)
         answer = method_skeleton.fill(method)._run(poser.for_search(data), start, settings)
         status = jnp.where(valid, answer.status, jnp.int32(Status.INVALID_INPUT))
         answer = answer._replace(status=status)

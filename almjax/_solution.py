@@ -135,6 +135,7 @@ class Solution:
         if not self._is_concrete():
             return f"Solution(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
         status, steps = np.asarray(self.status), np.asarray(self.steps)
+        fields: dict[str, Any]
         if status.ndim:
             counts = zip(*np.unique(status, return_counts=True), strict=True)
             fields = {

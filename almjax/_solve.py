@@ -113,7 +113,12 @@ def least_squares(
     Returns:
         A `Solution` whose `fun` is |residuals|²/2.
     """
-    given = with_defaults("least_squares", options) | dict(f=residuals, c=c, x0=x0, args=args)
+    given = with_defaults("least_squares", options) | {
+        "f": residuals,
+        "c": c,
+        "x0": x0,
+        "args": args,
+    }
     return _answer(checked_request(given, least_squares=True))
 
 

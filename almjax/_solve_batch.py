@@ -69,7 +69,8 @@ def solve_batch(
     Returns:
         A `Solution` of NumPy arrays whose first axis is the batch.
     """
-    given = with_defaults("solve_batch", options) | dict(f=f, c=c, x0=x0, args=as_arguments(args))
+    given = with_defaults("solve_batch", options)
+    given |= {"f": f, "c": c, "x0": x0, "args": as_arguments(args)}
     if given["verbose"] or given["callback"] is not None:
         raise TypeError("verbose and callback follow one solve. Use history=, or almjax.solve.")
     in_axes = {"args": 0} if in_axes is None else in_axes

@@ -97,8 +97,7 @@ def explaining_failure(functions: Mapping[str, Any], x: PyTree) -> Iterator[None
     try:
         yield
     except Exception as failure:
-        # The solver's loops start from constants, which `shard_map` types as the same everywhere.
-        if jax.sharding.get_abstract_mesh().manual_axes and "varying" in str(failure):
+        if _shard_map_checks_variance():
             raise TypeError("Pass check_vma=False to a shard_map around a solve.") from failure
         for name, function in functions.items():
             first = _gradient(function)
@@ -108,6 +107,12 @@ def explaining_failure(functions: Mapping[str, Any], x: PyTree) -> Iterator[None
                 except Exception as error:
                     raise TypeError(_advice(name, order, error)) from error
         raise
+
+
+def _shard_map_checks_variance() -> bool:
+    """The solver's loops start from constants and go on to vary by device, which it forbids."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    return bool(axes) and jax.typeof(jax.lax.axis_index(axes)) != jax.typeof(jnp.zeros((), "int32"))
 
 
 def _advice(name: str, order: str, error: Exception) -> str:

@@ -34,7 +34,9 @@ class Layout(NamedTuple):
         leaves, structure = jax.tree.flatten(self.shapes)
         ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves], dtype=int)
         pieces = zip(leaves, ends, strict=True)
-        return structure.unflatten([flat[end - v.size : end].reshape(v.shape) for v, end in pieces])
+        return jax.tree.unflatten(
+            structure, [flat[end - v.size : end].reshape(v.shape) for v, end in pieces]
+        )
 
     def spread(self, name: str, value: PyTree, like: str, missing: float, dtype: Any) -> Array:
         """Broadcast a scalar or a pytree prefix over the layout. None stands for `missing`."""

@@ -85,6 +85,7 @@ def read_constraints(constraints: Any, n: int) -> list[Constraint]:
 def _read_constraint(name: str, given: Any, n: int) -> Constraint:
     from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 
+    fun: Any
     if isinstance(given, Mapping):
         kind = str(given.get("type")).lower()
         if kind not in ("eq", "ineq"):

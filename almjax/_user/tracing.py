@@ -36,7 +36,7 @@ def trace(function: Callable[[Any], Any], x: PyTree) -> Traced:
     program = as_program(closed.jaxpr, constants)
 
     def apply(parameters: list[Any], x: PyTree) -> PyTree:
-        return structure.unflatten(program(*parameters, *jax.tree.leaves(x)))
+        return jax.tree.unflatten(structure, program(*parameters, *jax.tree.leaves(x)))
 
     return Traced(apply, parameters, output)
 
@@ -45,7 +45,7 @@ def trace_user_function(name: str, function: Callable[[PyTree], PyTree], x: PyTr
     """`trace`, with errors that say which function to change and how."""
 
     def as_array(leaf: Any) -> Array:
-        if not is_numeric(leaf) or jnp.result_type(leaf) == bool or jnp.iscomplexobj(leaf):
+        if not is_numeric(leaf) or jnp.result_type(leaf) == jnp.bool_ or jnp.iscomplexobj(leaf):
             raise TypeError(f"{name} must return real arrays, but returned {leaf!r}.")
         return jnp.asarray(leaf)
 

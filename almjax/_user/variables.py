@@ -38,7 +38,9 @@ def separate(x0: PyTree) -> tuple[PyTree, Passengers | None]:
     if all(places):
         raise TypeError(f"x0 must hold arrays or numbers, but is {x0!r}.")
     pairs = list(zip(leaves, places, strict=True))
-    variables = structure.unflatten([None if passes else _typed(leaf) for leaf, passes in pairs])
+    variables = jax.tree.unflatten(
+        structure, [None if passes else _typed(leaf) for leaf, passes in pairs]
+    )
     if not any(places):
         return variables, None
     return variables, Passengers([leaf for leaf, passes in pairs if passes], places, structure)
