@@ -4,12 +4,15 @@ from . import admm, convex, schedules
 from ._linear.dense import Dense
 from ._linear.matrix_free import MatrixFree
 from ._linear.sparse import Sparse
-from ._methods.first_order import FirstOrder
 from ._methods.exact_penalty import ExactPenalty
+from ._methods.first_order import FirstOrder
 from ._methods.linearly_constrained import LinearlyConstrained
 from ._methods.presets import ALM, MALM, BoundConstrained, Penalty, ShiftedPenalty
+from ._plot import plot_history
+from ._scipy import minimize
 from ._solution import Solution
 from ._solve import least_squares, solve
+from ._solve_batch import solve_batch
 from ._status import Status
 from ._training import optax_malm
 
@@ -18,8 +21,8 @@ __all__ = [
     "MALM",
     "BoundConstrained",
     "Dense",
-    "FirstOrder",
     "ExactPenalty",
+    "FirstOrder",
     "LinearlyConstrained",
     "MatrixFree",
     "Penalty",
@@ -30,7 +33,10 @@ __all__ = [
     "admm",
     "convex",
     "least_squares",
+    "minimize",
     "optax_malm",
+    "plot_history",
     "schedules",
     "solve",
+    "solve_batch",
 ]
