@@ -27,7 +27,7 @@ class MALMState(NamedTuple):
     """The state of `optax_malm`.
 
     Attributes:
-        count: Steps taken.
+        steps: Steps taken.
         eq: λ, shaped like the output of `c`, with a row for every example if there are `examples`.
         ineq: μ ≥ 0, likewise for `ineq`.
         omega_tilde: The current ω̃.
@@ -36,7 +36,7 @@ class MALMState(NamedTuple):
         tally: What the next review of ω̃ goes by.
     """
 
-    count: Array
+    steps: Array
     eq: PyTree
     ineq: PyTree
     omega_tilde: Array
@@ -136,8 +136,9 @@ def optax_malm(
         table = lambda v: jnp.zeros((examples, *v.shape[1:]) if examples else v.shape, dtype)
         zeros = lambda: jax.tree.map(table, shapes)
         return MALMState(
-            jnp.int32(0),
-            *zeros(),
+            steps=jnp.int32(0),
+            eq=zeros()[0],
+            ineq=zeros()[1],
             omega_tilde=jnp.array(omega_tilde, dtype),
             violation=jnp.array(jnp.inf, dtype),
             smoothed=zeros() if smoothing else None,
@@ -173,7 +174,7 @@ def optax_malm(
 
         estimate, smoothed = rows, None
         if smoothing:
-            estimate = jnp.where((state.count == 0) & usable, rows, batch.read(state.smoothed))
+            estimate = jnp.where((state.steps == 0) & usable, rows, batch.read(state.smoothed))
             blend = jnp.where(usable, smoothing * estimate + (1 - smoothing) * rows, estimate)
             smoothed = batch.layout.unflatten(blend)
         y = jnp.where(batch.present, batch.weight * cut(anchor + ascent(estimate)), 0)
@@ -181,18 +182,18 @@ def optax_malm(
         updates = jax.tree.map(jnp.subtract, updates, pull_back(cotangent)[0])
 
         # Cutting after the average, not before, keeps noise from inflating μ.
-        share = jnp.asarray(rate(state.count) if callable(rate) else rate, rows.dtype)
+        share = jnp.asarray(rate(state.steps) if callable(rate) else rate, rows.dtype)
         moved = jnp.where(usable, cut(anchor + share * ascent(rows)), anchor)
         residuals = jnp.where(usable, delta * (anchor - cut(anchor + ascent(rows))), 0)
-        state = MALMState(
-            optax.safe_increment(state.count),
-            *batch.write((state.eq, state.ineq), moved),
-            omega_tilde=state.omega_tilde,
-            violation=state.violation,
+        multipliers = batch.write((state.eq, state.ineq), moved)
+        state = state._replace(
+            steps=optax.safe_increment(state.steps),
+            eq=multipliers[0],
+            ineq=multipliers[1],
             smoothed=smoothed,
             tally=batch.add_to(state.tally, residuals),
         )
-        due = state.count % period == 0
+        due = state.steps % period == 0
         return updates, lax.cond(due, lambda s: _review(s, floor), lambda s: s, state)
 
     return optax.GradientTransformationExtraArgs(init, update)

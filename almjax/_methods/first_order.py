@@ -196,8 +196,9 @@ def _step(run: _Run, sub: Subproblem, point: _Iterate, memory: Any) -> tuple[_It
     trial, length = repeat(shorter, untried, until=lambda trial: trial[0].finite, most=25)
     moved, length = select(trial.finite, (trial, length), (point, 0 * length))
 
-    # Bounds and failed searches can leave L-BFGS with a model that no longer leads downhill.
-    misled = (moved.value > point.value + noise) | (moved.x == point.x).all()
+    # After a failed search or negative curvature, the model of L-BFGS no longer leads downhill.
+    curvature = (moved.x - point.x) @ (moved.gradient - point.gradient)
+    misled = (moved.value > point.value + noise) | (curvature <= 0)
 
     def forget(lbfgs: Any) -> Any:
         count, weights = (jnp.where(misled, 0, v) for v in (lbfgs.count, lbfgs.weights_memory))
@@ -339,7 +340,7 @@ def _progress(run: _Run, state: _State, last: Optimality | None) -> Progress:
         subproblem_error=jnp.where(solved, 0, jnp.maximum(stationarity, 2 * tol)),
         error=jnp.maximum(stationarity, violation),
         step_length=state.step_length,
-        tol=tol,
+        tol=tol * jnp.min(run.initial.at_most_one().rows / scales.rows, initial=1),
     )
 
 
