@@ -362,7 +362,7 @@ def _next_subproblem(
     omega_tilde = jnp.where(ran_away, state.omega_tilde / 10, omega_tilde)
     omega_tilde = _like(jnp.fmax(omega_tilde, jnp.finfo(point.x.dtype).eps), state.omega_tilde)
     anchor = jnp.where(accept & ~ran_away, point.y, state.anchor)
-    x = jnp.where(ran_away, state.origin.x, point.x)
+    x = jnp.where(ran_away, state.origin.x, _extrapolated(run, state))
     scales = select(ran_away, state.scales, _rescaled(run, state, here))
     state = state._replace(anchor=anchor, omega_tilde=omega_tilde, scales=scales)
     origin = _evaluate(run.problem, run.subproblem(state), x)
@@ -376,6 +376,20 @@ def _next_subproblem(
         optimizer=optimizer,
         schedule=select(ran_away, state.schedule, _like(memory, state.schedule)),
     )
+
+
+def _extrapolated(run: _Run, state: _State) -> Array:
+    """x, or a leap along the last round's path if x is already huge and the descent keeps up.
+
+    An optimizer's own steps are too short to show that a problem is unbounded.
+    """
+    point, origin, stretch = state.point, state.origin, 1e3
+    huge = largest(point.x) > 1e6
+    x = run.problem.clip(jnp.where(huge, point.x + stretch * (point.x - origin.x), point.x))
+    value, (rows, _) = _value(run.problem, run.subproblem(state), x)
+    keeps_up = point.value - value > stretch / 2 * abs(origin.value - point.value)
+    wanted = keeps_up & jnp.isfinite(value) & ~_ran_away(run, point._replace(rows=rows))
+    return jnp.where(wanted, x, point.x)
 
 
 def _rescaled(run: _Run, state: _State, here: Linearisation) -> Scales:
