@@ -77,3 +77,21 @@ def load(name: str) -> Problem:
 
     f = lambda x: jnp.sum(source.objective(x, args), dtype=float)
     return Problem(name, f, lambda x: rows(0, x), lambda x: rows(1, x), x0, lower, upper)
+
+
+def small(family: str, most_variables: int, most_rows: int) -> list[str]:
+    """The names of the problems up to this size in those of sif2jax's folders that match `family`."""
+    names = []
+    for name, module in _modules().items():
+        if not (re.search(family, module) and name.isupper()):
+            continue
+        try:
+            source = getattr(importlib.import_module(module), name)()
+            if jax.eval_shape(lambda: jnp.asarray(source.y0)).size > most_variables:  # noqa: B023
+                continue
+            problem = load(name)
+            if 0 < problem.n_eq + problem.n_ineq <= most_rows:
+                names.append(name)
+        except (TypeError, AttributeError, ValueError, ImportError):
+            continue  # An abstract base, or a problem that sif2jax ships unfinished.
+    return names

@@ -17,7 +17,7 @@ from .context import Context
 from .line_search import line_search, merit_noise
 from .newton import curvature_step, newton_step
 from .optimality import assess
-from .scaling import Scales, follow, sizes
+from .scaling import Scales, crowding, follow, sizes
 from .state import Attempt, Engine, State, begin
 
 
@@ -62,7 +62,10 @@ def advance(attempt: Attempt, first_step: Array, state: State) -> State:
     state = before
     if engine.scale:
         scales = follow(state.scales, initial, problem, here, point.x, uniform=attempt.uniform)
-        state = state._replace(scales=scales)
+        # Where the penalty dominates, new units would only change the merit function to and fro.
+        force = largest(jnp.where(problem.omega == 0, point.y, 0) / state.scales.multipliers)
+        dominated = force > 1e4 * crowding(problem, point.x)
+        state = state._replace(scales=select(dominated, state.scales, scales))
     curvature = largest(bends * size) / state.scales.objective
 
     # Which subproblem next?
@@ -100,6 +103,7 @@ def advance(attempt: Attempt, first_step: Array, state: State) -> State:
         ceiling=attempt.ceiling,
         wanted=searching,
     )
+    search = select(saddle, search, safeguards.catch_up(search, point, step))
     escaped = saddle & search.accepted
     status = verdict.decide(attempt, state, context, findings, finite, ~escaped, search.finite)
 

@@ -10,6 +10,7 @@ from .line_search import Search
 from .newton import NewtonSystem
 from .scaling import sizes
 from .state import Attempt, Safeguards, State
+from .subproblem import Point
 from .verdict import MOST_POLISHING, Findings
 
 _REVIEW_PERIOD = 10
@@ -63,6 +64,16 @@ def after_step(
         waited=jnp.where(halved, 0, guards.waited + 1),
         retreat=context.point.x,
     )
+
+
+def catch_up(search: Search, point: Point, step: Point) -> Search:
+    """Give y its whole step if x could take almost none, as near a minimum of the violation.
+
+    The rows' curvature then enters the Hessian at once, instead of over many short steps.
+    """
+    lagging = search.accepted & (search.length < 1e-3) & (search.share < 0.1)
+    y = jnp.where(lagging, point.y + step.y, search.point.y)
+    return search._replace(point=search.point._replace(y=y))
 
 
 def retreat(state: State) -> State:
