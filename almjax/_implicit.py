@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import zero_from_primal
 
 from ._batching import memberwise
 from ._engine.scaling import sizes
@@ -21,6 +21,7 @@ from ._linear.kkt import KKT
 from ._loop import repeat
 from ._problem import Answer, Problem, largest
 from ._status import Status
+from ._user.custom_vjp import is_perturbation
 
 
 class Data(NamedTuple):
@@ -32,21 +33,22 @@ class Data(NamedTuple):
 
 
 def differentiable(
-    solve: Callable[[Data, Any], Answer], pose: Callable[[Data], Problem]
+    solve: Callable[[Data, Any], Answer], pose: Callable[[Data], Problem], variables: int
 ) -> Callable[[Data, Any], Answer]:
-    """Give `solve(data, controls)` its implicit derivative. The controls only steer the search."""
+    """Give `solve(data, controls)` its derivative and its batching. Controls only steer the search."""
     linear_solve = memberwise(
-        lambda data, at, rhs: _solve_active_system(pose(data), at, rhs), shared_work=2
+        lambda data, at, rhs: _solve_active_system(pose(data), at, rhs), variables, shared_work=2
     )
+    search = memberwise(solve, variables)
 
     @jax.custom_jvp
     def solution(data: Data, controls: Any) -> Answer:
-        return solve(data, controls)
+        return search(data, controls)
 
     def rule(primals: tuple[Data, Any], tangents: tuple[Data, Any]) -> tuple[Answer, Answer]:
         data, answer = primals[0], solution(*primals)
         leaves, structure = jax.tree.flatten(data)
-        moving = {k: t for k, t in enumerate(jax.tree.leaves(tangents[0])) if _is_perturbation(t)}
+        moving = {k: t for k, t in enumerate(jax.tree.leaves(tangents[0])) if is_perturbation(t)}
         zeros = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), answer)
         if not moving:
             return answer, zeros
@@ -76,10 +78,6 @@ def differentiable(
 
     solution.defjvp(rule, symbolic_zeros=True)
     return solution
-
-
-def _is_perturbation(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
 class _Active(NamedTuple):

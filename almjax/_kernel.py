@@ -10,6 +10,7 @@ plain loops. Any other unknown operation, or an unchecked XLA, leaves the code a
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -28,9 +29,16 @@ _LIBRARY_SIZE = 4096  # XLA hands reductions of this many elements to a library.
 _MOST_MULTIPLICATIONS = 2**19  # Beyond this, one product gains more from a library than it loses.
 
 _DTYPES = frozenset({"float32", "float64", "int32", "int64", "uint32", "bool"})
-_EMITTED = frozenset(
-    ["abs", "acos", "acosh", "add", "add_any", "and", "argmax", "argmin", "asin", "asinh", "atan", "atan2", "atanh", "broadcast_in_dim", "cbrt", "ceil", "clamp", "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "cummax", "cummin", "cumprod", "cumsum", "custom_jvp_call", "custom_vjp_call", "div", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose", "unstack", "while", "xor"]
-)
+_EMITTED_NAMES = """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
+    cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cummax
+    cummin cumprod cumsum custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice
+    eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
+    logistic lt max min mul ne neg not or pad pow rem reshape rev round rsqrt scan select_n sign
+    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
+    unstack while xor
+"""
+_EMITTED = frozenset(_EMITTED_NAMES.split())
 _REDUCTIONS = {
     "reduce_sum": (lax.add, lambda dtype: 0),
     "reduce_prod": (lax.mul, lambda dtype: 1),
@@ -99,7 +107,9 @@ def _without_library_calls(jaxpr: core.Jaxpr) -> core.Jaxpr:
     avals = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
     if jaxpr.effects or not all(str(aval.dtype) in _DTYPES for aval in avals):
         raise _NotFusable
-    return jaxpr.replace(eqns=[_rewritten(eqn) for eqn in jaxpr.eqns])
+    # What needs no change stays the same object, which JAX then lowers only once.
+    eqns = [_rewritten(eqn) for eqn in jaxpr.eqns]
+    return jaxpr if all(map(operator.is_, eqns, jaxpr.eqns)) else jaxpr.replace(eqns=eqns)
 
 
 def _rewritten(eqn: Any) -> Any:
@@ -107,7 +117,9 @@ def _rewritten(eqn: Any) -> Any:
     if not all(str(var.aval.dtype) in _DTYPES for var in eqn.outvars):
         raise _NotFusable
     if name in _EMITTED:
-        return eqn.replace(params={key: _rewritten_param(p) for key, p in eqn.params.items()})
+        params = {key: _rewritten_param(param) for key, param in eqn.params.items()}
+        same = all(map(operator.is_, params.values(), eqn.params.values()))
+        return eqn if same else eqn.replace(params=params)
     if name in _REDUCTIONS:
         if eqn.invars[0].aval.size < _LIBRARY_SIZE:
             return eqn
@@ -124,10 +136,11 @@ def _rewritten(eqn: Any) -> Any:
 
 def _rewritten_param(param: Any) -> Any:
     if isinstance(param, core.ClosedJaxpr):
-        return param.replace(jaxpr=_without_library_calls(param.jaxpr))
+        jaxpr = _without_library_calls(param.jaxpr)
+        return param if jaxpr is param.jaxpr else param.replace(jaxpr=jaxpr)
     if isinstance(param, core.Jaxpr):
         return _without_library_calls(param)
-    if type(param) is tuple:
+    if type(param) is tuple and param and isinstance(param[0], core.ClosedJaxpr):
         return tuple(map(_rewritten_param, param))
     return param
 

@@ -29,7 +29,7 @@ def repeat(advance: Callable[[T], T], state: T, *, until: Callable[[T], Array], 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def shorten(length: Array, change: Array, slope: Array) -> Array:

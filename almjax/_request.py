@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._batching import memberwise
 from ._checks import as_variables, tolerance
 from ._implicit import Data, differentiable
 from ._jit import is_numeric, jit_numbers, split
@@ -80,7 +79,7 @@ def answer_request(request: Request) -> Solution:
         return watcher.finish(answer) if watcher else answer
 
     with explaining_failure(flat.traced, flat.seen):
-        answer = differentiable(memberwise(search), poser.exact)(data, controls)
+        answer = differentiable(search, poser.exact, flat.variables.size)(data, controls)
     return _solution(request, flat, answer)
 
 

@@ -9,7 +9,7 @@ from jax import lax
 from problems import c, f, g, planted, quadratics, solve_all, stack
 
 import almjax
-from almjax import Status, _kernel
+from almjax import Status, _batching, _kernel
 
 
 def solve(data, x0, lower):
@@ -35,7 +35,7 @@ def test_nested_batches_match_single_solves(batch):
 
 def test_lock_step_gives_the_same_answers(batch, monkeypatch):
     looped = jax.vmap(solve)(*batch)
-    monkeypatch.setattr(lax, "platform_dependent", lambda *args, default, cpu: default(*args))
+    monkeypatch.setattr(_batching, "by_platform", lambda _, args, default, cpu: default(*args))
     fresh = lambda x, data: f(x, data)
     together = jax.jit(
         jax.vmap(lambda data, x0, lower: almjax.solve(fresh, c, x0, (data,), ineq=g, bounds=(lower, None)))

@@ -107,5 +107,5 @@ def test_functions_are_never_evaluated_outside_the_bounds():
 
 def test_a_problem_without_walls_holds_no_barrier():
     data = quadratics((1, [0], 0))
-    program = lambda **options: str(jax.make_jaxpr(lambda x: almjax.solve(f, c, x, (data,), **options))(jnp.ones(N)))
-    assert "log1p" in program(bounds=(0, 1)) and "log1p" not in program()
+    program = lambda **options: jax.jit(lambda x: almjax.solve(f, c, x, (data,), **options)).lower(jnp.ones(N)).as_text()
+    assert "log_plus_one" in program(bounds=(0, 1)) and "log_plus_one" not in program()

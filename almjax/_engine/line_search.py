@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._loop import ARMIJO, repeat, select, shorten
+from .._loop import repeat, select, shorten
 from .._problem import largest
 from .context import Context
 from .newton import NewtonSystem
@@ -15,6 +15,9 @@ from .subproblem import Point, minus_slacks
 
 _MOST_TRIALS = 80
 _MOST_CORRECTIONS = 10
+# A step must achieve this share of the decrease that Newton's model predicts. A sharp penalty
+# rewards any fall in the violation, so a long step that gains only by luck must not pass.
+_DEMAND, _DEMAND_LONG, _LONG = 0.3, 0.7, 1.0
 _REACH = 30  # The longest step, in multiples of the variables' sizes.
 
 
@@ -68,7 +71,9 @@ def line_search(
         moved = jax.tree.map(jnp.subtract, trial, point)
         change = context.merit_change(f - here.f, rows - here.rows, moved)
         finite = jnp.isfinite(f) & jnp.isfinite(rows).all()
-        accepted = change <= ARMIJO * search.length * slope + margin
+        predicted = slope * search.length * (1 - search.length / 2)
+        demand = jnp.where(largest(moved.x / size) > _LONG, _DEMAND_LONG, _DEMAND)
+        accepted = change <= demand * predicted + margin
         blur = context.optimality.rounding.rows
         accepted &= finite & (abs(problem.violation(rows)) <= ceiling + _REACH * blur).all()
 

@@ -59,6 +59,7 @@ def after_step(
         damping=jnp.where(damping < 1e-8, 0, damping),
         failures=jnp.where(gained | _moved(context, search), 0, guards.failures + 1),
         polished=guards.polished + findings.within_tolerance,
+        error=context.optimality.error,
         blocked=findings.blocked,
         least_violation=jnp.where(halved, violation, guards.least_violation),
         waited=jnp.where(halved, 0, guards.waited + 1),

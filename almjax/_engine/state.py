@@ -50,6 +50,8 @@ class Safeguards(NamedTuple):
     """Steps in a row that got nowhere."""
     polished: Array
     """Steps taken from points that already met the tolerance."""
+    error: Array
+    """In the optimality conditions, at the last point."""
     mark: Array
     """f at the last review."""
     least_violation: Array
@@ -118,7 +120,16 @@ def begin(
     ceiling = 1e3 * jnp.maximum(worst, 1) * initial.rows
     count, never = jnp.int32(0), zero + jnp.inf
     safeguards = Safeguards(
-        zero, zero, count, count, never, never, count, jnp.bool_(False), neighbour(problem, x, 0.01)
+        shift=zero,
+        damping=zero,
+        failures=count,
+        polished=count,
+        error=never,
+        mark=never,
+        least_violation=never,
+        waited=count,
+        blocked=jnp.bool_(False),
+        retreat=neighbour(problem, x, 0.01),
     )
     uniform = answer.status == Status.INFEASIBLE
     answer = answer._replace(status=jnp.int32(RUNNING))

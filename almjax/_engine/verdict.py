@@ -53,6 +53,7 @@ def examine(
     # Small residuals can hide a large error in x if the solution is degenerate: go on a while.
     accurate = (distance <= 100 * tol) | (optimality.error <= 1e-3 * tol)
     accurate |= (guards.polished >= MOST_POLISHING) | (guards.failures > 0)
+    accurate |= (guards.polished > 0) & (optimality.error > 0.6 * guards.error)
     accurate &= _soft_rows_resolved(system, step, tol) | (guards.polished >= 3 * MOST_POLISHING)
     within = optimality.error <= tol
     stationary = within | flat | (distance <= eps**0.5)

@@ -11,7 +11,7 @@ from .interface import Backend, LinearSolver, Model
 from .matrix_free import MatrixFree
 from .sparse import Sparse, analyse
 
-_SMALL = 200  # Variables. Up to here, with up to ten times as many rows, nothing is analysed.
+_SMALL = 24  # Variables. Up to here nothing is analysed.
 _LARGEST_DENSE = 2**28  # Bytes in one dense matrix.
 _TERM_COST = 30  # One gathered term of JᵀJ, in multiplications of a dense product.
 
@@ -25,7 +25,7 @@ class Auto(LinearSolver):
         n, m = x.size, jax.eval_shape(model, x)[1].size
         dense_work = n * n * (n / 3 + m)
         fits = n * max(n, m) * x.dtype.itemsize <= _LARGEST_DENSE
-        if fits and n <= _SMALL and n * m <= 10 * _SMALL**2:
+        if fits and n <= _SMALL:
             return Dense().prepare(model, x, second_order)
         with contextlib.suppress(TooDense):
             analysis = analyse(Sparse(), model, x, second_order)
