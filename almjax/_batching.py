@@ -55,7 +55,7 @@ def memberwise(function: Function, variables: int, shared_work: int = 0) -> Func
 
         def replay(*args: Any) -> Any:
             results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(args))
-            return jax.tree.structure(shapes).unflatten(results)
+            return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
         return with_rule(replay, replay)(*args)
 

@@ -35,7 +35,7 @@ class Data(NamedTuple):
 def differentiable(
     solve: Callable[[Data, Any], Answer], pose: Callable[[Data], Problem], variables: int
 ) -> Callable[[Data, Any], Answer]:
-    """Give `solve(data, controls)` its derivative and its batching. Controls only steer the search."""
+    """Give `solve(data, controls)` its derivative and batching. Controls only steer the search."""
     linear_solve = memberwise(
         lambda data, at, rhs: _solve_active_system(pose(data), at, rhs), variables, shared_work=2
     )
@@ -61,7 +61,7 @@ def differentiable(
         fixed_data, fixed_at = lax.stop_gradient((data, at))
 
         def system(theta: dict[int, Array], unknowns: Array) -> tuple[Array, Any]:
-            varied = structure.unflatten([theta.get(k, leaf) for k, leaf in enumerate(leaves)])
+            varied = jax.tree.unflatten(structure, [theta.get(k, leaf) for k, leaf in enumerate(leaves)])
             return _conditions(pose(varied), fixed_data.bounds, fixed_at, unknowns)
 
         unknowns, d_theta = jnp.concatenate([answer.x, answer.y]), masked(moving)
@@ -99,7 +99,7 @@ def _conditions(problem: Problem, bounds: Any, at: _Active, unknowns: Array) -> 
     x, y = jnp.split(unknowns, [at.x.size])
     moved_x = x
     if problem.bounds is not None:
-        wall = lambda bounds: jnp.where(at.held, jnp.where(at.at_lower, *bounds), 0)
+        wall = lambda bounds: jnp.where(at.held, jnp.where(at.at_lower, bounds[0], bounds[1]), 0)
         moved_x = jnp.where(at.held, at.x + (wall(problem.bounds) - wall(bounds)), x)
     moved_y = jnp.where(at.binding, y, 0)
     (f, rows), pull_back = jax.vjp(problem.model, moved_x)
@@ -145,7 +145,7 @@ def _solve_active_system(problem: Problem, at: _Active, rhs: Array) -> Array:
         left_a = free(a - hessian.times(dx) + jacobian.transpose_times(dy))
         return dx, dy, left_a, bound(b - jacobian.times(dx) - problem.omega * dy)
 
-    first = jnp.zeros_like(a), jnp.zeros_like(b), a, b
+    first: tuple[Array, ...] = jnp.zeros_like(a), jnp.zeros_like(b), a, b
     small = lambda carry: ~(error(*carry[2:]) > eps**0.85 * error(a, b))
     dx, dy, _, _ = repeat(improve, first, until=small, most=6)
     return jnp.where(jnp.concatenate([at.held, ~at.binding]), rhs, jnp.concatenate([dx, dy]))

@@ -68,7 +68,7 @@ def fuse(function: Callable[..., T], *args: Any) -> T:
     try:
         rewritten = _without_library_calls(traced.jaxpr)
     except _NotFusable:
-        return structure.unflatten(plain(*operands))
+        return jax.tree.unflatten(structure, plain(*operands))
     marked = lambda *operands: _as_small_call(functools.partial(run, rewritten), operands)
 
     @jax.custom_batching.custom_vmap
@@ -81,7 +81,7 @@ def fuse(function: Callable[..., T], *args: Any) -> T:
         results = jax.vmap(plain, axes, axis_size=size)(*operands)
         return results, [True] * len(results)
 
-    return structure.unflatten(call(*operands))
+    return jax.tree.unflatten(structure, call(*operands))
 
 
 def _as_small_call(function: Callable[[list[Array]], list[Array]], operands: Any) -> list[Array]:
@@ -104,7 +104,7 @@ def _as_small_call(function: Callable[[list[Array]], list[Array]], operands: Any
 
 
 def _without_library_calls(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    avals = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
+    avals: list[Any] = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
     if jaxpr.effects or not all(str(aval.dtype) in _DTYPES for aval in avals):
         raise _NotFusable
     # What needs no change stays the same object, which JAX then lowers only once.
@@ -114,6 +114,7 @@ def _without_library_calls(jaxpr: core.Jaxpr) -> core.Jaxpr:
 
 def _rewritten(eqn: Any) -> Any:
     name = eqn.primitive.name
+    replacement: Callable[..., Array]
     if not all(str(var.aval.dtype) in _DTYPES for var in eqn.outvars):
         raise _NotFusable
     if name in _EMITTED:

@@ -28,6 +28,8 @@ def by_platform(model: Function, args: Any, *, cpu: Function, default: Function)
     if traced.effects:  # Such as printing, which JAX must see from the start.
         return lax.platform_dependent(*args, cpu=cpu, default=default)
     leaves, structure = jax.tree.flatten(args)
-    flat = lambda function: lambda *v: jax.tree.leaves(function(*structure.unflatten(v)))
-    results = _choice.bind(*leaves, cpu=flat(cpu), default=flat(default), results=tuple(traced.out_avals))
-    return jax.tree.structure(shapes).unflatten(results)
+    flat = lambda function: lambda *v: jax.tree.leaves(function(*jax.tree.unflatten(structure, v)))
+    results = _choice.bind(
+        *leaves, cpu=flat(cpu), default=flat(default), results=tuple(traced.out_avals)
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -1,8 +1,8 @@
 """Many small problems, and one, on one core. Peers run live and every answer is verified.
 
-    python benchmarks/batch.py                # everything but `devices`
-    python benchmarks/batch.py arm mpc        # some parts
-    python benchmarks/batch.py devices        # a million problems on one and on two CPU devices
+python benchmarks/batch.py                # everything but `devices`
+python benchmarks/batch.py arm mpc        # some parts
+python benchmarks/batch.py devices        # a million problems on one and on two CPU devices
 """
 
 import os
@@ -13,9 +13,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-CORES = int(os.environ.get("BENCHMARK_CORES", 1))
 if hasattr(os, "sched_setaffinity") and "devices" not in sys.argv:  # Before JAX counts the cores.
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
+    cores = int(os.environ.get("BENCHMARK_CORES", 1))
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
 
 import casadi
 import jax
@@ -27,7 +27,7 @@ from small_problems import Arm, Oscillator
 import almjax
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", CORES)
+jax.config.update("jax_num_cpu_devices", int(os.environ.get("BENCHMARK_CORES", 1)))
 
 PEER_BATCH = 256
 
@@ -62,7 +62,9 @@ def compare(family: Any, count: int) -> None:
             print(f"  {name} raised an error")
             continue
         each, share = seconds / PEER_BATCH, verify(x, some).mean()
-        print(f"  {name} {each * 1e6:.0f} µs, {share:.2%} verified: {each / ours:.1f} times as long")
+        print(
+            f"  {name} {each * 1e6:.0f} µs, {share:.2%} verified: {each / ours:.1f} times as long"
+        )
 
 
 def arm() -> None:
@@ -110,7 +112,9 @@ def gradient() -> None:
     nudge[:100] = 1e-5
     differences = (forward(data + nudge) - forward(data - nudge)) / 2e-5
     error = abs(slopes[:100].sum() / differences - 1)
-    print(f"A gradient adds {seconds / plain - 1:.2f} of a solve's time; relative error {error:.0e}")
+    print(
+        f"A gradient adds {seconds / plain - 1:.2f} of a solve's time; relative error {error:.0e}"
+    )
 
 
 def single() -> None:

@@ -53,7 +53,9 @@ class Checker:
         eq, rows = slice(1, 1 + self.n_eq), slice(1, None)
         normals = np.vstack([jacobian[rows], -jacobian[eq], np.eye(x.size), -np.eye(x.size)])
         size = np.maximum(abs(x), 1)
-        gaps = np.r_[values[rows], -values[eq], (x - self.p.lower) / size, (self.p.upper - x) / size]
+        gaps = np.r_[
+            values[rows], -values[eq], (x - self.p.lower) / size, (self.p.upper - x) / size
+        ]
         lengths = np.maximum(abs(normals).max(axis=1), 1)
         normals, gaps = normals / lengths[:, None], gaps / lengths
         near = gaps < 1
@@ -94,7 +96,9 @@ def slsqp(check: Checker, x0: np.ndarray, units: np.ndarray) -> tuple:
             **part(0),
             method="SLSQP",
             bounds=scipy.optimize.Bounds(check.p.lower, check.p.upper),
-            constraints=[{"type": k, **part(rows)} for k, rows in kinds.items() if units[rows].size],
+            constraints=[
+                {"type": k, **part(rows)} for k, rows in kinds.items() if units[rows].size
+            ],
             options={"ftol": 1e-10, "maxiter": 1000},
         )
     return result.x, result.success, result.get("nit", 0)
@@ -160,7 +164,11 @@ def report(runs: list[dict], plot: Path | None) -> None:
             ratio = np.exp(np.log(np.array(cost)[both] / np.array(solvers["Ipopt"])[both]).mean())
             solved = f"{np.isfinite(cost).sum()} of {len(cost)}"
             print(f"| {variant} | {solver} | {solved} | {false[variant, solver]} | {ratio:.2f} |")
-    missed = [f"{r['name']} ({r['variant']})" for r in runs if r["solver"] == "almjax" and not (r["claimed"] and r["right"])]
+    missed = [
+        f"{r['name']} ({r['variant']})"
+        for r in runs
+        if r["solver"] == "almjax" and not (r["claimed"] and r["right"])
+    ]
     print(f"\nalmjax missed: {', '.join(missed) or 'none'}")
 
     if plot:
@@ -176,7 +184,9 @@ def report(runs: list[dict], plot: Path | None) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=VARIANTS)
     parser.add_argument("--methods", nargs="+", choices=[*METHODS, "all"], default=[])

@@ -80,7 +80,7 @@ def load(name: str) -> Problem:
 
 
 def small(family: str, most_variables: int, most_rows: int) -> list[str]:
-    """The names of the problems up to this size in those of sif2jax's folders that match `family`."""
+    """The problems up to this size in those of sif2jax's modules that match `family`."""
     names = []
     for name, module in _modules().items():
         if not (re.search(family, module) and name.isupper()):

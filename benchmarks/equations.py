@@ -35,7 +35,12 @@ def run_problem(name: str) -> dict[str, dict]:
         free = np.where(gradient > 0, x - p.lower, p.upper - x) > 1e-6 * np.maximum(abs(x), 1)
         limit = 1e-5 * np.linalg.norm(r) * np.maximum(np.linalg.norm(columns, axis=0), 1e-3)
         stationary = (abs(gradient) <= limit)[free].all()
-        return {"cost": r @ r, "stationary": stationary, "claimed": bool(claimed), "steps": int(steps)}
+        return {
+            "cost": r @ r,
+            "stationary": stationary,
+            "claimed": bool(claimed),
+            "steps": int(steps),
+        }
 
     nothing = lambda x: 0.0
     solutions = {
@@ -62,7 +67,9 @@ def run_problem(name: str) -> dict[str, dict]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
@@ -80,7 +87,9 @@ def main() -> None:
         failed = [run["name"] for run in runs if not run["claimed"]]
         least, steps = sum(run["least"] for run in solved), np.median([r["steps"] for r in solved])
         print(f"| {solver} | {len(solved)} of {len(runs)} | {least} | {len(false)} | {steps:.0f} |")
-        notes.append(f"{solver}: false {' '.join(false) or 'none'}; failed {' '.join(failed) or 'none'}")
+        notes.append(
+            f"{solver}: false {' '.join(false) or 'none'}; failed {' '.join(failed) or 'none'}"
+        )
     print("", *notes, sep="\n")
 
 

@@ -20,7 +20,9 @@ SQP = {
     "tol_pr": 1e-8,
     "tol_du": 1e-8,
     "qpsol": "qrqp",
-    "qpsol_options": dict.fromkeys(["print_iter", "print_header", "print_info", "error_on_fail"], False),
+    "qpsol_options": dict.fromkeys(
+        ["print_iter", "print_header", "print_info", "error_on_fail"], False
+    ),
 }
 
 
@@ -58,7 +60,12 @@ class Arm:
         q, target = casadi.SX.sym("q", self.joints), casadi.SX.sym("target", 2)
         heading = casadi.cumsum(q)
         tip = casadi.vertcat(*(casadi.sum1(wave(heading)) for wave in (casadi.cos, casadi.sin)))
-        nlp = {"x": q, "p": target, "f": casadi.sumsqr(q - self.x0) / 2, "g": tip / self.joints - target}
+        nlp = {
+            "x": q,
+            "p": target,
+            "f": casadi.sumsqr(q - self.x0) / 2,
+            "g": tip / self.joints - target,
+        }
         options = {"ipopt": IPOPT, "fatrop": FATROP | {"equality": [True] * 2}, "sqpmethod": SQP}
         return nlp, options, {"x0": self.x0, "lbg": 0, "ubg": 0}
 
@@ -103,19 +110,29 @@ class Oscillator:
 
     def solve(self, state: jax.Array, **options: Any) -> almjax.Solution:
         return almjax.solve(
-            self.cost, self.dynamics, self.x0, (state,), ineq=self.limits, bounds=self.bounds, **options
+            self.cost,
+            self.dynamics,
+            self.x0,
+            (state,),
+            ineq=self.limits,
+            bounds=self.bounds,
+            **options,
         )
 
     def verify(self, x: jax.Array, state: jax.Array) -> jax.Array:
         """Feasible, and stationary for some multipliers: one fit, weighted by the gaps."""
         lower, upper = (bound[2::3] for bound in self.bounds)
-        rows = lambda x: jnp.r_[self.dynamics(x, state), self.limits(x, state), x[2::3] - lower, upper - x[2::3]]
+        rows = lambda x: jnp.r_[
+            self.dynamics(x, state), self.limits(x, state), x[2::3] - lower, upper - x[2::3]
+        ]
         values, normals = rows(x), jax.jacfwd(rows)(x)
         is_eq = jnp.arange(values.size) < 2 * self.horizon + 2
         system = jnp.vstack([normals.T, jnp.diag(jnp.where(is_eq, 0, values))])
         target = jnp.pad(jax.grad(self.cost)(x, state), (0, values.size))
         y = jnp.linalg.lstsq(system, target)[0]
-        errors = jnp.r_[abs(system @ y - target), jnp.where(is_eq, abs(values), -jnp.minimum(values, y))]
+        errors = jnp.r_[
+            abs(system @ y - target), jnp.where(is_eq, abs(values), -jnp.minimum(values, y))
+        ]
         return errors.max() < 1e-5
 
     def peers(self) -> tuple[dict, dict, dict]:

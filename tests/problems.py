@@ -109,5 +109,7 @@ def two_circles_solution(gap, omega):
     from scipy.optimize import brentq
 
     first = lambda x1: 1 / (1 / x1 + 8 * gap**2 / omega)
-    x1 = brentq(lambda x1: first(x1) ** 2 + x1**2 + gap**2 - 2 - omega / (4 * x1), 0.1, 3, xtol=1e-15)
+    x1 = brentq(
+        lambda x1: first(x1) ** 2 + x1**2 + gap**2 - 2 - omega / (4 * x1), 0.1, 3, xtol=1e-15
+    )
     return [first(x1), x1]

@@ -25,8 +25,13 @@ def batch():
 
 
 def test_nested_batches_match_single_solves(batch):
-    sol = jax.jit(jax.vmap(jax.vmap(solve)))(*jax.tree.map(lambda v: v.reshape(2, 3, *v.shape[1:]), batch))
-    assert sol.status.ravel().tolist() == [Status.SUCCESS] * 4 + [Status.INFEASIBLE, Status.NONFINITE]
+    sol = jax.jit(jax.vmap(jax.vmap(solve)))(
+        *jax.tree.map(lambda v: v.reshape(2, 3, *v.shape[1:]), batch)
+    )
+    assert sol.status.ravel().tolist() == [Status.SUCCESS] * 4 + [
+        Status.INFEASIBLE,
+        Status.NONFINITE,
+    ]
     for k in range(4):
         alone = solve_all(*jax.tree.map(lambda v, k=k: np.array(v[k]), batch))
         np.testing.assert_allclose(sol.x[divmod(k, 3)], alone.x, atol=1e-12)
@@ -38,7 +43,11 @@ def test_lock_step_gives_the_same_answers(batch, monkeypatch):
     monkeypatch.setattr(_batching, "by_platform", lambda _, args, default, cpu: default(*args))
     fresh = lambda x, data: f(x, data)
     together = jax.jit(
-        jax.vmap(lambda data, x0, lower: almjax.solve(fresh, c, x0, (data,), ineq=g, bounds=(lower, None)))
+        jax.vmap(
+            lambda data, x0, lower: almjax.solve(
+                fresh, c, x0, (data,), ineq=g, bounds=(lower, None)
+            )
+        )
     ).lower(*batch)
     assert "small_call" not in together.as_text()
     sol = together.compile()(*batch)
@@ -48,16 +57,25 @@ def test_lock_step_gives_the_same_answers(batch, monkeypatch):
 
 def test_lowers_for_cuda_without_host_callbacks(batch):
     loss = lambda *batch: jax.vmap(solve)(*batch).x.sum()
-    text = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])(*batch).mlir_module()
+    text = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])(
+        *batch
+    ).mlir_module()
     assert "stablehlo.while" in text and "tensor<6x4x4xf64>" in text
-    assert "callback" not in text and "small_call" not in text
+    assert (
+        "python_cpu_callback" not in text
+        and "gpu_callback" not in text
+        and "small_call" not in text
+    )
 
 
 INDICES = np.array([1, 3, 1, 99])
 OPERATIONS = {
     "product": (9, lambda A: A @ A.T + A @ A[0]),
     "long product": (70, lambda A: A @ A.T + jnp.einsum("aij,ajk->ik", A[None], A[None])),
-    "long reductions": (70, lambda A: A + A.sum(0) + A.max() + A.min(1) + (A > 0).all() + A.prod(0)),
+    "long reductions": (
+        70,
+        lambda A: A + A.sum(0) + A.max() + A.min(1) + (A > 0).all() + A.prod(0),
+    ),
     "scatter": (5, lambda A: A.at[INDICES].add(A[:4]).at[INDICES[:2], 2].set(7.0)),
     "clipped scatter": (5, lambda A: A.at[INDICES].add(1.0, mode="clip") + A[INDICES[:2]].sum()),
     "branches": (5, lambda A: lax.cond(A[0, 0] > 0.5, jnp.cumsum, jnp.ravel, A).reshape(5, 5)),

@@ -12,7 +12,15 @@ import almjax
 def outputs(inputs, x0):
     data, omega, ineq_omega, lower = inputs
     sol = almjax.solve(
-        f, c, x0, (data,), omega=omega, ineq=g, ineq_omega=ineq_omega, bounds=(lower, None), tol=1e-11
+        f,
+        c,
+        x0,
+        (data,),
+        omega=omega,
+        ineq=g,
+        ineq_omega=ineq_omega,
+        bounds=(lower, None),
+        tol=1e-11,
     )
     found = sol.multipliers
     return jnp.concatenate([sol.x, sol.fun[None], found.eq, found.ineq, found.lower])
@@ -38,7 +46,12 @@ def direction(inputs, **entries):
 def test_both_modes_against_finite_differences(seed):
     rng = np.random.default_rng(seed)
     data, lower, (x, *_) = planted(seed)
-    inputs = data, np.r_[0.01 * (seed % 2), np.ones(M_EQ - 1)], np.full(M_INEQ, 0.02 * (seed % 3)), lower
+    inputs = (
+        data,
+        np.r_[0.01 * (seed % 2), np.ones(M_EQ - 1)],
+        np.full(M_INEQ, 0.02 * (seed % 3)),
+        lower,
+    )
     d = jax.tree.map(lambda v: rng.normal(size=v.shape), inputs)
     d = d[0], d[1] * inputs[1], d[2] * inputs[2], d[3]
     moved = lambda h: value(jax.tree.map(lambda v, dv: v + h * dv, inputs, d), x)
@@ -53,9 +66,13 @@ def test_both_modes_against_finite_differences(seed):
 def test_more_rows_than_variables_and_inconsistent(omega):
     rng = np.random.default_rng(0)
     J, b = rng.normal(size=(M_EQ, N)), 1e-3 * rng.normal(size=M_EQ)
-    inputs = inputs_of(quadratics((1, np.zeros(N), 0), [(0, *row) for row in zip(J, b, strict=True)]), omega)
+    inputs = inputs_of(
+        quadratics((1, np.zeros(N), 0), [(0, *row) for row in zip(J, b, strict=True)]), omega
+    )
     wanted = -np.linalg.solve(omega * np.eye(N) + J.T @ J, J[0])
-    np.testing.assert_allclose(forward(inputs, np.ones(N), direction(inputs, b=1))[:N], wanted, atol=1e-8)
+    np.testing.assert_allclose(
+        forward(inputs, np.ones(N), direction(inputs, b=1))[:N], wanted, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("omega", [0.0, 1e-12])
@@ -78,7 +95,9 @@ def test_nearly_dependent_rows():
 def test_a_weakly_active_constraint_counts_as_inactive(pull, slope, as_bound):
     data = quadratics((1, [pull], 0), ineq=[] if as_bound else [(0, [1], 0)])
     inputs = inputs_of(data, lower=[0] * as_bound)
-    np.testing.assert_allclose(forward(inputs, np.ones(N), direction(inputs, a=(0, 0)))[0], slope, atol=1e-8)
+    np.testing.assert_allclose(
+        forward(inputs, np.ones(N), direction(inputs, a=(0, 0)))[0], slope, atol=1e-8
+    )
 
 
 def test_second_order_through_a_closure_and_a_bound():
@@ -87,10 +106,14 @@ def test_second_order_through_a_closure_and_a_bound():
     def solution(p):
         objective = lambda x, count: x[0] - x[1] / count
         circle = lambda x, count: x @ x - p**3
-        return almjax.solve(objective, circle, jnp.array([3.0, 3.0]), (2,), bounds=(jnp.stack([p, 0]), None)).x
+        return almjax.solve(
+            objective, circle, jnp.array([3.0, 3.0]), (2,), bounds=(jnp.stack([p, 0]), None)
+        ).x
 
     truth = lambda p: jnp.stack([p, jnp.sqrt(p**3 - p**2)])
-    np.testing.assert_allclose(jax.jit(jax.hessian(solution))(2.0), jax.hessian(truth)(2.0), atol=1e-6)
+    np.testing.assert_allclose(
+        jax.jit(jax.hessian(solution))(2.0), jax.hessian(truth)(2.0), atol=1e-6
+    )
 
 
 def test_masked_failures_add_nothing_under_vmap_and_scan():

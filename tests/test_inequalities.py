@@ -102,10 +102,12 @@ def test_functions_are_never_evaluated_outside_the_bounds():
     sol = almjax.solve(entropy, lambda x: x.sum() - 1, [-1.0, 3.0], bounds=(0, 1))
     jax.effects_barrier()
     assert_solves(sol, jax.nn.softmax(jnp.array([-12.0, 0])), 1e-8)
-    assert 0 <= np.min(seen) and np.max(seen) <= 1
+    assert np.min(seen) >= 0 and np.max(seen) <= 1
 
 
 def test_a_problem_without_walls_holds_no_barrier():
     data = quadratics((1, [0], 0))
-    program = lambda **options: jax.jit(lambda x: almjax.solve(f, c, x, (data,), **options)).lower(jnp.ones(N)).as_text()
+    program = lambda **options: (
+        jax.jit(lambda x: almjax.solve(f, c, x, (data,), **options)).lower(jnp.ones(N)).as_text()
+    )
     assert "log_plus_one" in program(bounds=(0, 1)) and "log_plus_one" not in program()

@@ -36,7 +36,9 @@ def solutions(entry, objective, solver):
         sol = entry(objective, dynamics, jnp.zeros(2 * STAGES + 1), (level,), **options)
         return jnp.sum(sol.x**3), sol
 
-    return jax.jit(jax.vmap(jax.value_and_grad(solve, has_aux=True)))(jnp.array([0.7, 0.70001, 0.70002]))
+    return jax.jit(jax.vmap(jax.value_and_grad(solve, has_aux=True)))(
+        jnp.array([0.7, 0.70001, 0.70002])
+    )
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +75,9 @@ def test_least_squares_takes_no_second_derivatives():
     exp.defjvp(lambda v, dv: (exp(*v), slope_of_exp(*v) * dv[0]))
     t = np.linspace(0, 4, 30)
     data = 3 * np.exp(-t) + np.random.default_rng(0).normal(0, 0.1, 30)
-    truth = least_squares(lambda p: p[0] * np.exp(p[1] * t) - data, [1, 0], xtol=1e-15, ftol=1e-15, gtol=1e-15)
+    truth = least_squares(
+        lambda p: p[0] * np.exp(p[1] * t) - data, [1, 0], xtol=1e-15, ftol=1e-15, gtol=1e-15
+    )
     sol = almjax.least_squares(lambda p: p[0] * exp(p[1] * t) - data, None, [1.0, 0.0])
     assert_solves(sol, truth.x)
     np.testing.assert_allclose(sol.fun, truth.cost)
@@ -88,7 +92,9 @@ def test_fine_mesh_with_bounded_control_takes_few_steps():
     bounds = {"y": None, "u": -1}, {"y": None, "u": 1}
     sol = almjax.solve(f, c, {"y": np.zeros(count), "u": np.zeros(count)}, bounds=bounds)
     assert sol.success and sol.steps <= 50
-    np.testing.assert_allclose(sol.x["y"], np.maximum(1 - h * np.arange(1, count + 1), 0), atol=1e-4)
+    np.testing.assert_allclose(
+        sol.x["y"], np.maximum(1 - h * np.arange(1, count + 1), 0), atol=1e-4
+    )
 
 
 def test_dense_refuses_a_large_problem():

@@ -48,13 +48,18 @@ def test_schedules_solve_consistent_and_inconsistent_rows(schedule, start):
 def test_fixed_schedule_does_not_claim_what_it_cannot_solve():
     method = almjax.MALM(schedules.Fixed())
     assert_solves(solve_eq(CIRCLE, [-2, 0.5], method=method), [-1, -1])
-    assert solve_eq(two_circles(1e-6), [2, 1], 1e-10, method=method, max_steps=200).status == Status.MAX_STEPS
+    assert (
+        solve_eq(two_circles(1e-6), [2, 1], 1e-10, method=method, max_steps=200).status
+        == Status.MAX_STEPS
+    )
 
 
 def decision(schedule, state, residuals, solved=True, steps=0):
     rows = jnp.array(residuals)
     error = jnp.array(0.0 if solved else 1.0)
-    progress = schedules.Progress(jnp.int32(steps), jnp.full(2, 0.01), rows, error, error, 1.0, 1.0, 1e-8)
+    progress = schedules.Progress(
+        jnp.int32(steps), jnp.full(2, 0.01), rows, error, error, 1.0, 1.0, 1e-8
+    )
     omega_tilde, accept, _ = schedule.update(progress, state)
     return pytest.approx(np.broadcast_to(omega_tilde, 2).tolist()), bool(accept)
 
@@ -110,7 +115,9 @@ def test_malm_is_alm_on_the_lifted_problem_and_at_omega_zero():
         ours = malm(omega)
         path = []
         note = lambda step, v, entry, path=path: path.append(float(objective(v[:2])))
-        alm = almjax.solve(lifted, lifted_rows, np.r_[x0, 0, 0], (omega,), callback=note, **options(almjax.ALM))
+        alm = almjax.solve(
+            lifted, lifted_rows, np.r_[x0, 0, 0], (omega,), callback=note, **options(almjax.ALM)
+        )
         assert_solves(alm, ours.x, 1e-7)
         np.testing.assert_allclose(alm.multipliers.eq, ours.multipliers.eq, atol=1e-6)
         np.testing.assert_allclose(path[:6], ours.history.fun, atol=1e-9)

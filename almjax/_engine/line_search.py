@@ -61,6 +61,8 @@ def line_search(
     longest = walls.longest(wall_state, point, step, scales)
     longest = jnp.minimum(longest, _REACH / largest(step.x / size))
 
+    smooth_slope = slope - walls.merit_change(wall_state, point, step, linear=True)
+
     def along(length: Array) -> Point:
         return jax.tree.map(lambda p, d: p + length * d, point, step)
 
@@ -71,7 +73,9 @@ def line_search(
         moved = jax.tree.map(jnp.subtract, trial, point)
         change = context.merit_change(f - here.f, rows - here.rows, moved)
         finite = jnp.isfinite(f) & jnp.isfinite(rows).all()
-        predicted = slope * search.length * (1 - search.length / 2)
+        # Next to a wall, the barrier falls far less than its slope suggests.
+        with_walls = smooth_slope * search.length + walls.merit_change(wall_state, point, moved)
+        predicted = jnp.clip(with_walls, slope * search.length * (1 - search.length / 2), 0)
         demand = jnp.where(largest(moved.x / size) > _LONG, _DEMAND_LONG, _DEMAND)
         accepted = change <= demand * predicted + margin
         blur = context.optimality.rounding.rows

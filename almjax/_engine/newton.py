@@ -79,7 +79,7 @@ def newton_step(
     growth = jnp.where(known, 8, 30)
     last = kkt.factor_definite(terms.diagonal + rigid, metric, a, b, least_shift, guess, growth)
     dx, dy = kkt.refine(last.factor, b, last.dx, last.dy, eps**0.4)
-    system = NewtonSystem(context, kkt, terms, last.factor, last.shift, last.count > 1)
+    system = NewtonSystem(context, kkt, terms, last.factor, last.shift, last.tries > 1)
     return system.with_slacks(dx, dy, defect, terms.slack_gradient), system
 
 

@@ -103,7 +103,7 @@ def begin(
     omega_tilde = jnp.full_like(y, engine.schedule.start)
     omega_tilde = jnp.maximum(omega_tilde, jnp.where(is_retry, 1e-2, 0)) / crowd
     s, wall_state = walls.start(x, here.rows, scales._replace(objective=crowd * scales.objective))
-    if start.y is not None:
+    if start.y is not None and start.omega_tilde is not None:
         y = jnp.where(warm & jnp.isfinite(start.y), start.y, 0)
         fit = assess(problem, here, x, y, initial, zero, settings.tol)
         gradient = here.gradient - here.jacobian.transpose_times(y)

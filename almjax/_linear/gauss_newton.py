@@ -31,10 +31,10 @@ class _ConstraintRows(NamedTuple):
 
 class _ResidualSquare(NamedTuple):
     stacked: Jacobian
-    count: int
+    first_constraint: int
 
     def _residuals_only(self, rows: Array) -> Array:
-        return jnp.where(jnp.arange(rows.size) < self.count, rows, 0)
+        return jnp.where(jnp.arange(rows.size) < self.first_constraint, rows, 0)
 
     def times(self, v: Array) -> Array:
         return self.stacked.transpose_times(self._residuals_only(self.stacked.times(v)))

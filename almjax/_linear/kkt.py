@@ -48,10 +48,10 @@ class KKT(NamedTuple):
         factor = lambda d: self.backend.factor(self.hessian, self.jacobian, d, 1 / self.moderate)
 
         def attempt(last: Factored) -> Factored:
-            larger = last.shift * growth * jnp.where(last.count > 6, 10, 1)
-            shift = jnp.where(last.count == 0, least, jnp.maximum(larger, guess)).astype(a.dtype)
+            larger = last.shift * growth * jnp.where(last.tries > 6, 10, 1)
+            shift = jnp.where(last.tries == 0, least, jnp.maximum(larger, guess)).astype(a.dtype)
             factored = factor(diagonal + shift * metric)
-            return Factored(factored, *self.solve_moderate(factored, a, b), shift, last.count + 1)
+            return Factored(factored, *self.solve_moderate(factored, a, b), shift, last.tries + 1)
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(factor, a))
         first = Factored(blank, jnp.full_like(a, jnp.nan), b, jnp.zeros((), a.dtype), jnp.int32(0))
@@ -102,8 +102,7 @@ class Factored(NamedTuple):
     dx: Array
     dy: Array
     shift: Array
-    count: Array
-    """How many shifts were tried."""
+    tries: Array
 
 
 class _Krylov(NamedTuple):

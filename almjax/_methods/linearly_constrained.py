@@ -32,7 +32,7 @@ class LinearlyConstrained(Sequence):
         check_positive("start", self.start)
 
     def _first(self, problem: Problem, x: Array, scales: Scales) -> tuple[Any, Any]:
-        """The memory is the linearised rows' softness, and the violation that counts as progress."""
+        """The memory is the linearised rows' softness, and a violation that is good enough."""
         return self.start, (jnp.asarray(1e-4, x.dtype), jnp.ones((), x.dtype))
 
     def _round(

@@ -40,7 +40,7 @@ class Round(NamedTuple):
 
 class _State(NamedTuple):
     round: Round
-    count: Array
+    rounds: Array
     answer: Answer
 
     @property
@@ -62,7 +62,7 @@ class Sequence(Method):
         """Solve one subproblem, given the current error. Returns its Newton steps too."""
 
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
-        x = Interior(problem).enter(start.x, 0.01 if start.y is None else 0.0)
+        x = Interior(problem).enter(start.x, jnp.asarray(0.01 if start.y is None else 0.0))
         y = jnp.zeros_like(problem.omega) if start.y is None else start.y
         scales = initial_scales(problem, problem.linearise(x), x)
         weight, memory = self._first(problem, x, scales)
@@ -82,7 +82,7 @@ class Sequence(Method):
                 (last.exhausted & ~feasible, Status.INFEASIBLE),
                 ((last.inner_status == Status.UNBOUNDED) & feasible, Status.UNBOUNDED),
                 (answer.steps >= settings.max_steps, Status.MAX_STEPS),
-                (state.count >= _MOST_ROUNDS, Status.STALLED),
+                (state.rounds >= _MOST_ROUNDS, Status.STALLED),
             )
             answer = note_point(answer, Point(last.x, last.y[:0], last.y), here, optimality, finite)
             answer = note_faults(answer, problem, here, optimality, finite, status, tol)
@@ -98,7 +98,7 @@ class Sequence(Method):
             following, steps = jax.lax.cond(
                 answer.status < 0, next_round, lambda: (last, jnp.int32(0))
             )
-            return _State(following, state.count + 1, answer._replace(steps=answer.steps + steps))
+            return _State(following, state.rounds + 1, answer._replace(steps=answer.steps + steps))
 
         first = Round(x, y, jnp.asarray(weight, x.dtype), memory, jnp.int32(-1), jnp.bool_(False))
         return iterate(
