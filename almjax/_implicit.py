@@ -61,7 +61,9 @@ def differentiable(
         fixed_data, fixed_at = lax.stop_gradient((data, at))
 
         def system(theta: dict[int, Array], unknowns: Array) -> tuple[Array, Any]:
-            varied = jax.tree.unflatten(structure, [theta.get(k, leaf) for k, leaf in enumerate(leaves)])
+            varied = jax.tree.unflatten(
+                structure, [theta.get(k, leaf) for k, leaf in enumerate(leaves)]
+            )
             return _conditions(pose(varied), fixed_data.bounds, fixed_at, unknowns)
 
         unknowns, d_theta = jnp.concatenate([answer.x, answer.y]), masked(moving)

@@ -69,7 +69,8 @@ def _modules() -> dict[str, str]:
 def load(name: str) -> Problem:
     source = getattr(importlib.import_module(_modules()[name]), name)()
     x0, args = np.asarray(source.y0, float), source.args
-    lower, upper = (np.full(x0.shape, b, float) for b in source.bounds or (-np.inf, np.inf))
+    bounds = getattr(source, "bounds", None) or (-np.inf, np.inf)
+    lower, upper = (np.full(x0.shape, bound, float) for bound in bounds)
 
     def rows(kind: int, x: jax.Array) -> jax.Array:
         leaves = jax.tree.leaves(source.constraint(x)[kind])

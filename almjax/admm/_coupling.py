@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._checks import PyTree
 from .._jit import is_numeric
-from ..convex._common import largest
+from .._results import largest
 
 _POWER_STEPS = 30
 _NORM_MARGIN = 1.1  # Power iteration approaches the norm from below.

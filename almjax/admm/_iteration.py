@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._loop import iterate, select
+from .._results import finite, largest
 from .._status import RUNNING, Status, first_status
-from ..convex._common import finite, largest
 from ._optimality import Residual, dual_residual, is_infeasible, is_unbounded, primal_residual
 from ._penalty import Penalty, adapt
 from ._splitting import Iterate, Splitting

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..convex._common import largest
+from .._results import largest
 from ._coupling import Coupling
 from ._splitting import Iterate, Splitting
 from ._term import Term

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import PyTree, check_positive, check_stopping, check_values, tolerance
-from ..convex._common import finite, refuse_derivatives
+from .._results import finite, refuse_derivatives
 from ._iteration import Settings, State
 from ._quadratic import Spectrum
 from ._solution import Solution

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import PyTree
-from ..convex._common import check_objective, check_shapes, flatten
+from .._results import check_objective, check_shapes, flatten
 from ._blocks import Block, Projection, Prox, Quadratic
 from ._coupling import Coupling
 from ._proximal import Proximal

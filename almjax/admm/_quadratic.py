@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..convex._common import finite, largest
+from .._results import finite, largest
 from ._coupling import Coupling
 from ._term import Point
 

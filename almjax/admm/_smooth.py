@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._loop import backtrack, repeat
-from ..convex._common import finite, largest
+from .._results import finite, largest
 from ._coupling import Coupling
 from ._term import Point
 

@@ -4,8 +4,8 @@ from jax import Array
 
 from .._checks import PyTree
 from .._record import record
+from .._results import explain, summarise
 from .._status import Status
-from ..convex._common import explain, summarise
 
 _REMEDIES = {
     Status.MAX_STEPS: "Out of steps. ADMM is slow on badly scaled problems: rescale the rows and "

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from .._loop import backtrack, repeat
-from ._common import largest
+from .._results import largest
 from ._problem import Problem, jacobian
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._loop import iterate
+from .._results import finite, largest
 from .._status import RUNNING, Status, first_status
-from ._common import finite, largest
 from ._newton import Weights, expand, newton_step, step_length
 from ._optimality import Certificate, certify, is_unbounded, tolerances
 from ._problem import Problem

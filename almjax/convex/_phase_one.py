@@ -13,8 +13,8 @@ from jax import Array
 
 from .._checks import tolerance
 from .._loop import repeat
+from .._results import largest
 from .._status import RUNNING, Status, first_status
-from ._common import largest
 from ._optimality import Certificate
 from ._path import follow_path, initial_weights
 from ._problem import Equalities, Problem

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._loop import repeat, select
+from .._results import finite, largest
 from .._status import Status
-from ._common import finite, largest
 from ._optimality import Certificate
 from ._path import follow_path, initial_weights
 from ._phase_one import find_interior

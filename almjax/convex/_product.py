@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import PyTree
-from ._common import shapes
+from .._results import shapes
 from ._cones import Cone, Nonnegative
 
 

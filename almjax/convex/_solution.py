@@ -4,8 +4,8 @@ from jax import Array
 
 from .._checks import PyTree
 from .._record import record
+from .._results import explain, summarise
 from .._status import Status
-from ._common import explain, summarise
 
 _REMEDIES = {
     Status.INFEASIBLE: "Infeasible: no point satisfies the constraints. The rows with nonzero "

@@ -9,8 +9,7 @@ from jax import Array
 
 from .._checks import PyTree, as_variables, check_callable, check_stopping, tolerance
 from .._jit import jit_numbers
-from .._status import Status, first_status
-from ._common import (
+from .._results import (
     check_args,
     check_objective,
     check_shapes,
@@ -19,6 +18,7 @@ from ._common import (
     largest,
     refuse_derivatives,
 )
+from .._status import Status, first_status
 from ._cones import Nonnegative
 from ._phases import run_phases
 from ._problem import is_curved, prepare

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._checks import PyTree
-from .._jit import split
-from .._status import Status, describe
+from ._checks import PyTree
+from ._jit import split
+from ._status import Status, describe
 
 T = TypeVar("T")
 

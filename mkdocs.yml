@@ -1,0 +1,43 @@
+site_name: almjax
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            filters: ["!^_", "!^prepare$"]
+validation:
+  anchors: warn
+nav:
+  - Getting started: index.md
+  - How to choose: choosing.md
+  - Using it:
+      - Batching: batching.md
+      - Very large batches: solve-batch.md
+      - Derivatives: derivatives.md
+      - A constrained layer: constrained-layer.md
+      - Optax: optax.md
+      - Large problems: large-problems.md
+      - Models: models.md
+      - Coming from SciPy: scipy.md
+      - Watching a solve: watching.md
+      - Troubleshooting: troubleshooting.md
+  - Methods:
+      - The mathematics: mathematics.md
+      - Schedules: schedules.md
+      - ADMM: admm.md
+      - Barrier and cones: convex.md
+  - Reference:
+      - Benchmarks: benchmarks.md
+      - API: api.md
+      - Contributing: contributing.md
