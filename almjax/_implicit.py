@@ -148,6 +148,6 @@ def _solve_active_system(problem: Problem, at: _Active, rhs: Array) -> Array:
         return dx, dy, left_a, bound(b - jacobian.times(dx) - problem.omega * dy)
 
     first: tuple[Array, ...] = jnp.zeros_like(a), jnp.zeros_like(b), a, b
-    small = lambda carry: ~(error(*carry[2:]) > eps**0.85 * error(a, b))
+    small = lambda carry: ~(error(*carry[2:]) > eps**0.7 * error(a, b))
     dx, dy, _, _ = repeat(improve, first, until=small, most=6)
     return jnp.where(jnp.concatenate([at.held, ~at.binding]), rhs, jnp.concatenate([dx, dy]))

@@ -121,6 +121,8 @@ def _rewritten(eqn: Any) -> Any:
         params = {key: _rewritten_param(param) for key, param in eqn.params.items()}
         same = all(map(operator.is_, params.values(), eqn.params.values()))
         return eqn if same else eqn.replace(params=params)
+    if name == "reshard" and jax.sharding.get_abstract_mesh().are_all_axes_manual:
+        return eqn  # Inside `shard_map` it does nothing.
     if name in _REDUCTIONS:
         if eqn.invars[0].aval.size < _LIBRARY_SIZE:
             return eqn
