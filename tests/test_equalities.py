@@ -15,6 +15,7 @@ from problems import (
     two_circles,
     two_circles_solution,
 )
+from scipy.optimize import least_squares
 
 import almjax
 from almjax import Status
@@ -170,3 +171,14 @@ def test_float32_pytrees_and_scan():
     chex.assert_trees_all_close(sol.x["b"], -radii, rtol=1e-4)
     chex.assert_trees_all_close(sol.multipliers.eq, {"sphere": -0.5 / radii}, rtol=1e-3)
     chex.assert_type([sol.x["a"], sol.fun], jnp.float32)
+
+
+def test_without_an_objective_the_size_of_omega_is_immaterial():
+    t = np.linspace(0, 4, 20)
+    data = 300 * np.exp(-t) + np.random.default_rng(0).normal(0, 10, 20)
+    nothing, misfit = lambda p: 0.0, lambda p: p[0] * jnp.exp(p[1] * t) - data
+    truth = least_squares(misfit, [300, -1], xtol=1e-15, ftol=1e-15, gtol=1e-15).x
+    for omega in (1e6, 1.0, 1e-12):
+        sol = almjax.solve(nothing, misfit, [100.0, 0.0], omega=omega)
+        assert_solves(sol, truth, 1e-5)
+        assert sol.steps <= 25

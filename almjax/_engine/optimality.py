@@ -65,7 +65,13 @@ def assess(
     eps, size, least = jnp.finfo(x.dtype).eps, sizes(x), initial.at_most_one()
     y = admissible(problem, y)
     pulls = here.jacobian.column_sizes(abs(y))
+    row_sizes = here.jacobian.row_sizes(problem.movable(size))
+    # Runaway multipliers would excuse any residual; only those that −c/ω confirms may.
+    confirmed = jnp.where(problem.omega > 0, jnp.minimum(abs(y), abs(here.rows) / problem.omega), 0)
+    penalty_force = largest(confirmed * row_sizes)
     slopes = abs(problem.movable(here.gradient))
+    # Without an objective, this is a least-squares problem whose terms are the penalty's.
+    slopes = jnp.where(largest(slopes) > 0, slopes, jnp.minimum(pulls, penalty_force / size))
     steepest = largest(slopes * size)
     # A slope that is slight only because x is huge, as of −log x, is not a zero.
     large = 1e3 * jnp.clip(steepest, 1, jnp.maximum(initial.objective, 1))
@@ -73,10 +79,7 @@ def assess(
     unit = jnp.maximum(jnp.minimum(jnp.maximum(slopes, pulls), steepest / size), floor)
     unit = jnp.minimum(unit, jnp.maximum(largest(slopes), least.objective))
 
-    # Runaway multipliers would excuse any residual as rounding; those that −c/ω confirms may.
-    confirmed = jnp.where(problem.omega > 0, jnp.minimum(abs(y), abs(here.rows) / problem.omega), 0)
-    row_sizes = here.jacobian.row_sizes(problem.movable(size))
-    trusted = jnp.maximum(jnp.maximum(steepest, initial.objective), largest(confirmed * row_sizes))
+    trusted = jnp.maximum(jnp.maximum(steepest, initial.objective), penalty_force)
     rounding = Rounding(
         4 * eps * (here.jacobian.row_sizes(abs(x)) * 2 + abs(here.rows)),
         jnp.minimum(16 * eps * (pulls + curvature), 100 * jnp.maximum(tol, eps) * trusted / size),

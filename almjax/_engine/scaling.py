@@ -74,7 +74,7 @@ def initial_scales(problem: Problem, here: Linearisation, x: Array) -> Scales:
     )
     # With no objective of its own, the problem is as large as its penalty terms.
     penalties = largest(jnp.where(problem.omega > 0, row_units**2 / problem.omega, 0))
-    fallback = jnp.where(penalties > 0, jnp.minimum(penalties, 1), 1)
+    fallback = jnp.where(penalties > 0, penalties, 1)
     return Scales(unit(slopes.objective, f - here.f, fallback), row_units)
 
 
@@ -90,7 +90,11 @@ def follow(
         differs = (new > 10 * old) | (10 * new < old)
         return jnp.where(differs & jnp.isfinite(new), new, old)
 
-    new = jax.tree.map(jnp.maximum, _slopes(problem, here, x), initial.at_most_one())
+    slopes = _slopes(problem, here, x)
+    slopes = slopes._replace(
+        objective=jnp.where(slopes.objective > 0, slopes.objective, scales.objective)
+    )
+    new = jax.tree.map(jnp.maximum, slopes, initial.at_most_one())
     growth = jnp.sqrt(jnp.maximum(new.objective / initial.objective, 1))
     rows = jnp.minimum(new.rows, growth * initial.rows)
     common = updated(largest(scales.rows), largest(rows))
