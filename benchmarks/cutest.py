@@ -190,11 +190,14 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=VARIANTS)
     parser.add_argument("--methods", nargs="+", choices=[*METHODS, "all"], default=[])
+    parser.add_argument("--sample", type=int, metavar="COUNT", help="a fixed random subset")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--plot", type=Path, metavar="PATH")
     options = parser.parse_args()
     methods = METHODS if "all" in options.methods else options.methods
-    names = options.only or cutest_problems.small(r"\._(constrained_min|quadratic)", 200, 1000)
+    names = options.only or cutest_problems.small(
+        r"\._(constrained_min|quadratic)", 200, 1000, options.sample
+    )
     jobs = [(name, options.variants, methods) for name in names]
     (HERE / "results").mkdir(exist_ok=True)
     runs = []

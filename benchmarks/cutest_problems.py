@@ -7,6 +7,7 @@ import importlib.util
 import re
 import sys
 import types
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 
@@ -80,10 +81,15 @@ def load(name: str) -> Problem:
     return Problem(name, f, lambda x: rows(0, x), lambda x: rows(1, x), x0, lower, upper)
 
 
-def small(family: str, most_variables: int, most_rows: int) -> list[str]:
-    """The problems up to this size in those of sif2jax's modules that match `family`."""
-    names = []
-    for name, module in _modules().items():
+def small(family: str, most_variables: int, most_rows: int, sample: int | None) -> list[str]:
+    """The problems up to this size in those of sif2jax's modules that match `family`.
+
+    With `sample`, only that many, in an order that depends on nothing but a hash of the name.
+    """
+    names: list[str] = []
+    for name, module in sorted(_modules().items(), key=lambda item: zlib.crc32(item[0].encode())):
+        if len(names) == sample:
+            break
         if not (re.search(family, module) and name.isupper()):
             continue
         try:

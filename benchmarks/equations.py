@@ -71,9 +71,12 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--only", nargs="+", metavar="NAME")
+    parser.add_argument("--sample", type=int, metavar="COUNT", help="a fixed random subset")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
-    names = options.only or cutest_problems.small(r"\._nonlinear_equations", 10, 100)
+    names = options.only or cutest_problems.small(
+        r"\._nonlinear_equations", 10, 100, options.sample
+    )
     with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=20) as pool:
         results = [runs for runs in tqdm(pool.imap(run_problem, names), total=len(names)) if runs]
 

@@ -13,7 +13,7 @@ import almjax
 from almjax import Status
 
 matplotlib.use("Agg")
-X0 = {"v": np.array([-2.0, 0.5])}
+X0 = {"v": np.array([-2.0, -0.5])}  # On the side of (-1, -1), one of two feasible points.
 
 
 def f(x, level, weight):

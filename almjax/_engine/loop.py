@@ -107,7 +107,7 @@ def advance(attempt: Attempt, first_step: Array, state: State) -> State:
     escaped = saddle & search.accepted
     status = verdict.decide(attempt, state, context, findings, finite, ~escaped, search.finite)
 
-    gained = escaped | (-slope * search.length > noise)
+    gained = escaped | (-slope * search.length > 10 * noise)
     stepped = state._replace(
         point=search.point,
         walls=engine.walls.advance(state.walls, point, step, search.point, state.scales),
