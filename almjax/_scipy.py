@@ -57,7 +57,7 @@ def minimize(
     compiles; later calls with the same function objects and new numbers do not. For `jit`, `vmap`
     and `grad`, use `solve`.
 
-    Example:
+    Examples:
         >>> import almjax
         >>> circle = {"type": "eq", "fun": lambda x: x @ x - 2}
         >>> print(almjax.minimize(lambda x: x.sum(), [-2.0, 0.5], constraints=circle).x.round(6))

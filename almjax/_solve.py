@@ -17,7 +17,6 @@ from ._user.arguments import as_arguments, as_floats, checked_bounds, checked_om
 from ._user.variables import separate
 
 PyTree = Any
-_DEFAULT_METHOD = MALM()
 _EXPECTED: dict[str, tuple[Any, str]] = {
     "method": (Method, "an instance such as almjax.MALM()"),
     "linear_solver": ((type(None), LinearSolver), "an instance such as almjax.Sparse(), or None"),
@@ -36,7 +35,7 @@ def solve(
     ineq: Callable[..., Any] | None = None,
     ineq_omega: PyTree = 0.0,
     bounds: tuple[PyTree, PyTree] | None = None,
-    method: Method = _DEFAULT_METHOD,
+    method: Method = MALM(),  # noqa: B008 (immutable)
     linear_solver: LinearSolver | None = None,
     tol: Any = None,
     max_steps: Any = None,
@@ -53,7 +52,7 @@ def solve(
     `scan` and `grad`. It is compiled again for new function objects, so pass changing data in
     `args`. A solve that fails returns a status and does not raise.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, almjax
         >>> sol = almjax.solve(jnp.sum, lambda x: x @ x - 2, [-2.0, 0.5])
         >>> print(sol.x.round(3))

@@ -44,7 +44,7 @@ def solve_batch(
     and the results gather in host memory. Call it outside `jit`, `vmap` and `grad`. Under
     `jax.distributed`, every process passes the same whole batch and receives the whole result.
 
-    Example:
+    Examples:
         >>> import numpy as np, almjax
         >>> circle = lambda x, r: x @ x - 2 * r**2
         >>> sol = almjax.solve_batch(lambda x, r: x.sum(), circle, [-2.0, 0.5], np.arange(1.0, 4.0))

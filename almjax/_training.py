@@ -71,7 +71,7 @@ def optax_malm(
     `update(grads, state, params, args=..., indices=...)` takes the minibatch as `args`, and with
     `examples` its `indices`. Indices of `examples` or more mark padding.
 
-    Example:
+    Examples:
         >>> import almjax, jax, jax.numpy as jnp, optax
         >>> optimizer = optax.chain(almjax.optax_malm(lambda x: x @ x - 2), optax.sgd(0.05))
         >>> def step(carry, _):

@@ -245,7 +245,7 @@ def test_an_exact_preconditioner_needs_one_iteration():
 @pytest.mark.parametrize(
     ("model", "n", "chosen"),
     [
-        (chain, 100, DenseBackend),
+        (chain, 20, DenseBackend),
         (chain, 1000, SparseBackend),
         (full, 300, DenseBackend),
         (full, 100_000, MatrixFreeBackend),

@@ -44,9 +44,8 @@ def examine(
     stake = jnp.sum(violation**2 / sub.delta)
     flat = -slope <= noise + eps**0.75 * stake
     removed = -jnp.sum(here.jacobian.times(step.x) * violation / sub.delta)
-    overwhelming = largest(jnp.where(hard, point.y + step.y, 0) / scales.multipliers) > max(
-        eps**-0.55, 1e5
-    )
+    force = largest(jnp.where(hard, point.y + step.y, 0) / scales.multipliers)
+    overwhelming = force > max(eps**-0.55, 1e5)
     blocked = ~_feasible(context, tol) & overwhelming & (removed < 0.01 * stake)
     infeasible = blocked & (flat | (guards.failures > 1))
 

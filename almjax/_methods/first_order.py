@@ -47,7 +47,7 @@ class FirstOrder(Method):
     stationary point, with no test of curvature. `steps` counts the optimizer's updates, of which
     the default limit is 10,000.
 
-    Example:
+    Examples:
         >>> import almjax, jax.numpy as jnp, optax
         >>> method = almjax.FirstOrder(optax.lbfgs())
         >>> sol = almjax.solve(jnp.sum, lambda x: x @ x - 2, [-2.0, 0.5], method=method)
