@@ -73,7 +73,7 @@ def solve(
         method: `MALM()` or another method.
         linear_solver: `Dense()`, `Sparse()` or `MatrixFree()`. None chooses from the problem.
         tol: The tolerance on `Solution.residuals`. None is 1e-8 in float64 and 1e-5 in float32.
-        max_steps: The most steps in all. None is 1,000 Newton steps.
+        max_steps: The most steps in all. None leaves it to the method: 1,000 for `MALM`.
         warm_start: An earlier solution, whose multipliers and ω̃ are reused. Pass its `x` as x0.
         has_aux: Whether f returns `(value, aux)`.
         history: How many iterations to record in `Solution.history`.

@@ -20,7 +20,8 @@ class LinearlyConstrained(Sequence):
     d is the constraints' departure from their linearisation. Each subproblem is solved by `MALM`,
     and near a solution their solutions converge quadratically. The linearised rows are slightly
     soft, so that a subproblem is never infeasible. When one fails to lower the violation, ρ rises
-    and they soften further, which turns the next into an augmented Lagrangian step.
+    and they soften further, which turns the next into an augmented Lagrangian step. After a
+    success ρ is halved.
 
     Attributes:
         start: The first ρ, in scaled units.
@@ -38,38 +39,38 @@ class LinearlyConstrained(Sequence):
     def _round(
         self, problem: Problem, last: Round, scales: Scales, error: Array, settings: Settings
     ) -> tuple[Round, Array]:
-        m, (softness, target) = last.y.size, last.memory
+        softness, target = last.memory
         eps = jnp.finfo(last.x.dtype).eps
-        give = softness * scales.penalty
-        rows_of = lambda x: problem.model(x)[1]
+        give, rho = softness * scales.penalty, last.weight / scales.penalty
+
+        def parts(x: Array) -> tuple[Array, Array, Array]:
+            """f, the linearised rows and the departure from them."""
+            f, rows = problem.model(x)
+            value, change = jax.jvp(lambda x: problem.model(x)[1], (last.x,), (x - last.x,))
+            return f, value + change, rows - value - change
 
         def linearised(x: Array) -> tuple[Array, Array]:
-            f, rows = problem.model(x)
-            value, change = jax.jvp(rows_of, (last.x,), (x - last.x,))
-            departure = rows - value - change
-            return f - last.y @ departure, jnp.concatenate(
-                [departure, value + change - give * last.y]
-            )
+            f, rows, departure = parts(x)
+            return f + jnp.sum(departure * (rho * departure / 2 - last.y)), rows - give * last.y
 
-        omega = jnp.concatenate([scales.penalty / last.weight, problem.omega + give])
-        start = Start(last.x, jnp.pad(last.y, (m, 0)), jnp.zeros_like(omega), warm=error < 1e-2)
+        start = Start(last.x, last.y, jnp.zeros_like(last.y), warm=error < 1e-2)
         inner = solve_derived(
-            problem, linearised, omega, m + problem.n_eq, problem.bounds, start, settings
+            problem, linearised, problem.omega + give, problem.n_eq, problem.bounds, start, settings
         )
 
         norm = lambda x: jnp.linalg.norm(hard_violation(problem, x) / scales.rows)
         before, after = norm(last.x), norm(inner.x)
-        y = inner.y[m:] + inner.y[:m]
+        y = inner.y
         sane = largest(jnp.where(problem.omega == 0, y, 0) / scales.multipliers) < eps**-0.4
         good = (after <= jnp.maximum(jnp.maximum(target, before / 2), settings.tol)) & sane
-        weight = jnp.where(good, last.weight, jnp.minimum(10 * last.weight, eps**-0.75))
+        weight = jnp.clip(last.weight * jnp.where(good, 0.5, 10), 1e-2, eps**-0.75)
         following = Round(
             x=jnp.where(good | (after <= before), inner.x, last.x),
             y=jnp.where(good, y, last.y),
             weight=weight,
             memory=(
                 jnp.where(good, jnp.maximum(softness / 100, eps**0.75), 2 / weight),
-                jnp.where(good, target / 2, target),
+                jnp.where(good, 0.8 * target, target),
             ),
             inner_status=inner.status,
             exhausted=(weight > eps**-0.55) & (abs(after - before) <= 1e-6 * before),

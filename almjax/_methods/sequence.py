@@ -10,7 +10,7 @@ from jax import Array
 from .._engine.answer import blank_answer, log, note_faults, note_point
 from .._engine.interior import Interior
 from .._engine.optimality import assess
-from .._engine.scaling import Scales, initial_scales, sizes
+from .._engine.scaling import Scales, initial_scales, neighbour, sizes
 from .._engine.subproblem import Point
 from .._linear.auto import Auto
 from .._linear.interface import Model
@@ -21,7 +21,7 @@ from .._status import Status, first_status
 from .interface import Method
 from .presets import MALM
 
-_MOST_ROUNDS = 60
+_MOST_ROUNDS = 100
 _MOST_INNER_STEPS = 150
 
 
@@ -51,6 +51,9 @@ class _State(NamedTuple):
 class Sequence(Method):
     """Each round poses a subproblem, solves it by MALM, and is judged on the user's problem."""
 
+    def _default_max_steps(self) -> int:
+        return 3000
+
     @abc.abstractmethod
     def _first(self, problem: Problem, x: Array, scales: Scales) -> tuple[Any, Any]:
         """The first weight and memory."""
@@ -64,7 +67,12 @@ class Sequence(Method):
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
         x = Interior(problem).enter(start.x, jnp.asarray(0.01 if start.y is None else 0.0))
         y = jnp.zeros_like(problem.omega) if start.y is None else start.y
-        scales = initial_scales(problem, problem.linearise(x), x)
+        here = problem.linearise(x)
+        scales = initial_scales(problem, here, x)
+        smooth = jnp.isfinite(here.gradient.sum() + here.jacobian.row_sizes(sizes(x)).sum())
+        x = jnp.where(
+            smooth | ~jnp.isfinite(here.f + here.rows.sum()), x, neighbour(problem, x, 0.01)
+        )
         weight, memory = self._first(problem, x, scales)
         tol, size = settings.tol, sizes(x)
 
@@ -73,7 +81,7 @@ class Sequence(Method):
             here = problem.linearise(last.x)
             bends = problem.backend.hessian(problem.model, last.x, last.y).row_sizes(size)
             optimality = assess(problem, here, last.x, last.y, scales, problem.movable(bends), tol)
-            finite = jnp.isfinite(here.f + here.rows.sum())
+            finite = jnp.isfinite(here.f + here.rows.sum() + optimality.error)
             feasible = largest(jnp.where(problem.omega == 0, optimality.row_errors, 0)) <= tol
             # Only a solved subproblem has passed the test of curvature.
             status = first_status(
