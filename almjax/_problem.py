@@ -43,7 +43,7 @@ class Problem(NamedTuple):
         return jnp.arange(self.omega.size) >= self.n_eq
 
     def linearise(self, x: Array) -> Linearisation:
-        f, gradient, rows = _value_and_grad(self.model, x)
+        (f, rows), gradient = jax.value_and_grad(self.model, has_aux=True)(x)
         return Linearisation(f, rows, gradient, self.backend.jacobian(self.model, x))
 
     def movable(self, v: Array) -> Array:
@@ -56,11 +56,6 @@ class Problem(NamedTuple):
     def violation(self, rows: Array) -> Array:
         """c and min(g, 0)."""
         return jnp.where(self.is_ineq, jnp.minimum(rows, 0), rows) if self.n_ineq else rows
-
-
-def _value_and_grad(model: Model, x: Array) -> tuple[Array, Array, Array]:
-    (f, rows), gradient = jax.value_and_grad(model, has_aux=True)(x)
-    return f, gradient, rows
 
 
 class Start(NamedTuple):

@@ -1,4 +1,4 @@
-"""What the entry points for convex problems, here and in `almjax.admm`, have in common."""
+"""What the entry points of `almjax.convex` and `almjax.admm` have in common."""
 
 import dataclasses
 from collections.abc import Callable
