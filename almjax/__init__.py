@@ -1,6 +1,10 @@
 """Nonlinear constrained optimization for JAX: compiled, batched and differentiable."""
 
 from . import admm, convex, schedules
+from ._api.minimize import minimize
+from ._api.plot import plot_history
+from ._api.solve import least_squares, solve
+from ._api.solve_batch import solve_batch
 from ._linear.dense import Dense
 from ._linear.matrix_free import MatrixFree
 from ._linear.sparse import Sparse
@@ -8,11 +12,7 @@ from ._methods.exact_penalty import ExactPenalty
 from ._methods.first_order import FirstOrder
 from ._methods.linearly_constrained import LinearlyConstrained
 from ._methods.presets import ALM, MALM, BoundConstrained, Penalty, ShiftedPenalty
-from ._plot import plot_history
-from ._scipy import minimize
 from ._solution import Solution
-from ._solve import least_squares, solve
-from ._solve_batch import solve_batch
 from ._status import Status
 from ._training import optax_malm
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ._checks import PyTree
-from ._jit import split
 from ._status import Status, describe
+from ._transforms.jit import split
+from ._user.checks import PyTree
 
 T = TypeVar("T")
 
@@ -73,10 +73,7 @@ def refuse_derivatives(solver: str, tree: T) -> T:
 
 def explain(status: Any, dtype: Any, remedies: dict[Status, str]) -> str:
     """The shared message for `status`, with a solver's own wording where it has any."""
-    message = describe(status, dtype)
-    for code, remedy in remedies.items():
-        message = message.replace(describe(code, np.float64), remedy)
-    return message
+    return describe(status, dtype, remedies)
 
 
 def summarise(solution: Any) -> str:

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._checks import is_key
-from ._record import record
-from ._status import Status, describe
+from ._core.record import record
+from ._status import Status
+from ._user.report import Outcome
 
 PyTree = Any
 
@@ -71,7 +71,7 @@ class History:
 
 
 @record
-class Solution:
+class Solution(Outcome):
     """The result of a solve, as a pytree. Under `vmap` every array gains the batch axes.
 
     Attributes:
@@ -96,21 +96,13 @@ class Solution:
     _omega_tilde: Array
     _faulty: dict[str, PyTree]
 
-    @property
-    def success(self) -> Array:
-        """Whether the optimality conditions hold to the tolerance."""
-        return self.status == Status.SUCCESS
+    def _precision(self) -> Any:
+        return self.fun.dtype
 
-    @property
-    def message(self) -> str:
-        """The cause and what to try; for a batch, a line for each status. Only outside `jit`."""
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError("message needs concrete values: read it outside jit, vmap and grad.")
-        lines = [describe(self.status, self.fun.dtype)]
-        for status, label in ((Status.INFEASIBLE, "Violated"), (Status.NONFINITE, "Not finite")):
-            if culprits := self._culprits(np.asarray(self.status) == status):
-                lines.append(f"{label}: {culprits}.")
-        return ("\n" if self.status.ndim else " ").join(lines)
+    def _details(self, status: np.ndarray) -> list[str]:
+        labels = {Status.INFEASIBLE: "Violated", Status.NONFINITE: "Not finite"}
+        found = {label: self._culprits(status == code) for code, label in labels.items()}
+        return [f"{label}: {culprits}." for label, culprits in found.items() if culprits]
 
     def _culprits(self, members: np.ndarray) -> str:
         """The functions and rows at fault in any of the chosen members; the first few by name."""
@@ -124,50 +116,6 @@ class Solution:
                 named += [label + (str(row.tolist()) if row.size else "") for row in rows[:8]]
         return ", ".join(named[:8]) + (f" and {count - 8} more" if count > 8 else "")
 
-    def _is_concrete(self) -> bool:
-        """False while tracing, and for a tree of other things that `jax.tree.map` has made."""
-        arrays = jax.Array | np.ndarray | np.generic
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
-            return False
-        return isinstance(self.status, arrays) and self.status.dtype == np.int32
-
-    def __repr__(self) -> str:
-        if not self._is_concrete():
-            return f"Solution(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
-        status, steps = np.asarray(self.status), np.asarray(self.steps)
-        fields: dict[str, Any]
-        if status.ndim:
-            counts = zip(*np.unique(status, return_counts=True), strict=True)
-            fields = {
-                "batch": status.shape,
-                "status": ", ".join(f"{count} {Status(code).name}" for code, count in counts),
-                "steps": f"{steps.min()} to {steps.max()}, mean {steps.mean():.1f}"
-                if steps.size
-                else "",
-                "x": _outline(self.x, show=False),
-            }
-        else:
-            fields = {
-                "status": Status(int(status)).name,
-                "steps": steps,
-                "fun": f"{self.fun:.8g}",
-                "x": _outline(self.x, show=True),
-                "residuals": ", ".join(f"{k} {v:.1e}" for k, v in vars(self.residuals).items()),
-            }
-        return "Solution(\n" + "".join(f"    {k}: {v}\n" for k, v in fields.items()) + ")"
-
-
-def _outline(x: PyTree, show: bool) -> str:
-    """One array, or a line for each of the first few arrays in a pytree."""
-    arrays = [(path, v) for path, v in jax.tree.leaves_with_path(x) if hasattr(v, "shape")]
-    if len(arrays) == 1 and not arrays[0][0]:
-        return _summary(x, show)
-    lines = [f"{jax.tree_util.keystr(path)}: {_summary(v, show)}" for path, v in arrays[:8]]
-    lines += [f"and {len(arrays) - 8} more"] * (len(arrays) > 8)
-    return "\n        ".join([type(x).__name__, *lines])
-
-
-def _summary(leaf: Any, show: bool) -> str:
-    if show and leaf.ndim <= 1 and not is_key(leaf):
-        return np.array2string(np.asarray(leaf), precision=6, threshold=8, max_line_width=200)
-    return f"{leaf.dtype}{list(leaf.shape)}"
+    def _figures(self) -> dict[str, Any]:
+        residuals = ", ".join(f"{k} {v:.1e}" for k, v in vars(self.residuals).items())
+        return {"fun": f"{self.fun:.8g}", "residuals": residuals}

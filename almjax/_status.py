@@ -59,12 +59,12 @@ def first_status(*cases: tuple[Any, Status]) -> Array:
     return status
 
 
-def describe(status: Any, dtype: Any) -> str:
+def describe(status: Any, dtype: Any, remedies: dict[Status, str]) -> str:
     """The cause and the remedy for one status, or a tally and the remedies for a batch."""
     codes, counts = np.unique(np.asarray(status), return_counts=True)
     lines = []
     for code, count in zip(map(Status, codes), counts, strict=True):
-        line = _MESSAGES[code]
+        line = remedies.get(code, _MESSAGES[code])
         if code in _LIMITED_BY_PRECISION and np.dtype(dtype).itemsize < 8:
             line += _FLOAT64
         lines.append(f"{count} of {np.size(status)}: {line}" if np.ndim(status) else line)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from ._checks import check_callable, check_positive, check_scalar
 from ._user.arguments import checked_omega
+from ._user.checks import check_callable, check_positive, check_scalar
 from ._user.layout import Layout
 
 PyTree = Any

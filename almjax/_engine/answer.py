@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._loop import select
-from .._problem import Answer, Linearisation, Problem, Settings, Start, largest
+from .._core.loops import select
+from .._core.problem import Answer, Linearisation, Problem, Settings, Start, largest
 from .._solution import History, Residuals
 from .._status import RUNNING, Status
 from .optimality import Optimality

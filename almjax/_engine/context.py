@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from .._problem import Linearisation, Problem
+from .._core.problem import Linearisation, Problem
 from .optimality import Optimality
 from .scaling import Scales
 from .subproblem import Point, Subproblem

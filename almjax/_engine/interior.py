@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem import Linearisation, Problem, largest
+from .._core.problem import Linearisation, Problem, largest
 from .scaling import Scales, sizes
 from .subproblem import Point, Subproblem, of_inequalities
 from .walls import Terms, Walls

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._loop import repeat, select, shorten
-from .._problem import largest
+from .._core.loops import repeat, select, shorten
+from .._core.problem import largest
 from .context import Context
 from .newton import NewtonSystem
 from .scaling import sizes

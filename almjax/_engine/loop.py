@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.loops import iterate, repeat, select
+from .._core.problem import Answer, Linearisation, Problem, Settings, Start, largest, probe
 from .._linear.interface import Hessian
-from .._loop import iterate, repeat, select
-from .._problem import Answer, Linearisation, Problem, Settings, Start, largest, probe
 from .._status import RUNNING, Status
 from . import outer, safeguards, verdict
 from .answer import blank_answer, conclude, log, note_faults, note_point

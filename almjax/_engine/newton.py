@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.loops import repeat
+from .._core.problem import largest, probe
 from .._linear.interface import Hessian
 from .._linear.kkt import KKT
-from .._loop import repeat
-from .._problem import largest, probe
 from .context import Context
 from .scaling import sizes
 from .subproblem import Point, of_inequalities, on_inequalities

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem import Linearisation, Problem, largest
+from .._core.problem import Linearisation, Problem, largest
 from .._solution import Residuals
 from .scaling import Scales, sizes
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._loop import select
-from .._problem import Linearisation, largest
+from .._core.loops import select
+from .._core.problem import Linearisation, largest
 from ..schedules import Progress
 from .optimality import Rounding, beyond
 from .scaling import sizes

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem import Linearisation, largest
+from .._core.problem import Linearisation, largest
 from .scaling import Scales, sizes
 from .subproblem import Point, Subproblem, of_inequalities
 from .walls import Terms, Walls

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._loop import select
-from .._problem import Linearisation, largest
+from .._core.loops import select
+from .._core.problem import Linearisation, largest
 from .context import Context
 from .line_search import Search
 from .newton import NewtonSystem

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem import Linearisation, Problem, largest, probe
+from .._core.problem import Linearisation, Problem, largest, probe
 
 
 class Scales(NamedTuple):

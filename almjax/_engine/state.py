@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._loop import select
-from .._problem import Answer, Problem, Settings, Start, largest
+from .._core.loops import select
+from .._core.problem import Answer, Problem, Settings, Start, largest
 from .._status import RUNNING, Status
 from ..schedules import Schedule
 from .optimality import assess
@@ -92,7 +92,7 @@ def begin(
 ) -> tuple[Attempt, State]:
     """The first state, without the schedule's. A retry is cold, with a mild penalty."""
     walls, zero = engine.walls, jnp.zeros((), start.x.dtype)
-    warm = ~is_retry & (start.y is not None if start.warm is None else start.warm)
+    warm = ~is_retry & ((start.omega_tilde > 0).any() if start.warm is None else start.warm)
     x = walls.enter(start.x, jnp.where(warm, 0, 0.01))
     here = problem.linearise(x)
     initial = select(is_retry, earlier, initial_scales(problem, here, x))

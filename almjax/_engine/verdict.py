@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem import largest
+from .._core.problem import largest
 from .._status import Status, first_status
 from .context import Context
 from .newton import NewtonSystem

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem import Linearisation, Problem
+from .._core.problem import Linearisation, Problem
 from .scaling import Scales
 from .subproblem import Point, Subproblem
 

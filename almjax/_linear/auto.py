@@ -4,7 +4,7 @@ import contextlib
 
 import jax
 
-from .._record import record
+from .._core.record import record
 from .._sparsity.patterns import TooDense
 from .dense import Dense
 from .interface import Backend, LinearSolver, Model
@@ -20,6 +20,9 @@ _TERM_COST = 30  # One gathered term of JᵀJ, in multiplications of a dense pro
 class Auto(LinearSolver):
     """`Dense` for a small problem. Otherwise `Sparse` if that is less work, `Dense` if its
     matrices fit in 256 MiB each, and `MatrixFree` if they do not."""
+
+    def seeks_sparsity(self, variables: int) -> bool:
+        return variables > _SMALL
 
     def prepare(self, model: Model, x: jax.ShapeDtypeStruct, second_order: bool = True) -> Backend:
         n, m = x.size, jax.eval_shape(model, x)[1].size

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernel import fuse
 from .._sparsity import ordering
 from .._sparsity.patterns import Pattern
+from .._transforms.kernel import fuse
 from .tables import SMALL, Indices, with_zero
 
 

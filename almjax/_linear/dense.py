@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._record import record
+from .._core.record import record
 from . import cholesky
 from .interface import Backend, LinearSolver, Model
 

@@ -76,3 +76,7 @@ class LinearSolver(abc.ABC):
         The result must suit every x, and every value of the tracers that `model` closes over.
         With `second_order=False`, `Backend.hessian` is never called.
         """
+
+    def seeks_sparsity(self, variables: int) -> bool:
+        """Whether `prepare` would search a model of this size for its patterns."""
+        return False

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._loop import repeat
+from .._core.loops import repeat
 from .interface import Backend, Hessian, Jacobian
 
 _MOST_SHIFTS = 30

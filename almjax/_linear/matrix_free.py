@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._loop import repeat
-from .._record import record, static
+from .._core.loops import repeat
+from .._core.record import record, static
 from .._sparsity import products
 from .._sparsity.products import Product
 from .interface import Backend, LinearSolver, Model

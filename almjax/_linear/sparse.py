@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from .._record import record, static
+from .._core.record import record, static
 from .._sparsity import detect, patterns, products
 from .._sparsity.colouring import LONGEST_SPARSE, outliers
 from .._sparsity.patterns import Pattern, TooDense
@@ -194,6 +194,9 @@ class Sparse(LinearSolver):
             matrix = getattr(self, name)
             if not isinstance(matrix, _GivenPattern | None):
                 object.__setattr__(self, name, _GivenPattern(name, matrix))
+
+    def seeks_sparsity(self, variables: int) -> bool:
+        return True
 
     def prepare(self, model: Model, x: jax.ShapeDtypeStruct, second_order: bool = True) -> Backend:
         try:

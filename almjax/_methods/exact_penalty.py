@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import check_positive
+from .._core.loops import select
+from .._core.problem import Problem, Settings, Start, largest
+from .._core.record import record
 from .._engine.scaling import Scales
-from .._loop import select
-from .._problem import Problem, Settings, Start, largest
-from .._record import record
 from .._status import Status
+from .._user.checks import check_positive
 from .sequence import Round, Sequence, hard_violation, solve_derived
 
 

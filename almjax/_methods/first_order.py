@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from .._core.loops import iterate, repeat, select
+from .._core.problem import Answer, Linearisation, Problem, Settings, Start, largest
+from .._core.record import record, static
 from .._engine.answer import blank_answer, log, note_faults, note_point
 from .._engine.optimality import Optimality, admissible, assess, beyond
 from .._engine.scaling import Scales, initial_scales, neighbour, sizes
 from .._engine.subproblem import Point, Subproblem
 from .._linear.interface import LinearSolver
 from .._linear.matrix_free import MatrixFree, conjugate_gradients
-from .._loop import iterate, repeat, select
-from .._problem import Answer, Linearisation, Problem, Settings, Start, largest
-from .._record import record, static
 from .._status import RUNNING, Status, first_status
 from ..schedules import LastViolation, Progress, Schedule
 from .interface import Method

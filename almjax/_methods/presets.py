@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.problem import Answer, Problem, Settings, Start
+from .._core.record import record
 from .._engine import loop
 from .._engine.interior import Interior
 from .._engine.projected import Projected, Shifted
 from .._engine.state import Engine
 from .._engine.subproblem import Subproblem
 from .._engine.walls import Walls
-from .._problem import Answer, Problem, Settings, Start
-from .._record import record
 from ..schedules import Adaptive, DifficultyDriven, Schedule
 from .interface import Method
 

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.loops import iterate
+from .._core.problem import Answer, Problem, Settings, Start, largest
 from .._engine.answer import blank_answer, log, note_faults, note_point
 from .._engine.interior import Interior
 from .._engine.optimality import assess
@@ -15,8 +17,6 @@ from .._engine.subproblem import Point
 from .._linear.auto import Auto
 from .._linear.interface import Model
 from .._linear.sparse import Sparse
-from .._loop import iterate
-from .._problem import Answer, Problem, Settings, Start, largest
 from .._status import Status, first_status
 from .interface import Method
 from .presets import MALM

@@ -48,7 +48,7 @@ def _apply(eqn: Any, operands: list[Value]) -> list[Value]:
     if name in _CALLS:
         return run(next(eqn.params[key] for key in _CALLEES if key in eqn.params), operands)
     constants = [value.constant for value in operands if value.constant is not None]
-    if len(constants) == len(operands) and _is_repeatable(eqn):
+    if len(constants) == len(operands) and is_repeatable(eqn):
         # A primitive that cannot run outside its transformation is merely unknown.
         with contextlib.suppress(Exception):
             return [Value(array.shape, array) for array in evaluate(eqn, *constants)]
@@ -64,7 +64,7 @@ def _apply(eqn: Any, operands: list[Value]) -> list[Value]:
     return rules.anything(eqn, operands)
 
 
-def _is_repeatable(eqn: Any) -> bool:
+def is_repeatable(eqn: Any) -> bool:
     """Whether the same operands always give the same results, as NumPy arrays."""
     name = eqn.primitive.name
     if eqn.effects or "callback" in name or name.startswith("rng") or name in _CONTROL:

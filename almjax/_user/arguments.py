@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._checks import check_values, is_complex, is_key
-from .._jit import is_numeric
+from .._transforms.jit import is_numeric
+from .checks import check_values, is_complex, is_key
 
 PyTree = Any
 

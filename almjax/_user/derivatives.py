@@ -19,24 +19,18 @@ Program = Callable[..., list[Array]]
 _MOST_ENTRIES = 2**27  # In one array of derivatives that is formed in full.
 
 
-def as_program(jaxpr: core.Jaxpr, constants: list[Any]) -> Program:
-    """`jaxpr` as a function of the constants given as None, and then of its own arguments.
+def with_both_modes(run: Program, eqns: list[Any], parameters: list[Any], x: list[Any]) -> Program:
+    """`run(*parameters, *x)`, which executes `eqns`, with forward and reverse derivatives.
 
-    Only a program that holds a `custom_vjp` or a `while_loop` is examined any further.
+    Only a program that holds a `custom_vjp` or a `while_loop` needs any change.
     """
-    primitives = {eqn.primitive.name for eqn in equations(jaxpr)}
-    if "custom_vjp_call" in primitives:
-        jaxpr = with_forward_rules(jaxpr)
-
-    def program(*operands: Array) -> list[Array]:
-        given = iter(operands)
-        consts = [next(given) if v is None else v for v in constants]
-        return jax.core.eval_jaxpr(jaxpr, consts, *given)
-
-    if primitives.isdisjoint({"custom_vjp_call", "while"}):
-        return program
-    open_slots = [var for var, v in zip(jaxpr.constvars, constants, strict=True) if v is None]
-    parameters, x = ([var.aval for var in part] for part in (open_slots, jaxpr.invars))
+    nested = (jaxpr for eqn in eqns for jaxpr in core.jaxprs_in_params(eqn.params))
+    names = {eqn.primitive.name for part in (eqns, *map(equations, nested)) for eqn in part}
+    if names.isdisjoint({"custom_vjp_call", "while"}):
+        return run
+    traced = jax.make_jaxpr(run)(*parameters, *x)
+    jaxpr = with_forward_rules(traced.jaxpr)
+    program: Program = lambda *operands: jax.core.eval_jaxpr(jaxpr, traced.consts, *operands)
     program = jax.jit(program)
     gradient = lambda p: _gradient(lambda x: program(*p, *x))
     try:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jit import is_numeric
+from .._transforms.jit import is_numeric
 
 PyTree = Any
 
@@ -26,7 +26,8 @@ class Layout(NamedTuple):
     def size(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.shapes))
 
-    def flatten(self, tree: PyTree, dtype: Any) -> Array:
+    @staticmethod
+    def flatten(tree: PyTree, dtype: Any) -> Array:
         leaves = [jnp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
         return jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)
 
@@ -39,32 +40,51 @@ class Layout(NamedTuple):
         )
 
     def spread(self, name: str, value: PyTree, like: str, missing: float, dtype: Any) -> Array:
-        """Broadcast a scalar or a pytree prefix over the layout. None stands for `missing`."""
+        """Broadcast a scalar or a pytree prefix over the layout.
 
-        def over(part: Any, shapes: PyTree) -> PyTree:
-            return jax.tree.map(lambda leaf: jnp.broadcast_to(part, leaf.shape), shapes)
+        None stands for `missing`, as does a key that a dict leaves out.
+        """
 
-        def fill(part: Any, shapes: PyTree) -> PyTree:
-            if shapes is None:  # A leaf of x0 that is no variable, or a function not given.
-                return None
+        def mismatch(path: Any, shapes: PyTree, reason: Any) -> ValueError:
+            key = jax.tree_util.keystr(path)
+            shapes = jax.tree.map(lambda leaf: leaf.shape, shapes)
+            return ValueError(
+                f"{name} must be a number, or arrays that match {like}. "
+                f"{name}{key} does not fit the shape {shapes}: {reason}"
+            )
+
+        def over(path: Any, numbers: Any, leaf: jax.ShapeDtypeStruct) -> Array:
+            try:
+                return jnp.broadcast_to(jnp.asarray(numbers, dtype), leaf.shape)
+            except (ValueError, TypeError) as error:
+                raise mismatch(path, leaf, error) from None
+
+        def fill(path: Any, part: Any, shapes: PyTree) -> list[Array]:
+            leaves = jax.tree.leaves_with_path(shapes)
+            if not leaves:  # A leaf of x0 that is no variable, or a function not given.
+                return []
             if part is None or is_numeric(part):
-                return over(missing if part is None else part, shapes)
+                return [over(path + at, missing if part is None else part, v) for at, v in leaves]
             if isinstance(part, list | tuple) and isinstance(shapes, jax.ShapeDtypeStruct):
-                entries = jax.tree.map(
-                    lambda v: missing if v is None else v, part, is_leaf=_is_none
-                )
-                return over(jnp.asarray(entries), shapes)
+                filled = jax.tree.map(lambda v: missing if v is None else v, part, is_leaf=_is_none)
+                return [over(path, filled, shapes)]
             if jax.tree_util.all_leaves([part]):
-                raise TypeError(f"{part!r} is not a number")
-            return jax.tree.map(fill, part, shapes, is_leaf=lambda node: node is not part)
+                raise mismatch(path, shapes, f"{part!r} is not a number")
+            branches, structure = jax.tree.flatten_with_path(
+                shapes, lambda node: node is not shapes
+            )
+            if isinstance(part, dict) and isinstance(shapes, dict):
+                if unknown := [key for key in part if key not in shapes]:
+                    raise mismatch(path, shapes, f"there is no key {unknown[0]!r}")
+                parts = [part.get(at[0].key) for at, _ in branches]
+            else:
+                parts, given = jax.tree.flatten(part, lambda node: node is not part)
+                if given != structure:
+                    raise mismatch(path, shapes, f"it is a {given}")
+            pairs = zip(parts, branches, strict=True)
+            return [v for part, (at, branch) in pairs for v in fill(path + at, part, branch)]
 
-        try:
-            return self.flatten(fill(value, self.shapes), dtype)
-        except (ValueError, TypeError) as error:
-            shapes = jax.tree.map(lambda leaf: leaf.shape, self.shapes)
-            raise ValueError(
-                f"{name} must be a number, or arrays that match {like}, of shape {shapes}: {error}"
-            ) from None
+        return self.flatten(fill((), value, self.shapes), dtype)
 
 
 def _is_none(value: Any) -> bool:

@@ -1,14 +1,16 @@
 """Take the arguments of `solve_batch` apart into what its members share and what each owns."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._checks import is_key, numbers_as_array
-from .._jit import Skeleton, is_numeric, split
-from .._record import record, static
+from .._core.record import record, static
+from .._transforms.jit import Skeleton, is_numeric, split
+from .checks import is_key, numbers_as_array
+from .options import Options
 
 PyTree = Any
 
@@ -40,22 +42,38 @@ class Packed:
         restore = lambda v, impl: v if impl is None else jax.random.wrap_key_data(v, impl=impl)
         return self.skeleton.fill(list(map(restore, arrays, self.key_types)))
 
+    def on_host(self) -> "Packed":
+        return Packed(list(map(_on_host, self.arrays)), self.skeleton, self.key_types)
+
+
+class Call(NamedTuple):
+    """The arguments of `solve` after f and c."""
+
+    x0: PyTree
+    args: tuple[Any, ...]
+    options: Options
+
 
 class Members(NamedTuple):
     """A batch of arguments, in host memory."""
 
     shared: Packed
+    """The arguments that can vary, by name."""
     batched: list[np.ndarray]
     """What fills the gaps in `shared`, with the batch axis first."""
+    options: Options
+    varying: frozenset[str]
 
     @classmethod
-    def of(cls, given: dict[str, Any], in_axes: Mapping[str, PyTree]) -> "Members":
+    def of(cls, call: Call, in_axes: Mapping[str, PyTree]) -> "Members":
         if not isinstance(in_axes, Mapping) or in_axes.keys() - _BATCHABLE:
             raise ValueError(
                 "in_axes must be a dict such as {'x0': 0, 'args': (0, None)}, with keys among "
                 f"{', '.join(_BATCHABLE)}; not {in_axes!r}."
             )
-        given = given | {k: numbers_as_array(given[k]) for k in ("x0", *in_axes) if k != "bounds"}
+        given = {"x0": call.x0, "args": call.args}
+        given |= {name: getattr(call.options, name) for name in _BATCHABLE[2:]}
+        given |= {k: numbers_as_array(given[k]) for k in ("x0", *in_axes) if k != "bounds"}
         axes = [a for k in sorted(given) for a in _axes(k, given[k], in_axes.get(k))]
         packed = Packed.of(given)
         shared, batched, sizes = [], [], {}
@@ -68,7 +86,12 @@ class Members(NamedTuple):
             raise ValueError("in_axes selects no array. Say what varies, as in in_axes={'x0': 0}.")
         if len(set(sizes.values())) > 1:
             raise ValueError(f"in_axes selects axes of different sizes: {sizes}.")
-        return cls(Packed(shared, packed.skeleton, packed.key_types), batched)
+        return cls(
+            Packed(shared, packed.skeleton, packed.key_types),
+            batched,
+            call.options,
+            frozenset(in_axes),
+        )
 
     @property
     def size(self) -> int:
@@ -78,9 +101,20 @@ class Members(NamedTuple):
     def bytes_each(self) -> int:
         return sum(v[:1].nbytes for v in self.batched)
 
-    def blank(self) -> dict[str, Any]:
-        """One member's arguments, with zeros for what it owns."""
-        return self.shared.unpack([np.zeros(v.shape[1:], v.dtype) for v in self.batched])
+    def blank(self) -> list[np.ndarray]:
+        """Zeros for what one member owns."""
+        return [np.zeros(v.shape[1:], jax.dtypes.canonicalize_dtype(v.dtype)) for v in self.batched]
+
+    def call(self, own: list[Any], shared: list[Any]) -> Call:
+        """One member's arguments, from its own arrays and from those of `self.shared`."""
+        given = dataclasses.replace(self.shared, arrays=shared).unpack(own)
+        return Call(given.pop("x0"), given.pop("args"), self.options._replace(**given))
+
+    def shared_only(self) -> Call:
+        """A member's arguments, with zeros or the defaults for all that varies."""
+        x0, args, options = self.call(self.blank(), self.shared.arrays)
+        defaults = {k: v for k, v in Options._field_defaults.items() if k in self.varying}
+        return Call(x0, args, options._replace(**defaults))
 
     def take(self, index: np.ndarray) -> list[np.ndarray]:
         """The chosen members' arrays. An index past the end gives padding."""

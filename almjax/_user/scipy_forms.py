@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .._checks import check_callable
-from .._record import record, static
+from .._core.record import record, static
 from .arguments import as_arguments
+from .checks import check_callable
 
 _EQUAL, _ABOVE, _BELOW = 1, 2, 4  # What a row's limits ask of it, as bits.
 

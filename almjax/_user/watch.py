@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import import_extra
-from .._problem import Answer
+from .._core.problem import Answer
 from .._solution import History
 from .._status import Status
+from .checks import import_extra
 
 _HEADINGS = "stationary", "feasible", "complement", "omega~", "barrier", "shift", "length"
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._checks import PyTree, as_variables
-from .._jit import jit_numbers, split
 from .._results import check_args, check_shapes, flatten, refuse_derivatives
+from .._transforms.jit import jit_numbers, split
+from .._user.checks import PyTree, as_variables
 from ._blocks import Block, Projection, Prox, Quadratic
 from ._coupling import Coupling, multiple_of_identity
 from ._iteration import run

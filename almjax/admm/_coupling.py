@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import PyTree
-from .._jit import is_numeric
 from .._results import largest
+from .._transforms.jit import is_numeric
+from .._user.checks import PyTree
 
 _POWER_STEPS = 30
 _NORM_MARGIN = 1.1  # Power iteration approaches the norm from below.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._loop import iterate, select
+from .._core.loops import iterate, select
 from .._results import finite, largest
 from .._status import RUNNING, Status, first_status
 from ._optimality import Residual, dual_residual, is_infeasible, is_unbounded, primal_residual

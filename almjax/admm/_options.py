@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import PyTree, check_positive, check_stopping, check_values, tolerance
 from .._results import finite, refuse_derivatives
+from .._user.checks import PyTree, check_positive, check_stopping, check_values, tolerance
 from ._iteration import Settings, State
 from ._quadratic import Spectrum
 from ._solution import Solution

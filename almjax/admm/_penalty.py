@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._loop import select
+from .._core.loops import select
 from ._optimality import Residual
 from ._proximal import Proximal
 from ._splitting import Iterate, Splitting

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import PyTree
 from .._results import check_objective, check_shapes, flatten
+from .._user.checks import PyTree
 from ._blocks import Block, Projection, Prox, Quadratic
 from ._coupling import Coupling
 from ._proximal import Proximal

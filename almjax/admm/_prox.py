@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import PyTree, check_values, numbers_as_array
+from .._user.checks import PyTree, check_values, numbers_as_array
 
 
 def _check_weight(weight: PyTree) -> None:

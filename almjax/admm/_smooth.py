@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._loop import backtrack, repeat
+from .._core.loops import backtrack, repeat
 from .._results import finite, largest
 from ._coupling import Coupling
 from ._term import Point

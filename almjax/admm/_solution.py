@@ -2,10 +2,10 @@
 
 from jax import Array
 
-from .._checks import PyTree
-from .._record import record
+from .._core.record import record
 from .._results import explain, summarise
 from .._status import Status
+from .._user.checks import PyTree
 
 _REMEDIES = {
     Status.MAX_STEPS: "Out of steps. ADMM is slow on badly scaled problems: rescale the rows and "

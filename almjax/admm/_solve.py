@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._checks import PyTree, as_variables, numbers_as_array
-from .._jit import jit_numbers
 from .._results import check_args, check_shapes, flatten, refuse_derivatives, shapes
+from .._transforms.jit import jit_numbers
+from .._user.checks import PyTree, as_variables, numbers_as_array
 from ._blocks import Block
 from ._coupling import Coupling, as_function, linear_map, multiple_of_identity
 from ._iteration import run

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .._record import record
+from .._core.record import record
 
 Shape = tuple[int, ...]
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .._loop import backtrack, repeat
+from .._core.loops import backtrack, repeat
 from .._results import largest
 from ._problem import Problem, jacobian
 

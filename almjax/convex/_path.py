@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._loop import iterate
+from .._core.loops import iterate
 from .._results import finite, largest
 from .._status import RUNNING, Status, first_status
 from ._newton import Weights, expand, newton_step, step_length

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import tolerance
-from .._loop import repeat
+from .._core.loops import repeat
 from .._results import largest
 from .._status import RUNNING, Status, first_status
+from .._user.checks import tolerance
 from ._optimality import Certificate
 from ._path import follow_path, initial_weights
 from ._problem import Equalities, Problem

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._loop import repeat, select
+from .._core.loops import repeat, select
 from .._results import finite, largest
 from .._status import Status
 from ._optimality import Certificate

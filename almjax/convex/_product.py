@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import PyTree
 from .._results import shapes
+from .._user.checks import PyTree
 from ._cones import Cone, Nonnegative
 
 

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import PyTree, as_variables, check_callable, check_stopping, tolerance
-from .._jit import jit_numbers
 from .._results import (
     check_args,
     check_objective,
@@ -19,6 +17,8 @@ from .._results import (
     refuse_derivatives,
 )
 from .._status import Status, first_status
+from .._transforms.jit import jit_numbers
+from .._user.checks import PyTree, as_variables, check_callable, check_stopping, tolerance
 from ._cones import Nonnegative
 from ._phases import run_phases
 from ._problem import is_curved, prepare

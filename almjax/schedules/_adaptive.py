@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import check_positive
-from .._record import record
+from .._core.record import record
+from .._user.checks import check_positive
 from ._interface import Progress, Schedule
 
 

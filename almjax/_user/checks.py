@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import keystr
 
-from ._jit import is_numeric
+from .._transforms.jit import is_numeric
 
 PyTree = Any
 
@@ -63,13 +64,13 @@ def check_callable(name: str, value: Any, optional: bool = False) -> None:
 
 def check_values(name: str, value: PyTree, holds: Callable[[Any], Any], wanted: str) -> None:
     """Raise unless `holds` is true of every concrete number in `value`. Tracers pass."""
-    for leaf in jax.tree.leaves(value):
+    if type(value) in (float, int) and holds(value):
+        return
+    for path, leaf in jax.tree.leaves_with_path(value):
         if not is_numeric(leaf) or is_complex(leaf):
-            raise TypeError(f"{name} must be {wanted}, but is {leaf!r}.")
-        if isinstance(leaf, jax.core.Tracer):
-            continue
-        if not (holds(leaf) if type(leaf) in (float, int) else np.all(holds(np.asarray(leaf)))):
-            raise ValueError(f"{name} must be {wanted}, but is {leaf}.")
+            raise TypeError(f"{name}{keystr(path)} must be {wanted}, but is {leaf!r}.")
+        if not isinstance(leaf, jax.core.Tracer) and not np.all(holds(np.asarray(leaf))):
+            raise ValueError(f"{name}{keystr(path)} must be {wanted}, but is {leaf}.")
 
 
 def check_scalar(name: str, value: Any, holds: Callable[[Any], Any], wanted: str) -> None:
@@ -108,3 +109,31 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module}. Install almjax with its '{extra}' extra: "
             f"pip install '.[{extra}]' in a clone."
         ) from error
+
+
+def check_real(name: str, output: PyTree) -> None:
+    """Check the shapes and dtypes of what a function returns."""
+    if output is None:
+        raise TypeError(f"{name} returned None. Is a return statement missing?")
+    for leaf in jax.tree.leaves(output):
+        if leaf.dtype.kind in "bc":
+            raise TypeError(f"{name} must return real arrays, but returns {leaf.dtype}.")
+
+
+def check_objective(name: str, output: PyTree, if_pair: str | None = None) -> None:
+    """Check that a function returns one real number. `if_pair` is what to pass for a tuple."""
+    check_real(name, output)
+    if not (isinstance(output, jax.ShapeDtypeStruct) and output.size == 1):
+        hint = f" Pass {if_pair}." if if_pair and isinstance(output, tuple) else ""
+        raise ValueError(
+            f"{name} must return a scalar, but its output has shape {shapes(output)}.{hint}"
+        )
+
+
+def shapes(tree: PyTree) -> PyTree:
+    return jax.tree.map(np.shape, tree)
+
+
+def check_shapes(name: str, value: PyTree, like: PyTree) -> None:
+    if shapes(value) != shapes(like):
+        raise ValueError(f"{name} must have shape {shapes(like)}, but has shape {shapes(value)}.")

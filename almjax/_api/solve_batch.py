@@ -1,6 +1,7 @@
 """`solve_batch`: a batch of any size, in chunks, over every device."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,14 +11,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ._checks import check_scalar, import_extra
-from ._jit import jit_numbers
-from ._linear.interface import LinearSolver
-from ._record import record, static
-from ._solution import Solution
-from ._solve import checked_request, solve, with_defaults
-from ._user.arguments import as_arguments
-from ._user.members import Members, Packed
+from .._solution import Solution
+from .._transforms.jit import jit_numbers, split
+from .._user.arguments import as_arguments
+from .._user.checks import check_scalar, import_extra
+from .._user.members import Call, Members, Packed
+from .._user.options import Options
+from .._user.request import make_request
+from .._user.staging import stage
+from .answer import answer_request, with_passengers
 
 PyTree = Any
 
@@ -69,28 +71,27 @@ def solve_batch(
     Returns:
         A `Solution` of NumPy arrays whose first axis is the batch.
     """
-    given = with_defaults("solve_batch", options)
-    given |= {"f": f, "c": c, "x0": x0, "args": as_arguments(args)}
-    if given["verbose"] or given["callback"] is not None:
+    chosen = Options.passed_to("solve_batch", options)
+    if chosen.verbose or chosen.callback is not None:
         raise TypeError("verbose and callback follow one solve. Use history=, or almjax.solve.")
-    in_axes = {"args": 0} if in_axes is None else in_axes
-    fixed = _Fixed(**{name: given.pop(name) for name in ("linear_solver", "has_aux", "history")})
-    members = Members.of(given, in_axes)
+    members = Members.of(
+        Call(x0, as_arguments(args), chosen), {"args": 0} if in_axes is None else in_axes
+    )
     # Shared arguments are checked now. A bad member gets a status, and spoils no other.
-    unchecked = {k: v for k, v in with_defaults("solve_batch", {}).items() if k in in_axes}
-    request = checked_request(members.blank() | vars(fixed) | unchecked, least_squares=False)
+    make_request(f, c, *members.shared_only())
 
     mesh = _mesh(devices)
-    n = sum(np.size(leaf) for leaf in jax.tree.leaves(request.x0))
+    n = sum(np.size(leaf) for leaf in split(members.shared_only().x0)[0])
     lanes = _members_per_device(members, n, mesh, chunk_size)
     # Dealing the members out like cards shares a short last chunk, or a hard stretch, evenly.
     deal = np.arange(lanes * mesh.size).reshape(lanes, mesh.size).T.ravel()
-    shared = _place(members.shared, mesh, _WHOLE)
+    pose, form = _staged_request(f, c, members)
+    pose = _place(pose, mesh, _WHOLE)
 
     def launch(start: int) -> tuple[np.ndarray, Packed]:
         index = start + deal
         chunk = _place((members.take(index), index < members.size), mesh, _SPLIT)
-        return index, _solve_chunk(mesh, fixed, shared, *chunk)
+        return index, _solve_chunk(mesh, form, pose, *chunk)
 
     gathered, running = None, launch(0)
     with _counter(members.size, progress) as count:
@@ -109,24 +110,28 @@ def solve_batch(
     return gathered.unpack()
 
 
-@record
-class _Fixed:
-    """The options whose numbers shape the program, and so must not be traced."""
+def _staged_request(f: Any, c: Any, members: Members) -> tuple[Packed, Packed]:
+    """The function from a member's own arrays to those of its request, and the request's form."""
+    forms = []
 
-    linear_solver: LinearSolver | None = static()
-    has_aux: bool = static()
-    history: int = static()
+    def pose(own: list[Array], shared: list[Any]) -> list[Any]:
+        packed = Packed.of(make_request(f, c, *members.call(own, shared)))
+        forms.append(dataclasses.replace(packed, arrays=[None] * len(packed.arrays)))
+        return packed.arrays
+
+    staged = stage({"the batch": pose}, (members.blank(),), (members.shared.arrays,))
+    return Packed.of(staged["the batch"]).on_host(), forms[0]
 
 
 @jit_numbers
 def _solve_chunk(
-    mesh: Mesh, fixed: _Fixed, shared: Packed, batched: list[Array], real: Array
+    mesh: Mesh, form: Packed, pose: Packed, batched: list[Array], real: Array
 ) -> Packed:
-    def member(shared: Packed, own: list[Array], real: Array) -> Packed:
-        given = shared.unpack(own) | vars(fixed)
-        steps = given["max_steps"]
-        steps = given["method"]._default_max_steps() if steps is None else steps
-        return Packed.of(solve(**given | {"max_steps": jnp.where(real, steps, 0)}))
+    def member(pose: Packed, own: list[Array], real: Array) -> Packed:
+        arrays = pose.unpack()(own)
+        request, passengers = form.unpack(arrays)
+        limited = dataclasses.replace(request, max_steps=jnp.where(real, request.max_steps, 0))
+        return Packed.of(with_passengers(answer_request(limited), passengers))
 
     results = jax.shard_map(
         jax.vmap(member, (None, 0, 0)),
@@ -134,7 +139,7 @@ def _solve_chunk(
         in_specs=(_WHOLE, _SPLIT, _SPLIT),
         out_specs=_SPLIT,
         check_vma=False,
-    )(shared, batched, real)
+    )(pose, batched, real)
     if mesh.is_multi_process:
         return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, _WHOLE))
     return results

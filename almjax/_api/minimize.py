@@ -11,18 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._checks import check_callable, check_positive, check_steps
-from ._jit import jit_numbers
-from ._methods.interface import Method
-from ._methods.presets import MALM
-from ._problem import largest
-from ._solution import History, Solution
-from ._solve import solve
-from ._status import Status
-from ._user.arguments import as_arguments
-from ._user.derivatives import explaining_failure
-from ._user.scipy_forms import Constraint, read_bounds, read_constraints
-from ._user.tracing import check_objective, trace_user_function
+from .._core.problem import largest
+from .._core.record import record, static
+from .._linear.auto import Auto
+from .._methods.interface import Method
+from .._methods.presets import MALM
+from .._solution import History, Solution
+from .._status import Status
+from .._transforms.jit import jit_numbers
+from .._user.arguments import as_arguments
+from .._user.checks import check_callable, check_objective, check_positive, check_steps
+from .._user.derivatives import explaining_failure
+from .._user.scipy_forms import Constraint, read_bounds, read_constraints
+from .._user.staging import Staged, stage
+from .solve import solve
 
 # scipy.optimize is slow to import, so that waits for the first call.
 if TYPE_CHECKING:
@@ -104,12 +106,19 @@ def minimize(
     check_steps("options['maxiter']", max_steps)
 
     with jax.enable_x64(True):
+        rows = read_constraints(constraints, x0.size)
+        objective = _Objective(
+            fun, as_arguments(args), isinstance(jac, bool | np.bool_) and bool(jac)
+        )
+        functions = {"fun": objective} | {
+            k.name: jax.tree_util.Partial(Constraint.values, k) for k in rows
+        }
+        staged = stage(functions, (x0,), find_zeros=Auto().seeks_sparsity(x0.size))
+        check_objective("fun", staged["fun"].output, "jac=True if it returns (value, gradient)")
         solution, fields = _solve(
-            fun,
+            staged,
             x0,
-            as_arguments(args),
-            read_constraints(constraints, x0.size),
-            returns_gradient=isinstance(jac, bool | np.bool_) and bool(jac),
+            [dataclasses.replace(k, fun=None, args=()) for k in rows],
             callback=callback,
             bounds=read_bounds(bounds, x0.size),
             method=method,
@@ -151,29 +160,31 @@ def _read_method(method: Any) -> Method:
     )
 
 
+@record
+class _Objective:
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    returns_gradient: bool = static()
+
+    def __call__(self, x: Array) -> Any:
+        output = self.fun(x, *self.args)
+        if self.returns_gradient and not (isinstance(output, tuple | list) and len(output) == 2):
+            raise ValueError("fun must return a pair (value, gradient) when jac=True.")
+        return output[0] if self.returns_gradient else output
+
+
 @jit_numbers
 def _solve(
-    fun: Callable[..., Any],
+    traced: dict[str, Staged],
     x0: Array,
-    args: tuple[Any, ...],
     constraints: list[Constraint],
-    returns_gradient: bool,
     callback: Callable[..., Any] | None,
     **options: Any,
 ) -> tuple[Solution, dict[str, Any]]:
     """The solution, with its faults in terms of `constraints`, and the result's arrays."""
-
-    def value(x: Array) -> Any:
-        output = fun(x, *args)
-        if returns_gradient and not (isinstance(output, tuple | list) and len(output) == 2):
-            raise ValueError("fun must return a pair (value, gradient) when jac=True.")
-        return output[0] if returns_gradient else output
-
-    objective = trace_user_function("fun", value, x0)
-    check_objective("fun", objective.output, "jac=True if it returns (value, gradient)")
-    traced = {k.name: trace_user_function(k.name, k.values, x0) for k in constraints}
+    objective = traced["fun"]
     f = lambda x: objective(x).sum()
-    with explaining_failure({"fun": objective, **traced}, x0):
+    with explaining_failure(traced, x0):
         solution = solve(
             f,
             lambda x: [k.equalities(traced[k.name](x)) for k in constraints],

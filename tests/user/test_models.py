@@ -14,7 +14,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import almjax
-from almjax._user.tracing import trace
+from almjax._user.staging import stage
 
 INPUTS = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0], [2.0, -1.0]])
 OUTPUTS = INPUTS @ [2.0, -1.0] + 0.5
@@ -79,7 +79,7 @@ CUBES = [
 @pytest.mark.parametrize("cube", CUBES)
 def test_a_traced_function_has_derivatives_in_both_modes(cube):
     x = jnp.array([0.5, 2.0])
-    traced = trace(lambda x: cube(x).sum(), x)
+    traced = stage({"f": lambda x: cube(x).sum()}, (x,))["f"]
     orders = [jax.jacfwd(traced), jax.hessian(traced), jax.jacrev(jax.grad(traced))]
     gradient, *hessians = jax.jit(lambda x: [derivative(x) for derivative in orders])(x)
     assert_allclose(gradient, 3 * x**2)

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ._kernel import fuse
-from ._platform import by_platform
+from .kernel import fuse
+from .platform import by_platform
 
 Function = Callable[..., Any]
 

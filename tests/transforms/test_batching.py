@@ -9,7 +9,9 @@ from jax import lax
 from problems import c, f, g, planted, quadratics, solve_all, stack
 
 import almjax
-from almjax import Status, _batching, _kernel
+from almjax import Status
+from almjax._transforms import batching as _batching
+from almjax._transforms import kernel as _kernel
 
 
 def solve(data, x0, lower):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._status import RUNNING
+from .._status import RUNNING
 
 T = TypeVar("T")
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._linear.interface import Backend, Jacobian, LinearSolver, Model
-from ._solution import History, Residuals
+from .._linear.interface import Backend, Jacobian, LinearSolver, Model
+from .._solution import History, Residuals
 
 
 class Linearisation(NamedTuple):

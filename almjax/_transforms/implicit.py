@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from ._batching import memberwise
-from ._engine.scaling import sizes
-from ._linear.kkt import KKT
-from ._loop import repeat
-from ._problem import Answer, Problem, largest
-from ._status import Status
-from ._user.custom_vjp import is_perturbation
+from .._core.loops import repeat
+from .._core.problem import Answer, Problem, largest
+from .._engine.scaling import sizes
+from .._linear.kkt import KKT
+from .._status import Status
+from .._user.custom_vjp import is_perturbation
+from .batching import memberwise
 
 
 class Data(NamedTuple):

@@ -1,0 +1,179 @@
+"""The compiled part of a solve: a request in, a flat problem, a method, and a `Solution` out."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.problem import Answer, Problem, Settings, Start
+from .._linear.gauss_newton import GaussNewton
+from .._linear.interface import Backend, Model
+from .._solution import Multipliers, Solution
+from .._status import Status
+from .._transforms.implicit import Data, differentiable
+from .._transforms.jit import jit_numbers, split
+from .._user.checks import tolerance
+from .._user.derivatives import explaining_failure
+from .._user.layout import Layout
+from .._user.request import Request
+from .._user.variables import Passengers, working_dtype, working_shapes
+from .._user.watch import Watcher
+
+PyTree = Any
+
+
+class _Controls(NamedTuple):
+    """What steers the search, and has no bearing on the solution's derivative."""
+
+    start: Start
+    tol: Array
+    max_steps: Array
+    valid: Array
+    method: list[Any]
+
+
+@jit_numbers
+def answer_request(request: Request) -> Solution:
+    poser, (eq, ineq) = _Poser(request), request.functions.rows
+    variables, dtype = Layout.of(request.x0), poser.x.dtype
+    omega = eq.spread("omega", request.omega, "c's output", 0.0, dtype)
+    soft = ineq.spread("ineq_omega", request.ineq_omega, "ineq's output", 0.0, dtype)
+    bounds = request.bounds and (
+        variables.spread("bounds[0]", request.bounds[0], "x0", -jnp.inf, dtype),
+        variables.spread("bounds[1]", request.bounds[1], "x0", jnp.inf, dtype),
+    )
+    data = Data(split(request.functions)[0], jnp.concatenate([omega, soft]), bounds)
+
+    tol = jnp.where(request.default_tol, tolerance(None, dtype), request.tol.astype(dtype))
+    valid = _is_valid(data) & (tol > 0)
+    start = Start(
+        *(Layout.flatten(v, dtype) for v in (request.x0, request.multipliers, request.omega_tilde))
+    )
+    method, method_skeleton = split(request.method)
+    max_steps = jnp.where(valid, request.max_steps, 0).astype(jnp.int32)
+    history, watcher = request.history, _watcher(request, variables)
+
+    def search(data: Data, controls: _Controls) -> Answer:
+        settings = Settings(controls.tol, controls.max_steps, history, watcher and watcher.observe)
+        method = method_skeleton.fill(controls.method)
+        answer = method._run(poser.for_search(data), controls.start, settings)
+        status = jnp.where(controls.valid, answer.status, jnp.int32(Status.INVALID_INPUT))
+        answer = answer._replace(status=status)
+        return watcher.finish(answer) if watcher else answer
+
+    with explaining_failure(request.functions.by_name, working_shapes(request.x0)):
+        solve = differentiable(search, poser.exact, variables.size)
+        answer = solve(data, _Controls(start, tol, max_steps, valid, method))
+    return _solution(request, answer)
+
+
+def _watcher(request: Request, variables: Layout) -> Watcher | None:
+    if not (request.verbose or request.progress or request.callback is not None):
+        return None
+    passengers = request.passengers
+    rejoin = (lambda x: x) if passengers is None else passengers.rejoin
+    as_tree = lambda x: rejoin(variables.unflatten(x))
+    return Watcher(request.verbose, request.progress, request.callback, as_tree)
+
+
+def _is_valid(data: Data) -> Array:
+    valid = ((data.omega >= 0) & (data.omega < jnp.inf)).all()
+    if data.bounds is None:
+        return valid
+    lower, upper = data.bounds
+    return valid & ((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)).all()
+
+
+class _Poser:
+    """Builds the flat problem from its data. It keeps no tracers, as derivative rules need."""
+
+    def __init__(self, request: Request) -> None:
+        functions, seen = request.functions, working_dtype(request.x0)
+        skeleton, variables = split(functions)[1], Layout.of(request.x0)
+        dtype = functions.dtype(seen)
+
+        @jax.jit
+        def values(parameters: list[Any], x: Array) -> tuple[Array, Array]:
+            return skeleton.fill(parameters).values(variables.unflatten(x.astype(seen)), dtype)
+
+        self.values, self.solver = values, request.linear_solver
+        self.least_squares = request.least_squares
+        self.n_eq, self.n_residuals = (
+            functions.rows[0].size,
+            Layout(functions.objective.output).size,
+        )
+        self.x = jax.ShapeDtypeStruct((variables.size,), dtype)
+        self.backends: dict[bool, Backend] = {}
+
+    def _backend(self, model: Model, second_order: bool) -> Backend:
+        if second_order not in self.backends:
+            self.backends[second_order] = self.solver.prepare(model, self.x, second_order)
+        return self.backends[second_order]
+
+    def _model(self, data: Data) -> Model:
+        def model(x: Array) -> tuple[Array, Array]:
+            output, rows = self.values(data.parameters, x)
+            return jnp.sum(output**2) / 2 if self.least_squares else output[0], rows
+
+        return model
+
+    def _problem(self, data: Data, backend: Backend) -> Problem:
+        return Problem(self._model(data), data.omega, self.n_eq, data.bounds, self.solver, backend)
+
+    def exact(self, data: Data) -> Problem:
+        return self._problem(data, self._backend(self._model(data), second_order=True))
+
+    def for_search(self, data: Data) -> Problem:
+        if not self.least_squares:
+            return self.exact(data)
+        stacked = lambda x: (
+            jnp.zeros((), x.dtype),
+            jnp.concatenate(self.values(data.parameters, x)),
+        )
+        inner = self._backend(stacked, second_order=False)
+        return self._problem(data, GaussNewton(inner, stacked, self.n_residuals))
+
+
+def _solution(request: Request, answer: Answer) -> Solution:
+    functions, variables = request.functions, Layout.of(request.x0)
+    eq, ineq = functions.rows
+
+    def like_x(v: Array) -> PyTree:
+        cast = lambda leaf, like: leaf.astype(like.dtype)
+        return jax.tree.map(cast, variables.unflatten(v), variables.shapes)
+
+    def by_rows(v: Array) -> tuple[PyTree, PyTree]:
+        return eq.unflatten(v[: eq.size]), ineq.unflatten(v[eq.size :])
+
+    x, z = like_x(answer.x), answer.z
+    lower, upper = like_x(jnp.where(z > 0, z, 0)), like_x(jnp.where(z < 0, -z, 0))
+    names = functions.objective_name, "c", "ineq"
+    return Solution(
+        x=x,
+        fun=answer.f,
+        multipliers=Multipliers(*by_rows(answer.y), lower, upper),
+        status=answer.status,
+        steps=answer.steps,
+        residuals=answer.residuals,
+        history=answer.history,
+        aux=functions.aux and _aux(functions.aux, x, answer.status == Status.SUCCESS),
+        _omega_tilde=answer.omega_tilde,
+        _faulty=dict(zip(names, (answer.faulty[0], *by_rows(answer.faulty[1])), strict=True)),
+    )
+
+
+def _aux(aux: Any, x: PyTree, success: Array) -> PyTree:
+    """f's second output at x. Like the rest of a failed solve, it is then a constant."""
+    real = lambda v: jnp.issubdtype(jnp.result_type(v), jnp.inexact)
+    hold = lambda v: jnp.where(success, v, jax.lax.stop_gradient(v)) if real(v) else v
+    seen = working_dtype(x)
+    return aux.program(list(map(hold, aux.parameters)), jax.tree.map(lambda v: v.astype(seen), x))
+
+
+def with_passengers(solution: Solution, passengers: Passengers | None) -> Solution:
+    """The solution, with the leaves of x0 that are no variables back in their places."""
+    if passengers is None:
+        return solution
+    return dataclasses.replace(solution, x=passengers.rejoin(solution.x))

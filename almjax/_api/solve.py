@@ -1,0 +1,149 @@
+"""The entry points `solve` and `least_squares`."""
+
+import types
+from collections.abc import Callable
+from typing import Any
+
+from .._linear.interface import LinearSolver
+from .._methods.interface import Method
+from .._methods.presets import MALM
+from .._solution import Solution
+from .._user.options import Options
+from .._user.request import make_request
+from .answer import answer_request, with_passengers
+
+PyTree = Any
+
+
+class _Required:
+    """The default of `x0`, which stands in the place of `c` if that is left out."""
+
+    def __repr__(self) -> str:
+        return "<required>"
+
+
+_REQUIRED = _Required()
+
+
+def solve(
+    f: Callable[..., Any],
+    c: Callable[..., Any] | PyTree = None,
+    x0: PyTree = _REQUIRED,
+    args: Any = (),
+    *,
+    omega: PyTree = 0.0,
+    ineq: Callable[..., Any] | None = None,
+    ineq_omega: PyTree = 0.0,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    method: Method = MALM(),  # noqa: B008 (immutable)
+    linear_solver: LinearSolver | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    warm_start: Solution | None = None,
+    has_aux: bool = False,
+    history: int = 0,
+    verbose: bool = False,
+    progress: bool = False,
+    callback: Callable[..., Any] | None = None,
+) -> Solution:
+    """Minimise f(x) + |c(x)|²/(2ω) subject to g(x) ≥ 0 and lower ≤ x ≤ upper.
+
+    ω = 0 means c(x) = 0. The solve is compiled on first use, and works under `jit`, `vmap`,
+    `scan` and `grad`. New numbers compile nothing, whether they come in `args` or in a new
+    closure with the same code. A solve that fails returns a status and does not raise.
+
+    Examples:
+        >>> import jax.numpy as jnp, almjax
+        >>> sol = almjax.solve(jnp.sum, lambda x: x @ x - 2, [-2.0, 0.5])
+        >>> print(sol.x.round(3))
+        [-1. -1.]
+
+    Args:
+        f: The objective, `f(x, *args) -> scalar`.
+        c: The equalities, `c(x, *args) -> pytree of arrays`, or None. Any number of rows.
+            It may be left out, as in `solve(f, x0)` or `solve(f, x0=x0, ineq=g)`.
+        x0: The starting point: any pytree, or a list of numbers for one array. It need not be
+            feasible. Integers become floats. PRNG keys, masks and leaves that are not numbers
+            are passed through.
+        args: A tuple of further arguments for f, c and ineq. Arrays and numbers are traced.
+        omega: ω ≥ 0: a scalar, or one for each row as a pytree prefix of c's output.
+        ineq: The inequalities, `g(x, *args) ≥ 0`, or None.
+        ineq_omega: Like `omega`, for g. A row with ω > 0 costs min(g, 0)²/(2ω).
+        bounds: `(lower, upper)`, each a scalar or a pytree prefix of x0. None and ±inf mean no
+            bound; lower = upper fixes a variable. No function is evaluated outside them.
+        method: `MALM()` or another method.
+        linear_solver: `Dense()`, `Sparse()` or `MatrixFree()`. None chooses from the problem.
+        tol: The tolerance on `Solution.residuals`. None is 1e-8 in float64 and 1e-5 in float32.
+        max_steps: The most steps in all. None leaves it to the method: 1,000 for `MALM`.
+        warm_start: An earlier solution, whose multipliers and ω̃ are reused. Pass its `x` as x0.
+        has_aux: Whether f returns `(value, aux)`.
+        history: How many iterations to record in `Solution.history`.
+        verbose: Whether to print a table of the iterations.
+        progress: Whether to show a progress bar. Needs the `progress` extra.
+        callback: `callback(step, x, entry)` runs on the host before each step and at the end, with
+            NumPy values and one entry of a `History`. Returning True stops the solve.
+
+    Returns:
+        A `Solution`.
+    """
+    options = Options(
+        omega=omega,
+        ineq=ineq,
+        ineq_omega=ineq_omega,
+        bounds=bounds,
+        method=method,
+        linear_solver=linear_solver,
+        tol=tol,
+        max_steps=max_steps,
+        warm_start=warm_start,
+        has_aux=has_aux,
+        history=history,
+        verbose=verbose,
+        progress=progress,
+        callback=callback,
+    )
+    return solve_with(f, c, x0, args, options)
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    c: Callable[..., Any] | PyTree = None,
+    x0: PyTree = _REQUIRED,
+    args: Any = (),
+    **options: Any,
+) -> Solution:
+    """Solve with f = |residuals|²/2, by Levenberg-Marquardt steps and first derivatives alone.
+
+    The Hessian of the Lagrangian is replaced by RᵀR, where R is the residuals' Jacobian. That
+    converges fast when the residuals and multipliers are small at the solution, and linearly
+    otherwise. Success then promises a stationary point, with no test of curvature.
+    Differentiating the solution does use second derivatives.
+
+    Args:
+        residuals: `residuals(x, *args) -> pytree of arrays`.
+        c: As for `solve`.
+        x0: As for `solve`.
+        args: As for `solve`.
+        **options: Any keyword argument of `solve`.
+
+    Returns:
+        A `Solution` whose `fun` is |residuals|²/2.
+    """
+    checked = Options.passed_to("least_squares", options)
+    return solve_with(residuals, c, x0, args, checked, least_squares=True)
+
+
+def solve_with(
+    f: Callable[..., Any],
+    c: Any,
+    x0: PyTree,
+    args: Any,
+    options: Options,
+    least_squares: bool = False,
+) -> Solution:
+    if x0 is _REQUIRED:
+        if c is None or isinstance(c, types.FunctionType):
+            raise TypeError("x0, the starting point, is missing.")
+        c, x0 = None, c
+    request, passengers = make_request(f, c, x0, args, options, least_squares)
+    return with_passengers(answer_request(request), passengers)

@@ -1,0 +1,1 @@
+"""The flat problem, records, bounded loops and norms."""

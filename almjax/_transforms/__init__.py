@@ -1,0 +1,1 @@
+"""How a solve behaves under `jit`, `vmap` and `grad`, and on each platform."""

@@ -1,0 +1,66 @@
+"""The keyword arguments of `solve`, and their checks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._linear.interface import LinearSolver
+from .._methods.interface import Method
+from .._methods.presets import MALM
+from .._solution import Solution
+from .checks import check_callable, check_stopping
+
+PyTree = Any
+
+_FLAG = (int, np.bool_), "True or False"
+_EXPECTED: dict[str, tuple[Any, str]] = {
+    "method": (Method, "an instance such as almjax.MALM()"),
+    "linear_solver": ((type(None), LinearSolver), "an instance such as almjax.Sparse(), or None"),
+    "warm_start": ((type(None), Solution), "an earlier Solution, or None"),
+    "has_aux": _FLAG,
+    "verbose": _FLAG,
+    "progress": _FLAG,
+}
+
+
+class Options(NamedTuple):
+    """As `solve` documents them."""
+
+    omega: PyTree = 0.0
+    ineq: Callable[..., Any] | None = None
+    ineq_omega: PyTree = 0.0
+    bounds: tuple[PyTree, PyTree] | None = None
+    method: Method = MALM()
+    linear_solver: LinearSolver | None = None
+    tol: Any = None
+    max_steps: Any = None
+    warm_start: Solution | None = None
+    has_aux: bool = False
+    history: int = 0
+    verbose: bool = False
+    progress: bool = False
+    callback: Callable[..., Any] | None = None
+
+    @classmethod
+    def passed_to(cls, caller: str, options: dict[str, Any]) -> "Options":
+        if unknown := options.keys() - cls._fields:
+            raise TypeError(f"{caller}() got an unexpected keyword argument {unknown.pop()!r}")
+        return cls(**options)
+
+    @property
+    def step_limit(self) -> Any:
+        return self.method._default_max_steps() if self.max_steps is None else self.max_steps
+
+    def check(self) -> None:
+        """Those that can be checked without x0."""
+        check_callable("ineq", self.ineq, optional=True)
+        check_callable("callback", self.callback, optional=True)
+        for name, (kind, wanted) in _EXPECTED.items():
+            if not isinstance(value := getattr(self, name), kind):
+                raise TypeError(f"{name} must be {wanted}, not {value!r}.")
+        if type(self.history) is not int or self.history < 0:
+            raise TypeError(
+                f"history must be a number of entries, such as 100, not {self.history!r}."
+            )
+        check_stopping(self.tol, self.step_limit)

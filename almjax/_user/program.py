@@ -1,0 +1,206 @@
+"""A traced function as code and numbers, so that the same code is compiled only once."""
+
+import contextlib
+import functools
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from .._sparsity.interpreter import equations, is_repeatable
+from .._sparsity.values import evaluate, is_plain
+from .custom_vjp import is_real
+from .derivatives import with_both_modes
+from .fingerprint import Fingerprints, apply
+
+PyTree = Any
+
+_LARGEST_FOLDED = 2**22  # Elements.
+_MOST_SCALARS = 100  # Each is an argument of the compiled call, and costs a microsecond.
+_SPARSE_SHARE = 0.25  # Of zeros in an array, from which on their places count as code.
+
+
+class _Known(NamedTuple):
+    """A constant, or a tracer of the caller's, that has no slot yet."""
+
+    value: Any
+    aval: Any
+
+
+class _Parameter(NamedTuple):
+    aval: Any
+    nonzero: np.ndarray | None = None
+
+
+class Program:
+    """Equations on numbered slots. Programs with the same code are one object."""
+
+    def __init__(self, reader: "_Reader", outputs: list[int], output: PyTree) -> None:
+        self._steps, self._inputs = reader.steps, reader.inputs
+        self._parameters, self._fixed, self._outputs = reader.parameters, reader.fixed, outputs
+        self.output = output
+        self.owners: weakref.WeakSet[Any] = weakref.WeakSet()
+
+    @property
+    def is_orphan(self) -> bool:
+        """Whether every function that traced to this code is gone."""
+        return not self.owners
+
+    @property
+    def operations(self) -> int:
+        nested = lambda eqn: sum(len(list(equations(j))) for j in core.jaxprs_in_params(eqn.params))
+        return sum(1 + nested(eqn) for eqn, _, _ in self._steps)
+
+    def __call__(self, parameters: Sequence[Any], *inputs: PyTree) -> PyTree:
+        results = self._differentiable(*parameters, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(jax.tree.structure(self.output), results)
+
+    @functools.cached_property
+    def _differentiable(self) -> Callable[..., list[Any]]:
+        parameters = [parameter.aval for parameter in self._parameters.values()]
+        eqns = [eqn for eqn, _, _ in self._steps]
+        return with_both_modes(self._run, eqns, parameters, list(self._inputs.values()))
+
+    def _run(self, *operands: Any) -> list[Any]:
+        values = dict(zip([*self._parameters, *self._inputs], operands, strict=True)) | self._fixed
+        for slot, (_, nonzero) in self._parameters.items():
+            if nonzero is not None:  # For the search for sparsity to see.
+                values[slot] = jax.lax.select(nonzero, values[slot], jnp.zeros_like(values[slot]))
+        for eqn, sources, targets in self._steps:
+            values.update(zip(targets, apply(eqn, *(values[k] for k in sources)), strict=True))
+        return [values[k] for k in self._outputs]
+
+    def _fingerprint(self) -> Any:
+        describe = Fingerprints()
+        steps = tuple((describe.of_equation(eqn), *slots) for eqn, *slots in self._steps)
+        leaves, structure = jax.tree.flatten(self.output)
+        tables = self._inputs, self._parameters, self._fixed, self._outputs, leaves
+        return steps, describe.of(tables), structure
+
+
+_programs: weakref.WeakValueDictionary[Any, Program] = weakref.WeakValueDictionary()
+
+
+def read_program(
+    traced: Any, output: PyTree, arguments: int, find_zeros: bool
+) -> tuple[Program, list[Any]]:
+    """Split a jaxpr, whose first inputs are `arguments`, into a program and its parameters.
+
+    A parameter is given by its value, or for an argument by its position. With `find_zeros`, the
+    program keeps all that the search for sparsity needs, and computes no constant at run time: a
+    mask is then the same in the pattern and in the compiled code.
+    """
+    reader = _Reader(traced, find_zeros)
+    avals = [var.aval for var in traced.jaxpr.invars]
+    operands: list[Any] = [_Known(_Argument(k), aval) for k, aval in enumerate(avals[:arguments])]
+    operands += [reader.new_input(aval) for aval in avals[arguments:]]
+    outputs = [reader.slot(result) for result in reader.read(traced, operands)]
+    program = Program(reader, outputs, output)
+    return _programs.setdefault(program._fingerprint(), program), reader.values
+
+
+class _Argument(NamedTuple):
+    position: int
+
+
+def bound(parameters: list[Any], arguments: list[Any]) -> list[Any]:
+    """The parameters from `read_program`, with the arguments in their places."""
+    return [arguments[v.position] if type(v) is _Argument else v for v in parameters]
+
+
+class _Reader:
+    """Walks a jaxpr, and makes each real constant a parameter."""
+
+    def __init__(self, traced: Any, find_zeros: bool) -> None:
+        self.slots = 0
+        self.steps: list[tuple[Any, tuple[int, ...], tuple[int, ...]]] = []
+        self.inputs: dict[int, Any] = {}
+        self.parameters: dict[int, _Parameter] = {}
+        self.values: list[Any] = []
+        self.fixed: dict[int, Any] = {}
+        self._placed: dict[int, tuple[int, _Known]] = {}
+        self._find_zeros = find_zeros
+        atoms = (v for eqn in traced.jaxpr.eqns for v in eqn.invars)
+        self._scalars = sum(isinstance(v, core.Literal) and is_real(v.aval) for v in atoms)
+
+    def _new_slot(self) -> int:
+        self.slots += 1
+        return self.slots - 1
+
+    def new_input(self, aval: Any) -> int:
+        self.inputs[slot := self._new_slot()] = aval
+        return slot
+
+    def read(self, traced: Any, operands: list[Any]) -> list[Any]:
+        """Each result, as a slot or as a `_Known`."""
+        jaxpr = traced.jaxpr
+        found = dict(zip(jaxpr.invars, operands, strict=True))
+        for var, value in zip(jaxpr.constvars, traced.consts, strict=True):
+            found[var] = _Known(value, var.aval)
+        get = lambda v: _Known(v.val, v.aval) if isinstance(v, core.Literal) else found[v]
+        for eqn in jaxpr.eqns:
+            found.update(zip(eqn.outvars, self._step(eqn, list(map(get, eqn.invars))), strict=True))
+        return list(map(get, jaxpr.outvars))
+
+    def _step(self, eqn: Any, operands: list[Any]) -> list[Any]:
+        name = eqn.primitive.name
+        if name == "jit" and self._find_zeros:
+            return self.read(eqn.params["jaxpr"], operands)
+        if self._find_zeros and _is_foldable(eqn, operands):
+            # A primitive that cannot run outside its transformation stays in the program.
+            with contextlib.suppress(Exception), jax.core.eval_context():
+                results = evaluate(eqn, *(np.asarray(v.value, v.aval.dtype) for v in operands))
+                return [_Known(v, var.aval) for v, var in zip(results, eqn.outvars, strict=True)]
+        # The compiler turns a known power into products or a root.
+        sources = [self.slot(v, keep=name == "pow" and k == 1) for k, v in enumerate(operands)]
+        targets = [self._new_slot() for _ in eqn.outvars]
+        self.steps.append((eqn, tuple(sources), tuple(targets)))
+        return targets
+
+    def slot(self, operand: Any, keep: bool = False) -> int:
+        if not isinstance(operand, _Known):
+            return operand
+        if id(operand) not in self._placed:
+            self._placed[id(operand)] = self._place(operand, keep), operand
+        return self._placed[id(operand)][0]
+
+    def _place(self, known: _Known, keep: bool) -> int:
+        slot, (value, aval), nonzero = self._new_slot(), known, None
+        if _is_constant(known):
+            array = np.asarray(value, aval.dtype)
+            if not is_real(aval) or not (array.ndim or self._may_vary(array) and not keep):
+                self.fixed[slot] = _on_device(array) if array.ndim else array[()]
+                return slot
+            if self._find_zeros and array.size and np.mean(array == 0) >= _SPARSE_SHARE:
+                nonzero = array != 0
+            value, aval = _on_device(array), jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+        self.parameters[slot] = _Parameter(aval, nonzero)
+        self.values.append(value)
+        return slot
+
+    def _may_vary(self, scalar: np.ndarray) -> bool:
+        """Where there are many scalars, whole numbers and halves are taken to be code."""
+        if self._scalars > _MOST_SCALARS:
+            return bool(np.isfinite(scalar) and np.real(scalar) % 0.5 != 0)
+        return not (self._find_zeros and scalar == 0)
+
+
+def _is_constant(operand: Any) -> bool:
+    if not isinstance(operand, _Known) or isinstance(operand.value, (_Argument, jax.core.Tracer)):
+        return False
+    return is_plain(operand.aval)
+
+
+def _is_foldable(eqn: Any, operands: list[Any]) -> bool:
+    small = all(getattr(var.aval, "size", 0) <= _LARGEST_FOLDED for var in eqn.outvars)
+    return small and all(map(_is_constant, operands)) and is_repeatable(eqn)
+
+
+def _on_device(array: np.ndarray) -> jax.Array:
+    """A copy, so that the user's own array is neither kept nor read later."""
+    with jax.core.eval_context():
+        return jax.device_put(np.array(array))

@@ -1,0 +1,116 @@
+"""One call of `solve`, checked and staged, as the input of the compiled program."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core.record import record, static
+from .._linear.interface import LinearSolver
+from .._methods.interface import Method
+from .._solution import Solution
+from .arguments import as_arguments, as_floats, checked_bounds, checked_omega
+from .checks import check_callable
+from .flat import Functions, stage_functions
+from .options import Options
+from .variables import Passengers, separate, working_dtype
+
+PyTree = Any
+
+
+@record
+class Request:
+    """Its numbers have types that do not vary by call, so that new values compile nothing."""
+
+    functions: Functions
+    x0: PyTree
+    """Only the variables."""
+    omega: PyTree
+    ineq_omega: PyTree
+    bounds: tuple[PyTree, PyTree] | None
+    method: Method
+    tol: Any
+    default_tol: Any
+    max_steps: Any
+    multipliers: list[Any]
+    """Of the rows, from a warm start. Zeros for a cold one, so that both share a program."""
+    omega_tilde: Any
+    callback: Callable[..., Any] | None
+    passengers: Passengers | None
+    """The rest of x0, for the callback."""
+    linear_solver: LinearSolver = static()
+    history: int = static()
+    verbose: bool = static()
+    progress: bool = static()
+
+    @property
+    def least_squares(self) -> bool:
+        return self.functions.objective_name == "residuals"
+
+
+def make_request(
+    f: Callable[..., Any],
+    c: Callable[..., Any] | None,
+    x0: PyTree,
+    args: Any,
+    options: Options,
+    least_squares: bool = False,
+) -> tuple[Request, Passengers | None]:
+    """The request, and the leaves of x0 that are no variables."""
+    check_callable("residuals" if least_squares else "f", f)
+    check_callable("c", c, optional=True)
+    options.check()
+    x0, passengers = separate(x0)
+    omega = checked_omega("omega", options.omega)
+    ineq_omega = checked_omega("ineq_omega", options.ineq_omega)
+    bounds = checked_bounds(options.bounds, x0, passengers is not None)
+    solver = options.linear_solver or options.method._default_linear_solver()
+    functions = stage_functions(
+        f,
+        c,
+        options.ineq,
+        x0,
+        as_arguments(args),
+        passengers=passengers,
+        has_aux=bool(options.has_aux),
+        least_squares=least_squares,
+        find_zeros=solver.seeks_sparsity(sum(leaf.size for leaf in jax.tree.leaves(x0))),
+    )
+    multipliers, omega_tilde = _warm(options.warm_start, functions, working_dtype(x0))
+    steps, watched = options.step_limit, options.callback is not None and passengers
+    request = Request(
+        functions=functions,
+        x0=x0,
+        omega=omega,
+        ineq_omega=ineq_omega,
+        bounds=bounds,
+        method=options.method,
+        tol=as_floats(1.0 if options.tol is None else options.tol),
+        default_tol=np.bool_(options.tol is None),
+        max_steps=steps if isinstance(steps, jax.Array) else np.int32(steps),
+        multipliers=multipliers,
+        omega_tilde=omega_tilde,
+        callback=options.callback,
+        passengers=watched.without_arrays() if watched else None,
+        linear_solver=solver,
+        history=options.history,
+        verbose=bool(options.verbose),
+        progress=bool(options.progress),
+    )
+    return request, passengers
+
+
+def _warm(earlier: Solution | None, functions: Functions, variables: Any) -> tuple[list[Any], Any]:
+    rows = jax.tree.leaves(functions.rows)
+    if earlier is None:
+        dtype = functions.dtype(variables)
+        zeros = [np.zeros(leaf.shape, dtype) for leaf in rows]
+        return zeros, np.zeros(sum(leaf.size for leaf in rows), dtype)
+    multipliers = jax.tree.leaves([earlier.multipliers.eq, earlier.multipliers.ineq])
+    given, wanted = [np.shape(leaf) for leaf in multipliers], [leaf.shape for leaf in rows]
+    if given != wanted:
+        raise ValueError(
+            f"warm_start has multipliers of shapes {given}, but the constraints have {wanted}."
+        )
+    return multipliers, earlier._omega_tilde
