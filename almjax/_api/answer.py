@@ -16,6 +16,7 @@ from .._transforms.implicit import Data, differentiable
 from .._transforms.jit import jit_numbers, split
 from .._user.checks import tolerance
 from .._user.derivatives import explaining_failure
+from .._user.handles import lending_callback
 from .._user.layout import Layout
 from .._user.request import Request
 from .._user.variables import Passengers, working_dtype, working_shapes
@@ -32,8 +33,10 @@ class _Controls(NamedTuple):
     max_steps: Array
     valid: Array
     method: list[Any]
+    callback: list[Any]
 
 
+@lending_callback
 @jit_numbers
 def answer_request(request: Request) -> Solution:
     poser, (eq, ineq) = _Poser(request), request.functions.rows
@@ -56,7 +59,8 @@ def answer_request(request: Request) -> Solution:
     history, watcher = request.history, _watcher(request, variables)
 
     def search(data: Data, controls: _Controls) -> Answer:
-        settings = Settings(controls.tol, controls.max_steps, history, watcher and watcher.observe)
+        observe: Any = watcher and watcher.observer(controls.callback)
+        settings = Settings(controls.tol, controls.max_steps, history, observe)
         method = method_skeleton.fill(controls.method)
         answer = method._run(poser.for_search(data), controls.start, settings)
         status = jnp.where(controls.valid, answer.status, jnp.int32(Status.INVALID_INPUT))
@@ -65,7 +69,8 @@ def answer_request(request: Request) -> Solution:
 
     with explaining_failure(request.functions.by_name, working_shapes(request.x0)):
         solve = differentiable(search, poser.exact, variables.size)
-        answer = solve(data, _Controls(start, tol, max_steps, valid, method))
+        callback = split(request.callback)[0]
+        answer = solve(data, _Controls(start, tol, max_steps, valid, method, callback))
     return _solution(request, answer)
 
 

@@ -90,7 +90,7 @@ def log(
         )
         history = jax.tree.map(write, history, entry)
     if settings.observe is not None:
-        stop = settings.observe(answer.steps, answer.x, entry, status)
+        stop = settings.observe(answer.steps, answer.x, entry, status, answer.y, answer.z)  # type: ignore[call-arg]
         status = jnp.where(going & stop, jnp.int32(Status.STOPPED), status)
     steps = answer.steps + ((status == RUNNING) & counts)
     return answer._replace(status=status, steps=steps, history=history)

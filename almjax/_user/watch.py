@@ -1,6 +1,6 @@
 """Show a solve as it runs. These are the only host callbacks, and absent unless asked for."""
 
-import inspect
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +12,10 @@ from jax import Array
 from .._core.problem import Answer
 from .._solution import History
 from .._status import Status
+from .._transforms.jit import split
 from .checks import import_extra
+from .handles import Handle
+from .layout import Layout
 
 _HEADINGS = "stationary", "feasible", "complement", "omega~", "barrier", "shift", "length"
 
@@ -59,32 +62,48 @@ class Watcher:
         callback: Callable[..., Any] | None,
         as_tree: Callable[[Any], Any],
     ) -> None:
-        if callback is not None:
-            _check_signature(callback)
         self.displays = [kind() for kind, on in ((_Table, verbose), (_Bar, progress)) if on]
-        self.callback, self.as_tree = callback, as_tree
+        self.callback, self.as_tree = split(callback)[1], as_tree
 
-    def observe(self, step: Array, x: Array, entry: History, status: Array) -> Array:
+    def observer(self, callback_arrays: list[Any]) -> Callable[..., Array]:
+        """`Settings.observe`. A derivative rule closes over no tracers, so they come in here."""
+        return functools.partial(self._observe, self.callback.fill(callback_arrays))
+
+    def _observe(
+        self,
+        callback: Callable[..., Any] | None,
+        step: Array,
+        x: Array,
+        entry: History,
+        status: Array,
+        y: Array,
+        z: Array,
+    ) -> Array:
         """Report one point, and return whether to stop.
 
         `status` may end one attempt and not the solve, so the outcome is left to `finish`.
         """
-        count, dtype = len(jax.tree.leaves(entry)), x.dtype
+        seen, as_tree = x, self.as_tree
+        if isinstance(callback, Handle) and callback.view is not None:
+            seen, as_tree = callback.view(x, y, z), lambda seen: seen
+            callback = Handle(callback.number)
+        layout, dtype = Layout.of((entry, seen)), x.dtype
+        arrays, skeleton = split(callback)
 
-        def on_host(step: Any, bits: Any) -> bool:
-            numbers, x = np.split(np.array(bits).view(dtype).ravel(), [count])
-            entry = History(*numbers.tolist())
+        def on_host(step: Any, bits: Any, *arrays: Any) -> bool:
+            entry, seen = layout.unflatten(np.array(bits).view(dtype).ravel())
+            entry = jax.tree.map(float, entry)
             for display in self.displays:
                 display.show(int(step), entry)
-            if self.callback is None:
+            if (callback := skeleton.fill(list(map(np.asarray, arrays)))) is None:
                 return False
-            reply = self.callback(int(step), self.as_tree(x), entry)
+            reply = callback(int(step), as_tree(seen), entry)
             # Only True stops: a lambda that ends in `file.write(...)` returns a count.
             return getattr(reply, "dtype", type(reply)) in (bool,) and bool(reply)
 
         # As raw bits, float64 also reaches a host thread on which JAX is set to float32.
-        numbers = jnp.concatenate([jnp.stack(jax.tree.leaves(entry)).astype(dtype), x])
-        return _ask_host(on_host, step, jax.lax.bitcast_convert_type(numbers, jnp.uint32))
+        bits = jax.lax.bitcast_convert_type(Layout.flatten((entry, seen), dtype), jnp.uint32)
+        return _ask_host(on_host, step, bits, *arrays)
 
     def finish(self, answer: Answer) -> Answer:
         """Report the outcome."""
@@ -99,16 +118,6 @@ class Watcher:
         # The compiler drops a call that no result depends on.
         done = _ask_host(on_host, answer.steps, answer.status)
         return jax.tree.map(lambda v: jnp.where(done, v, jnp.zeros_like(v)), answer)
-
-
-def _check_signature(callback: Callable[..., Any]) -> None:
-    """Raise now what would otherwise surface from inside the compiled program."""
-    try:
-        inspect.signature(callback).bind("step", "x", "entry")
-    except TypeError as error:
-        raise TypeError(f"callback must take (step, x, entry): {error}.") from None
-    except ValueError:
-        pass  # Some built-in functions have no signature.
 
 
 def _ask_host(question: Callable[..., bool], *operands: Array) -> Array:
