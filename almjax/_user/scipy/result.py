@@ -1,0 +1,62 @@
+"""The `OptimizeResult` of one point, for the end of a solve and for its callback."""
+
+import dataclasses
+import time
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..._solution import Solution
+from ..._status import Status
+from .model import Model, Point
+
+
+class Reporter:
+    def __init__(self, model: Model, has_bounds: bool) -> None:
+        self.model, self.has_bounds = model, has_bounds
+        self.started = time.perf_counter()
+
+    def state(self, point: Point, fun: Any, steps: int) -> Any:
+        """The fields of SLSQP and of trust-constr together. No two share an array."""
+        point, model = Point(*(np.array(v, float) for v in point)), self.model
+        nearest = np.minimum(np.maximum(point.rows, model.limits[0]), model.limits[1])
+        outside = point.rows != nearest  # An infinite row may lie within its limits.
+        violation = float(abs(point.rows[outside] - nearest[outside]).max(initial=0))
+        # trust-constr has the other sign, and takes the bounds as a last constraint.
+        v = model.by_constraint(0 - point.multipliers)
+        v += [0 - point.bound_multipliers] * self.has_bounds
+        return scipy.optimize.OptimizeResult(
+            x=point.x,
+            fun=np.float64(fun),
+            jac=point.gradient,
+            grad=point.gradient.copy(),
+            lagrangian_grad=point.lagrangian_gradient,
+            optimality=float(abs(point.lagrangian_gradient).max()),
+            constr=model.by_constraint(point.rows),
+            maxcv=violation,
+            constr_violation=violation,
+            multipliers=model.by_constraint(point.multipliers),
+            bound_multipliers=point.bound_multipliers,
+            v=v,
+            nit=steps,
+            niter=steps,
+            **dict.fromkeys(("nfev", "njev", "nhev"), steps + 1),
+            **{f"constr_{count}": [steps + 1] * len(v) for count in ("nfev", "njev", "nhev")},
+            execution_time=time.perf_counter() - self.started,
+        )
+
+    def result(self, point: Point, solution: Solution, stop: str | None) -> Any:
+        """`stop` says how the callback stopped the solve. As in SciPy, that is never a success."""
+        result = self.state(point, float(solution.fun), int(solution.steps))
+        status = Status.STOPPED if stop else Status(int(solution.status))
+        message = stop or self._message(solution, status)
+        result.update(success=status == Status.SUCCESS, status=status, message=message)
+        return result
+
+    def _message(self, solution: Solution, status: Status) -> str:
+        if status == Status.MAX_STEPS:
+            return "Out of steps. Raise options['maxiter']."
+        rows = self.model.by_constraint(np.asarray(solution._faulty["constraints"]))
+        faulty = solution._faulty | {"constraints": rows}
+        return dataclasses.replace(solution, _faulty=faulty).message
