@@ -2,6 +2,7 @@
 
 from . import admm, convex, schedules
 from ._api.minimize import minimize
+from ._api.optax_malm import optax_malm
 from ._api.plot import plot_history
 from ._api.solve import least_squares, solve
 from ._api.solve_batch import solve_batch
@@ -14,7 +15,6 @@ from ._methods.linearly_constrained import LinearlyConstrained
 from ._methods.presets import ALM, MALM, BoundConstrained, Penalty, ShiftedPenalty
 from ._solution import Solution
 from ._status import Status
-from ._training import optax_malm
 
 __all__ = [
     "ALM",

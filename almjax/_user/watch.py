@@ -91,7 +91,8 @@ class Watcher:
         arrays, skeleton = split(callback)
 
         def on_host(step: Any, bits: Any, *arrays: Any) -> bool:
-            entry, seen = layout.unflatten(np.array(bits).view(dtype).ravel())
+            numbers: Any = np.array(bits).view(dtype).ravel()
+            entry, seen = layout.unflatten(numbers)
             entry = jax.tree.map(float, entry)
             for display in self.displays:
                 display.show(int(step), entry)

@@ -135,6 +135,7 @@ def test_a_batch_with_nan_leaves_the_state_usable():
         ("smoothing", 1.0),
         ("examples", 0),
         ("ineq", 3),
+        ("name", "two words"),
     ],
 )
 def test_bad_options_are_named(name, value):
@@ -152,3 +153,5 @@ def test_bad_calls_are_explained():
         malm.update(x, malm.init(x), x, indices=jnp.arange(2))
     with pytest.raises(ValueError, match="minibatch axis"):
         optax_malm(jnp.sum, examples=5).init(x)
+    with pytest.raises(ValueError, match="without smoothing"):
+        optax_malm(jnp.sin, smoothing=0.9).update(x, optax_malm(jnp.sin).init(x), x)

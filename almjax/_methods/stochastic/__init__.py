@@ -1,0 +1,1 @@
+"""MALM with one gradient step for each update of the multipliers, on minibatches."""
