@@ -91,7 +91,7 @@ def minimize(
         objective = stager.objective(fun, args, returns_gradient)
         model = Model.of(objective, read_constraints(constraints, stager))
         _check_concrete(model)
-        reporter = Reporter(model, has_bounds=box is not None)
+        reporter = Reporter(model, box)
         if callback is None:
             return reporter.result(*_solve(model, x0, box, search), stop=None)
         listener = AfterEachStep(callback, method, reporter)

@@ -54,8 +54,17 @@ def test_the_state_describes_each_iterate():
         assert_allclose(state.lagrangian_grad, lagrangian, atol=1e-9)
         assert state.optimality == pytest.approx(abs(lagrangian).max(), abs=1e-9)
         assert state.constr_violation == pytest.approx(max(rows[0] - 1.5, abs(rows[1] - 1)))
-    assert_allclose(states[-1][1].v, result.v, atol=1e-12)
+    assert_allclose(states[-1][1].v, result.v, atol=1e-7)
     assert result.optimality < 1e-6 and abs(result.v[0][1]) > 0.1
+
+
+def test_a_distant_bound_hides_no_slope():
+    seen = []
+    watch = lambda xk, state: seen.append(state.optimality) or True
+    result = almjax.minimize(
+        lambda x: jnp.cosh(10 * x[0] - 5), [0.9], bounds=[(0, 1)], callback=watch
+    )
+    assert abs(result.grad[0]) > 1 and seen == [result.optimality] and result.optimality > 0.1
 
 
 def stop():

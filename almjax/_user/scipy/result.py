@@ -13,19 +13,21 @@ from .model import Model, Point
 
 
 class Reporter:
-    def __init__(self, model: Model, has_bounds: bool) -> None:
-        self.model, self.has_bounds = model, has_bounds
+    def __init__(self, model: Model, box: np.ndarray | None) -> None:
+        self.model, self.box = model, box
         self.started = time.perf_counter()
 
-    def state(self, point: Point, fun: Any, steps: int) -> Any:
+    def state(self, point: Point, fun: Any, steps: int, solved: bool = False) -> Any:
         """The fields of SLSQP and of trust-constr together. No two share an array."""
         point, model = Point(*(np.array(v, float) for v in point)), self.model
+        if self.box is not None and not solved:
+            point = _projected(point, self.box)
         nearest = np.minimum(np.maximum(point.rows, model.limits[0]), model.limits[1])
         outside = point.rows != nearest  # An infinite row may lie within its limits.
         violation = float(abs(point.rows[outside] - nearest[outside]).max(initial=0))
         # trust-constr has the other sign, and takes the bounds as a last constraint.
         v = model.by_constraint(0 - point.multipliers)
-        v += [0 - point.bound_multipliers] * self.has_bounds
+        v += [0 - point.bound_multipliers] * (self.box is not None)
         return scipy.optimize.OptimizeResult(
             x=point.x,
             fun=np.float64(fun),
@@ -48,10 +50,11 @@ class Reporter:
 
     def result(self, point: Point, solution: Solution, stop: str | None) -> Any:
         """`stop` says how the callback stopped the solve. As in SciPy, that is never a success."""
-        result = self.state(point, float(solution.fun), int(solution.steps))
         status = Status.STOPPED if stop else Status(int(solution.status))
+        solved = status == Status.SUCCESS
+        result = self.state(point, float(solution.fun), int(solution.steps), solved)
         message = stop or self._message(solution, status)
-        result.update(success=status == Status.SUCCESS, status=status, message=message)
+        result.update(success=solved, status=status, message=message)
         return result
 
     def _message(self, solution: Solution, status: Status) -> str:
@@ -60,3 +63,14 @@ class Reporter:
         rows = self.model.by_constraint(np.asarray(solution._faulty["constraints"]))
         faulty = solution._faulty | {"constraints": rows}
         return dataclasses.replace(solution, _faulty=faulty).message
+
+
+def _projected(point: Point, box: np.ndarray) -> Point:
+    """Short of a solution, a distant bound's multiplier could hide any slope from `optimality`.
+
+    As in a projected gradient, it keeps only the part that exceeds the distance to that bound.
+    """
+    z = point.bound_multipliers
+    free = np.clip(z, point.x - box[1], point.x - box[0])
+    gradient = point.lagrangian_gradient + free
+    return point._replace(bound_multipliers=z - free, lagrangian_gradient=gradient)
