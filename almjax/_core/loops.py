@@ -32,6 +32,12 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def like(new: Any, old: T) -> T:
+    """`new` in the shapes and types of `old`, as a loop needs."""
+    cast = lambda v, model: jnp.broadcast_to(v, jnp.shape(model)).astype(jnp.result_type(model))
+    return jax.tree.map(cast, new, old)
+
+
 def shorten(length: Array, change: Array, slope: Array) -> Array:
     """The next step length after a rejection: the minimiser of the fitted parabola, guarded."""
     fitted = -slope * length**2 / (2 * (change - slope * length))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._linear.interface import Backend, Jacobian, LinearSolver, Model
@@ -21,8 +20,25 @@ class Linearisation(NamedTuple):
     jacobian: Jacobian
 
 
+class Units(NamedTuple):
+    """A size for each variable, for each row and for f."""
+
+    x: Array
+    rows: Array
+    objective: Array
+
+    @property
+    def penalty(self) -> Array:
+        """The unit of ω and ω̃ for each row."""
+        return self.rows * (self.rows / self.objective)
+
+    @property
+    def multipliers(self) -> Array:
+        return self.objective / self.rows
+
+
 class Problem(NamedTuple):
-    """Minimise f + Σ violation²/(2ω) within the bounds, in the user's own units.
+    """Minimise f + Σ violation²/(2ω) within the bounds.
 
     The rows are the equalities followed by the inequalities. ω = 0 marks a hard row.
     """
@@ -42,6 +58,32 @@ class Problem(NamedTuple):
     def is_ineq(self) -> Array:
         return jnp.arange(self.omega.size) >= self.n_eq
 
+    @property
+    def hard(self) -> Array:
+        return self.omega == 0
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.omega.dtype).eps)
+
+    def in_units(self, units: Units) -> "Problem":
+        """The same problem over x / units.x. With powers of two, no rounding is added."""
+
+        def model(x: Array) -> tuple[Array, Array]:
+            f, rows = self.model(x * units.x)
+            return f / units.objective, rows / units.rows
+
+        return self._replace(
+            model=model,
+            omega=self.omega / units.rows * units.multipliers,
+            bounds=self.bounds and (self.bounds[0] / units.x, self.bounds[1] / units.x),
+            backend=self.backend.in_units(*units),
+        )
+
+    def lagrangian_gradient(self, x: Array, y: Array) -> Array:
+        """∇f − Jᵀy from the user's own functions, whatever a linear solver takes J to be."""
+        return jax.vjp(self.model, x)[1]((jnp.ones((), x.dtype), -y))[0]
+
     def linearise(self, x: Array) -> Linearisation:
         (f, rows), gradient = jax.value_and_grad(self.model, has_aux=True)(x)
         return Linearisation(f, rows, gradient, self.backend.jacobian(self.model, x))
@@ -57,6 +99,15 @@ class Problem(NamedTuple):
         """c and min(g, 0)."""
         return jnp.where(self.is_ineq, jnp.minimum(rows, 0), rows) if self.n_ineq else rows
 
+    def admissible(self, y: Array) -> Array:
+        """y with no negative multiplier for an inequality."""
+        return jnp.where(self.is_ineq, jnp.maximum(y, 0), y) if self.n_ineq else y
+
+    def penalty(self, rows: Array) -> Array:
+        """Each row's part of the objective."""
+        violation = self.violation(rows)
+        return jnp.where(self.hard, 0, violation * (violation / self.omega) / 2)
+
 
 class Start(NamedTuple):
     """Where a solve begins. Without `y` it is cold."""
@@ -65,15 +116,21 @@ class Start(NamedTuple):
     y: Array | None = None
     omega_tilde: Array | None = None
     warm: Array | None = None
-    """Whether to use the two above, if that is decided at run time."""
+    """Whether to use the two above. By default they are used if ω̃ is not zero."""
+
+    @property
+    def is_warm(self) -> Array:
+        if self.omega_tilde is None:
+            return jnp.bool_(False)
+        return (self.omega_tilde > 0).any() if self.warm is None else self.warm
 
 
 class Settings(NamedTuple):
     tol: Array
     max_steps: Array
     history: int = 0
-    observe: Callable[[Array, Array, History, Array], Array] | None = None
-    """Called with the step count, x, one history entry and the status. Returns whether to stop."""
+    observe: Callable[[Array, Array, History, Array, Array, Array], Array] | None = None
+    """Called with the step count, x, a history entry, the status, y and z. True stops."""
 
 
 class Answer(NamedTuple):
@@ -86,20 +143,11 @@ class Answer(NamedTuple):
     """Which rows and which bounds hold x in place."""
     f: Array
     faulty: tuple[Array, Array]
-    """Whether the objective, and which rows, are to blame for a failure."""
+    """Who is to blame, of f and the rows: a hard row's violation, or infinity if not finite."""
     status: Array
     steps: Array
     residuals: Residuals
     omega_tilde: Array
     history: History | None
-
-
-def largest(v: Array) -> Array:
-    """The maximum norm; 0 for an empty vector."""
-    return jnp.max(abs(v), initial=0)
-
-
-def probe(like: Array, seed: int = 0) -> Array:
-    """A fixed vector with no structure and no small entries, to break symmetry."""
-    draw = np.random.default_rng(seed).uniform(-0.5, 0.5, like.shape)
-    return jnp.asarray(draw + np.copysign(0.5, draw), like.dtype)
+    units: Units
+    """Powers of two in which the Newton system at x is balanced."""

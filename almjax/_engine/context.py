@@ -1,30 +1,60 @@
-"""What the parts of the engine need to know about the current step."""
+"""What the parts of the engine need to know about the current point."""
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from .._core.problem import Linearisation, Problem
+from .._core.problem import Linearisation, Problem, Units
+from .._linear.interface import Hessian
 from .optimality import Optimality
-from .scaling import Scales
-from .subproblem import Point, Subproblem
-from .walls import Walls
+from .subproblem import Point, Subproblem, joined, of_inequalities
+from .terms import Terms
+
+
+class Standing(NamedTuple):
+    """The errors of the iterate itself, slacks and barrier included, in scaled units."""
+
+    residuals: Array
+    """|c − s + ωy| for each row."""
+    primal: Array
+    dual: Array
+    dual_unit: Array
+    gap: Array
+    """The sum of the products of gaps and their multipliers."""
+
+    @property
+    def error(self) -> Array:
+        return jnp.maximum(self.primal, self.dual)
 
 
 class Context(NamedTuple):
     problem: Problem
+    """Scaled by powers of two, as is everything else here."""
     point: Point
     here: Linearisation
-    scales: Scales
+    hessian: Hessian
+    gradient: Array
+    """Of the Lagrangian, in x and then the slacks."""
+    terms: Terms
+    units: Units
+    first: Units
+    """The units at the start."""
     optimality: Optimality
+    standing: Standing
     sub: Subproblem
-    walls: Walls
-    wall_state: Any
+    defect: Array
+    walls: Any
+    """Their state."""
+    tol: Array
 
-    def merit_change(self, d_f: Array, d_rows: Array, step: Point, linear: bool = False) -> Array:
-        penalty = self.sub.merit_change(self.here.rows, self.point, d_f, d_rows, step, linear)
-        return penalty + self.walls.merit_change(self.wall_state, self.point, step, linear)
+    @property
+    def solved(self) -> Array:
+        return self.optimality.error <= self.tol
 
-    def slope(self, step: Point) -> Array:
-        d_f, d_rows = (self.here.gradient * step.x).sum(), self.here.jacobian.times(step.x)
-        return self.merit_change(d_f, d_rows, step, linear=True)
+    @property
+    def primal_units(self) -> Array:
+        return joined(self.terms.unit, of_inequalities(self.units.rows, self.point.s))
+
+    def distance(self, dx: Array) -> Array:
+        return jnp.max(abs(dx) / self.terms.unit)

@@ -1,4 +1,4 @@
-"""Backtracking on the primal-dual merit function, with repeated second-order corrections."""
+"""A backtracking search on the merit function, with second-order corrections (section 4)."""
 
 from typing import NamedTuple
 
@@ -6,124 +6,147 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.loops import repeat, select, shorten
-from .._core.problem import largest
-from .context import Context
-from .newton import NewtonSystem
-from .scaling import sizes
+from .._core.loops import ARMIJO, repeat, select, shorten
+from .._core.norms import beyond, largest_each, sum_each
+from .merit import Merit
+from .newton import Direction
 from .subproblem import Point, minus_slacks
+from .walls import Walls
 
 _MOST_TRIALS = 80
 _MOST_CORRECTIONS = 10
-# A step must achieve this share of the decrease that Newton's model predicts. A sharp penalty
-# rewards any fall in the violation, so a long step that gains only by luck must not pass.
-_DEMAND, _DEMAND_LONG, _LONG = 0.3, 0.7, 1.0
-_REACH = 30  # The longest step, in multiples of the variables' sizes.
+_LONG = 0.7  # The share of the model's decrease asked of a step longer than a variable's unit.
+
+
+class Limits(NamedTuple):
+    """Where no step may go."""
+
+    reach: Array
+    """How many of its units each variable may move."""
+    ceiling: Array
+    """The largest violation of each row."""
+    roof: Array
+    """The largest objective."""
 
 
 class Search(NamedTuple):
     point: Point
     length: Array
+    """0 if no trial was accepted."""
     share: Array
-    """The length, as a share of the longest that was admissible."""
-    accepted: Array
+    """Of the longest step allowed."""
+    change: Array
     finite: Array
-    """Whether the functions were finite at the last trial point."""
+    """Whether the last trial's values were."""
+    frozen: Array
+    """Whether x moved and the functions that should have followed did not."""
+
+    @property
+    def accepted(self) -> Array:
+        return self.length > 0
+
+
+class _Trial(NamedTuple):
+    length: Array
+    correction: Point
     corrections: Array
     departure: Array
-    """How far the rows at the last trial point were from their linearisation."""
-    first_change: Array
-    """The merit function's change at this length before any correction."""
-
-
-def merit_noise(context: Context) -> Array:
-    """The change in the merit function that rounding alone can cause."""
-    _, point, here, _, optimality, sub, _, _ = context
-    eps, blur = jnp.finfo(point.x.dtype).eps, optimality.rounding.rows
-    lever = abs(sub.penalised(here.rows, point)) + abs(sub.defect(here.rows, point)) + blur
-    own = abs(here.f) + jnp.sum(abs(here.gradient * point.x))
-    return 10 * eps * own + jnp.sum(lever * blur / sub.delta)
+    """From the linearised rows, before the last correction."""
+    plain_change: Array
+    """In the merit function, without corrections."""
+    result: Search
+    over: Array
 
 
 def line_search(
-    system: NewtonSystem, step: Point, slope: Array, margin: Array, ceiling: Array, wanted: Array
+    direction: Direction,
+    merit: Merit,
+    walls: Walls,
+    limits: Limits,
+    *,
+    leaving_saddle: Array,
+    wanted: Array,
 ) -> Search:
-    """Find a point along `step`, bent to follow the constraints, that lowers the merit function.
-
-    The merit function may miss its target by `margin`. No row may be violated by more than
-    `ceiling`, which stops the iterates when a mild penalty leaves the subproblem unbounded.
-    """
+    system, plan, step = direction.system, direction.plan, direction.step
     context = system.context
-    problem, point, here, scales, _, sub, walls, wall_state = context
-    size = sizes(point.x)
-    linear_rows = minus_slacks(here.jacobian.times(step.x), step.s)
+    problem, point, here = context.problem, context.point, context.here
+    eps, unit, rounding = problem.eps, context.terms.unit, context.optimality.rounding.rows
+    distance, stretch = largest_each(step.x / unit, step.x / (unit * limits.reach))
+    longest = jnp.minimum(walls.longest(context, plan, step), 1 / stretch)
+    slope = jnp.where(leaving_saddle, 0, merit.slope)
+    # A step away from a saddle must bring a real decrease.
+    margin = jnp.where(
+        leaving_saddle, -10 * merit.noise - eps * context.units.objective, merit.noise
+    )
+    violation = abs(problem.violation(here.rows))
+    ceiling = jnp.maximum(limits.ceiling, 2 * violation) + 30 * rounding
+    roof = jnp.maximum(limits.roof, here.f + problem.penalty(here.rows).sum())
+    d_defect = minus_slacks(merit.d_rows, step.s) + context.sub.delta * step.y
+    shortfall = beyond(problem.violation(here.rows + problem.omega * point.y), rounding)
+    holds, due = context.optimality.row_errors <= context.tol, abs(merit.d_rows) > shortfall / 2
+    none = Point(*map(jnp.zeros_like, point))
 
-    longest = walls.longest(wall_state, point, step, scales)
-    longest = jnp.minimum(longest, _REACH / largest(step.x / size))
-
-    smooth_slope = slope - walls.merit_change(wall_state, point, step, linear=True)
-
-    def along(length: Array) -> Point:
-        return jax.tree.map(lambda p, d: p + length * d, point, step)
-
-    def attempt(search: Search) -> Search:
-        trial = walls.confine(wall_state, point, search.point, scales)
+    def attempt(last: _Trial) -> _Trial:
+        length = last.length
+        trial = jax.tree.map(lambda v, d, e: v + length * d + e, point, step, last.correction)
+        trial = walls.confine(context, plan, trial, length)
         f, rows = problem.model(trial.x)
-        trial = walls.settle(wall_state, trial, rows, sub)
-        moved = jax.tree.map(jnp.subtract, trial, point)
-        change = context.merit_change(f - here.f, rows - here.rows, moved)
-        finite = jnp.isfinite(f) & jnp.isfinite(rows).all()
-        # Next to a wall, the barrier falls far less than its slope suggests.
-        with_walls = smooth_slope * search.length + walls.merit_change(wall_state, point, moved)
-        predicted = jnp.clip(with_walls, slope * search.length * (1 - search.length / 2), 0)
-        demand = jnp.where(largest(moved.x / size) > _LONG, _DEMAND_LONG, _DEMAND)
-        accepted = change <= demand * predicted + margin
-        blur = context.optimality.rounding.rows
-        accepted &= finite & (abs(problem.violation(rows)) <= ceiling + _REACH * blur).all()
+        trial = walls.settle(context, plan, trial, rows, merit.weights)
+        change, dr = merit.change(trial, f, rows)
+        barrier = walls.barrier_change(context, plan, trial)
+        change += barrier
+        error = dr - length * d_defect
+        count = lambda flags: flags.astype(f.dtype)
+        departure, penalties, too_far, responding = sum_each(
+            merit.weights * error**2,
+            problem.penalty(rows),
+            count(~(abs(problem.violation(rows)) <= ceiling)),
+            count(~(holds | due & (rows == here.rows))),
+        )
+        finite, moved = jnp.isfinite(f + departure), context.distance(trial.x - point.x)
 
-        # Correct while the rows' curvature is to blame for the rejection, and corrections work.
-        error = minus_slacks(rows - here.rows, moved.s) + sub.delta * moved.y
-        error -= search.length * (linear_rows + sub.delta * step.y)
-        departure = jnp.sum(error**2 / sub.delta)
-        first_change = jnp.where(search.corrections == 0, change, search.first_change)
-        curable = (departure < search.departure / 2) & (departure > change / 10)
-        curable &= ~accepted & finite & (search.corrections < _MOST_CORRECTIONS)
+        by_terms = length * (slope - merit.barrier_slope) + barrier
+        model = jnp.maximum(length * slope * (1 - length / 2), by_terms)
+        demand = ARMIJO if walls.quadratic else jnp.where(moved > 1, _LONG, ARMIJO)
+        accepted = change <= demand * jnp.minimum(model, 0) + margin
+        accepted &= finite & (too_far == 0) & (f + penalties <= roof)
+        frozen = (f == here.f) & (responding == 0) & (moved > 0) & (length * distance > 100 * eps)
+        frozen &= (length > 0.05) & (system.shift < 1e-3)
+        taken = jnp.where(accepted, length, 0)
+        result = Search(trial, taken, taken / longest, change, finite, frozen | last.result.frozen)
 
-        def corrected() -> tuple[Point, Array]:
-            correction = system.correction(error)
-            modest = largest(correction.x / size) <= search.length * largest(step.x / size)
-            return jax.tree.map(jnp.add, trial, correction), modest
+        # The rows' curvature is to blame if their departure explains the rejection.
+        over = accepted | ~finite & walls.landing(context, plan)
+        correction, usable = none, jnp.bool_(False)
+        if error.size and not walls.quadratic:
 
-        if rows.size:
-            bent, correct = lax.cond(curable, corrected, lambda: (trial, jnp.bool_(False)))
-        else:
-            bent, correct = trial, jnp.bool_(False)
-        shorter = shorten(search.length, first_change, slope)
-        length = jnp.where(accepted | correct, search.length, shorter)
-        return Search(
-            select(accepted, trial, select(correct, bent, along(length))),
-            length,
-            length / longest,
-            accepted,
-            finite,
-            jnp.where(correct, search.corrections + 1, 0),
-            jnp.where(correct, departure, jnp.inf),
-            first_change,
+            def corrected() -> tuple[Point, Array]:
+                back = system.solve(jnp.zeros_like(context.gradient), error, exact=False)
+                total = jax.tree.map(
+                    lambda t, v, d, e: t - v - length * d + e, trial, point, step, back
+                )
+                return total, context.distance(back.x) <= length * distance
+
+            blamed = (departure < last.departure / 2) & (departure > change / 10)
+            blamed &= ~over & finite & (last.corrections < _MOST_CORRECTIONS)
+            correction, usable = lax.cond(blamed, corrected, lambda: (none, jnp.bool_(False)))
+
+        plain = jnp.where(last.corrections == 0, change, last.plain_change)
+        shorter = shorten(length, plain, slope)
+        hopeless = (shorter * distance < 1e-3 * eps) & (shorter < 1e-8)
+        over |= ~usable & (hopeless | walls.finishing(context, plan))
+        return _Trial(
+            length=jnp.where(usable, length, shorter),
+            correction=select(usable, correction, none),
+            corrections=jnp.where(usable, last.corrections + 1, 0),
+            departure=jnp.where(usable, departure, jnp.inf),
+            plain_change=plain,
+            result=result,
+            over=over,
         )
 
-    unknown = jnp.full_like(longest, jnp.inf)
-    first = Search(
-        along(longest),
-        longest,
-        unknown,
-        jnp.bool_(False),
-        jnp.bool_(True),
-        jnp.int32(0),
-        unknown,
-        unknown,
-    )
-    last = repeat(
-        attempt, first, until=lambda s: s.accepted, most=jnp.where(wanted, _MOST_TRIALS, 0)
-    )
-    none = jnp.zeros_like(longest)
-    return select(last.accepted, last, last._replace(point=point, length=none, share=none))
+    zero = jnp.zeros_like(longest)
+    nothing = Search(point, zero, zero, zero, jnp.bool_(True), jnp.bool_(False))
+    first = _Trial(longest, none, jnp.int32(0), zero + jnp.inf, zero, nothing, ~wanted)
+    found = repeat(attempt, first, until=lambda trial: trial.over, most=_MOST_TRIALS).result
+    return found._replace(point=select(found.accepted, found.point, point))

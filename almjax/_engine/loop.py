@@ -3,160 +3,226 @@
 There is no inner loop. A subproblem ends when the schedule moves λ or ω̃.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._core.loops import iterate, repeat, select
-from .._core.problem import Answer, Linearisation, Problem, Settings, Start, largest, probe
+from .._core.loops import select
+from .._core.problem import Answer, Linearisation, Problem
 from .._linear.interface import Hessian
-from .._status import RUNNING, Status
-from . import outer, safeguards, verdict
-from .answer import blank_answer, conclude, log, note_faults, note_point
+from .._status import RUNNING, Status, first_status
+from . import outer, saddle, safeguards, verdict
+from .answer import log, note_point, note_undefined
+from .best import keep_best, level_of
 from .context import Context
-from .line_search import Search, line_search, merit_noise
-from .newton import NewtonSystem, curvature_step, newton_step
-from .optimality import Optimality, assess
-from .scaling import Scales, crowding, follow, sizes
-from .state import Attempt, Engine, State, begin
-from .subproblem import Point
+from .line_search import Limits, Search, line_search
+from .merit import Merit, merit_along
+from .newton import Direction, newton_step
+from .optimality import assess
+from .start import calibrate
+from .state import Attempt, State
+from .subproblem import joined, of_inequalities
+from .system import metric
+from .terms import Terms, are_finite, measure
+from .units import follow
+from .walls import Outcome
+
+_REACH = 30  # The longest step, in each variable's unit.
+_GUESSED_REACH = 3000  # For a variable that starts at zero, whose unit is a cautious guess.
 
 
-def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> Answer:
-    """Solve. If that stalls or ends infeasible, start afresh once from where it ended.
+def advance(attempt: Attempt, state: State) -> State:
+    """One pass of the loop. It holds the only copy of the derivatives in the program."""
+    problem = attempt.problem.in_units(state.scaling)
+    x, y = state.point.x, state.point.y
+    here = problem.linearise(x)
+    hessian = problem.backend.hessian(problem.model, x, y)
+    terms = measure(problem, here, hessian, x, y, state.first.x)
+    finite = are_finite(here, terms)
 
-    After an infeasible end all rows are weighted alike. That often leads out of a spurious
-    minimum, and otherwise to the point of least violation in the user's units.
-    """
+    def prepare() -> State:
+        lost = safeguards.retreat(attempt, state, problem)
+        stuck = lost.safeguards.failures > verdict.MOST_FAILURES
+        answer = note_undefined(state.answer, here, terms)
+        lost = lost._replace(answer=answer._replace(status=first_status((stuck, Status.NONFINITE))))
+        return select(finite, calibrate(attempt, state, problem, here, terms), lost)
 
-    def try_once(carry: tuple[Answer, Scales]) -> tuple[Answer, Scales]:
-        earlier, initial = carry
-        is_retry = earlier.status != RUNNING
-        origin = start._replace(x=earlier.x)
-        attempt, state = begin(problem, origin, settings, engine, earlier, is_retry, initial)
-        state = outer.blank_schedule(attempt, state)
-        state = iterate(functools.partial(advance, attempt, earlier.steps), state)
-        return conclude(earlier, state.answer), attempt.initial
-
-    def final(carry: tuple[Answer, Scales]) -> Array:
-        status = carry[0].status
-        return (status != RUNNING) & (status != Status.INFEASIBLE) & (status != Status.STALLED)
-
-    blank = blank_answer(problem, start, settings)
-    return repeat(try_once, (blank, Scales(blank.f, blank.y)), until=final, most=2)[0]
+    ready = finite & state.calibrated
+    step = lambda: _step(attempt, *_survey(attempt, state, problem, here, hessian, terms), ready)
+    return lax.cond(ready, step, prepare)
 
 
-def advance(attempt: Attempt, first_step: Array, state: State) -> State:
-    """One pass of the loop."""
-    problem, settings, engine, initial, *_ = attempt
-    point, size = state.point, sizes(state.point.x)
-
-    here = problem.linearise(point.x)
-    hessian = problem.backend.hessian(problem.model, point.x, point.y)
-    bends = problem.movable(hessian.row_sizes(problem.movable(size)))
-    optimality = assess(problem, here, point.x, point.y, initial, bends, settings.tol)
-    finite = jnp.isfinite(here.f + (here.gradient + bends).sum() + optimality.row_sizes.sum())
-    assessed = state._replace(answer=note_point(state.answer, point, here, optimality, finite))
-
-    state = _rescale(attempt, assessed, here)
-    curvature = largest(bends * size) / state.scales.objective
-    state, context = _choose_subproblem(attempt, first_step, state, here, optimality, curvature)
-    move = _move(attempt, state, context, hessian, curvature, finite)
-    search, system, findings = move.search, move.system, move.findings
-
-    status = verdict.decide(attempt, state, context, findings, finite, ~move.escaped, search.finite)
-    answer = note_faults(state.answer, problem, here, optimality, finite, status, settings.tol)
-    answer = answer._replace(status=status, omega_tilde=state.omega_tilde)
-    barrier = engine.walls.barrier(state.walls, point)
-    answer = log(answer, settings, finite, barrier, system.shift, search.length)
-
-    stepped = state._replace(
-        point=search.point,
-        walls=engine.walls.advance(state.walls, point, move.step, search.point, state.scales),
-        safeguards=safeguards.after_step(state.safeguards, system, search, findings, move.gained),
-        step_length=search.share,
-    )
-    return select(finite, stepped, safeguards.retreat(assessed))._replace(answer=answer)
-
-
-def _rescale(attempt: Attempt, state: State, here: Linearisation) -> State:
-    problem, point = attempt.problem, state.point
-    if not attempt.engine.scale:
-        return state
-    scales = follow(state.scales, attempt.initial, problem, here, point.x, attempt.uniform)
-    # Where the penalty dominates, new units would only change the merit function to and fro.
-    force = largest(jnp.where(problem.omega == 0, point.y, 0) / state.scales.multipliers)
-    dominated = force > 1e4 * crowding(problem, point.x)
-    return state._replace(scales=select(dominated, state.scales, scales))
-
-
-def _choose_subproblem(
+def _survey(
     attempt: Attempt,
-    first_step: Array,
     state: State,
+    problem: Problem,
     here: Linearisation,
-    optimality: Optimality,
-    curvature: Array,
+    hessian: Hessian,
+    terms: Terms,
 ) -> tuple[State, Context]:
-    solved, fresh = optimality.error <= attempt.settings.tol, state.answer.steps == first_step
-    if attempt.engine.schedule._safeguarded:
-        state, rested = safeguards.settle_if_idle(attempt, state, here, curvature, solved)
-        fresh |= rested
-    progress = outer.report(attempt, state, here, optimality.rounding)
-    # Lowering ω̃ cannot help a blocked solve; finishing its subproblem proves it infeasible.
-    state = select(state.safeguards.blocked, state, outer.consult(attempt, state, progress, fresh))
-    sub = outer.subproblem(attempt, state, verifying=solved)
-    problem, walls = attempt.problem, attempt.engine.walls
-    context = Context(problem, state.point, here, state.scales, optimality, sub, walls, state.walls)
-    return state, context
+    """Assess the point, and choose the subproblem."""
+    tol, old = attempt.settings.tol, state.units
+    point, walls = attempt.engine.walls.arrive(problem, state.walls, state.point, here.rows)
+    units = follow(old, state.first, problem, here, terms, point.x, point.y)
+    units = units._replace(rows=jnp.where(attempt.uniform, old.rows, units.rows))
+    units = select(state.fresh & (state.answer.steps > attempt.first_step), units, old)
+    state = state._replace(point=point, walls=walls, units=units)
+
+    admissible = problem.admissible(point.y)
+    gradient = problem.lagrangian_gradient(point.x, admissible)
+    least_slope = safeguards.least_slope(state, terms.thrust)
+    optimality = assess(
+        problem,
+        here,
+        terms,
+        units,
+        x=point.x,
+        y=admissible,
+        gradient=gradient,
+        tol=tol,
+        least_slope=least_slope,
+    )
+    if problem.n_ineq:
+        gradient -= here.jacobian.transpose_times(point.y - admissible)
+    gradient = joined(problem.movable(gradient), of_inequalities(point.y, point.s))
+    standing = outer.stand(attempt, state, problem, here, terms, optimality, gradient)
+    unit = outer.penalty_unit(problem, here, terms, state)
+    state = outer.consult(attempt, state, problem, here, optimality, standing, unit)
+    sub = outer.subproblem(attempt, state, problem, unit, verifying=optimality.error <= tol)
+    return state, Context(
+        problem=problem,
+        point=point,
+        here=here,
+        hessian=hessian,
+        gradient=gradient,
+        terms=terms,
+        units=units,
+        first=state.first,
+        optimality=optimality,
+        standing=standing,
+        sub=sub,
+        defect=sub.defect(here.rows, point),
+        walls=walls,
+        tol=tol,
+    )
 
 
 class _Move(NamedTuple):
-    step: Point
-    system: NewtonSystem
+    direction: Direction
+    merit: Merit
     findings: verdict.Findings
-    search: Search
-    escaped: Array
-    """From a saddle."""
-    gained: Array
-    """More than rounding could explain."""
+    saddle: Array
+    """Whether the direction is one of negative curvature."""
 
 
-def _move(
-    attempt: Attempt,
-    state: State,
-    context: Context,
-    hessian: Hessian,
-    curvature: Array,
-    finite: Array,
-) -> _Move:
-    """The Newton step and its line search, or at a saddle a step along negative curvature."""
-    guards, optimality, tol = state.safeguards, context.optimality, attempt.settings.tol
-    eps, solved = jnp.finfo(tol.dtype).eps, optimality.error <= tol
+def _direct(attempt: Attempt, state: State, context: Context, wanted: Array) -> _Move:
+    """The Newton step, or at a saddle a step along negative curvature."""
+    walls, guards = attempt.engine.walls, state.safeguards
+    shifted = metric(context)
+    resting = context.units.objective / context.first.x**2
+    shifted = shifted._replace(shifted=jnp.where(guards.idle > 0, resting, shifted.shifted))
+    least = safeguards.least_shift(guards, context)
+    direction = newton_step(context, shifted, walls, least, guards.shift, wanted)
+    merit = merit_along(context, direction.step, walls.pull(context, direction.plan))
+    findings = verdict.examine(direction, merit, guards)
+    if context.problem.backend.first_order:
+        return _Move(direction, merit, findings, jnp.bool_(False))
 
-    # At a solution the step tests the curvature, of which a trace may be negative. The nudge lets
-    # an iterative solver see every direction.
-    tolerated = min(100 * eps**0.5, 1e-3) * jnp.maximum(curvature, 1e-2)
-    least_shift = jnp.where(solved, tolerated, jnp.maximum(guards.damping, 50 * eps))
-    nudge = jnp.where(solved, 1e-3 * tol * optimality.gradient_unit * probe(state.point.x), 0)
-    step, system = newton_step(context, hessian, curvature, least_shift, guards.shift, nudge)
-    slope, noise = jnp.minimum(context.slope(step), 0), merit_noise(context)
-    findings = verdict.examine(system, step, slope, noise, guards, tol)
-
-    # A step away from a saddle must bring a real decrease.
-    escape, bend = curvature_step(system, system.indefinite & findings.stationary)
-    saddle = bend < 0
-    search = line_search(
-        system,
-        select(saddle, escape, step),
-        slope=jnp.where(saddle, 0, slope),
-        margin=jnp.where(saddle, -10 * noise - eps * state.scales.objective, noise),
-        ceiling=attempt.ceiling,
-        wanted=finite & (saddle | ~(findings.optimal | findings.infeasible)),
+    suspect = direction.found & direction.indefinite & (direction.system.shift > saddle.SIGNIFICANT)
+    escape, curved = saddle.escape(
+        direction.system, suspect & findings.stationary & (guards.idle == 0)
     )
-    search = select(saddle, search, safeguards.catch_up(search, state.point, step))
-    escaped = saddle & search.accepted
-    gained = escaped | (-slope * search.length > 10 * noise)
-    return _Move(step, system, findings, search, escaped, gained)
+    step = select(curved, escape, direction.step)
+    merit = merit._replace(d_rows=context.here.jacobian.times(step.x))
+    return _Move(direction._replace(step=step), merit, findings, curved)
+
+
+def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> State:
+    walls, guards = attempt.engine.walls, state.safeguards
+    can_enter = walls.can_enter(context) & ~walls.is_inside(state.walls)
+    move = _direct(attempt, state, context, ready & ~(can_enter & walls.wants_barrier(state.walls)))
+    direction, findings, plan = move.direction, move.findings, move.direction.plan
+    finishing = walls.finishing(context, plan)
+
+    # The verdict before the line search, which a saddle can still overturn.
+    blind = context.solved & direction.found & walls.at_blind_corner(context, plan, move.saddle)
+    blind &= not context.problem.backend.first_order
+    limit = verdict.limits(attempt, state, context)
+    optimal = findings.optimal & ~finishing & ~blind
+    decided = (optimal | findings.infeasible) & ~move.saddle
+    search = line_search(
+        direction,
+        move.merit,
+        walls,
+        Limits(
+            reach=jnp.where(attempt.x0 == 0, _GUESSED_REACH, _REACH).astype(context.tol.dtype),
+            ceiling=outer.CEILING * state.first.rows,
+            roof=attempt.roof / state.scaling.objective,
+        ),
+        leaving_saddle=move.saddle,
+        wanted=direction.found & ~blind & ~decided & (move.saddle | (limit == RUNNING)),
+    )
+
+    waiting = finishing & ~search.accepted
+    undefined = ~search.finite & walls.landing(context, plan)
+    entering = can_enter & (~direction.found | blind | undefined)
+    counts = direction.found & ~entering & ~waiting
+    escaped = move.saddle & search.accepted
+    gained = escaped | search.accepted & (-search.change > move.merit.faint)
+    search = search._replace(frozen=search.frozen & ~walls.is_inside(state.walls))
+    rounded = verdict.at_rounding(direction, findings, guards, search, gained)
+    status = first_status(
+        (optimal & ~escaped, Status.SUCCESS),
+        (findings.infeasible & ~escaped, Status.INFEASIBLE),
+        (rounded & counts & ~finishing & (limit == RUNNING), Status.SUCCESS),
+        (~search.finite & ~entering & (guards.failures >= verdict.MOST_FAILURES), Status.NONFINITE),
+        (~direction.found & ~can_enter & (limit == RUNNING), Status.STALLED),
+    )
+    status = jnp.where(status == RUNNING, limit, status)
+
+    stayed = state._replace(walls=walls.wait(context))
+    point, entered = walls.enter(context, plan, whole=blind)
+    following = select(counts, _stepped(attempt, stayed, context, move, search), stayed)
+    following = select(entering, state._replace(point=point, walls=entered), following)
+
+    answer = _answer(state, context)._replace(status=status)
+    barrier = walls.weight(plan) * state.scaling.objective
+    answer = log(answer, attempt.settings, counts, barrier, direction.system.shift, search.length)
+    return keep_best(following, answer, level_of(context, state.scaling), context.tol)
+
+
+def _stepped(
+    attempt: Attempt, state: State, context: Context, move: _Move, search: Search
+) -> State:
+    direction = move.direction
+    guards = safeguards.after_step(state.safeguards, direction, move.merit, move.findings, search)
+    point = select(
+        move.saddle, search.point, safeguards.catch_up(search, state.point, direction.step)
+    )
+    slope = jnp.where(move.saddle, 0, move.merit.slope)
+    outcome = Outcome(point, search.length, search.share, slope, guards.idle > 0)
+    point, walls = attempt.engine.walls.advance(context, direction.plan, direction.step, outcome)
+    return state._replace(
+        point=point,
+        walls=walls,
+        previous=(state.point, state.walls),
+        safeguards=guards,
+        step_length=search.share,
+        fresh=jnp.bool_(True),
+    )
+
+
+def _answer(state: State, context: Context) -> Answer:
+    return note_point(
+        state.answer,
+        context.problem,
+        context.here,
+        context.terms,
+        context.optimality,
+        x=state.point.x,
+        units=state.units,
+        scaling=state.scaling,
+        omega_tilde=state.omega_tilde,
+        tol=context.tol,
+    )

@@ -1,105 +1,77 @@
-"""The primal-dual Newton step (14), with inertia correction."""
+"""The Newton step: factor until the inertia is that of a minimum and the walls accept the step."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.loops import repeat
-from .._core.problem import largest, probe
-from .._linear.interface import Hessian
-from .._linear.kkt import KKT
+from .._core.loops import repeat, select
+from .._core.norms import probe
 from .context import Context
-from .scaling import sizes
-from .subproblem import Point, of_inequalities, on_inequalities
-from .walls import Terms
+from .subproblem import Point
+from .system import Factored, Metric, System
+from .walls import Walls
+
+_MOST_SHIFTS = 30
+_FIRST_SHIFT = 1e-4
 
 
-class NewtonSystem(NamedTuple):
-    """System (14) with the slacks eliminated, factored with B = H + shift · metric."""
-
-    context: Context
-    kkt: KKT
-    terms: Terms
-    factor: Any
-    shift: Array
+class Direction(NamedTuple):
+    system: System
+    plan: Any
+    """How the walls were treated."""
+    step: Point
+    found: Array
     indefinite: Array
-    """Whether the first shift tried was too small."""
-
-    def with_slacks(self, dx: Array, dy: Array, defect: Array, slack_gradient: Array) -> Point:
-        """Recover the slacks' step from whichever of its two equations is better conditioned."""
-        dx, s = self.context.problem.movable(dx), slack_gradient
-        if not s.size:
-            return Point(dx, s, dy)
-        softness = self.terms.slack_softness
-        from_rows = self.kkt.jacobian.times(dx) + self.context.sub.delta * dy + defect
-        from_duals = -(slack_gradient + of_inequalities(dy, s)) * softness
-        loose = softness > of_inequalities(self.context.scales.penalty, s)
-        return Point(dx, jnp.where(loose, of_inequalities(from_rows, s), from_duals), dy)
-
-    def correction(self, error: Array) -> Point:
-        """The second-order correction that removes `error` from the defect (section 4)."""
-        point = self.context.point
-        dx, dy = self.kkt.solve_moderate(self.factor, jnp.zeros_like(point.x), -error)
-        return self.with_slacks(dx, dy, error, jnp.zeros_like(point.s))
+    """Whether the least shift was too small."""
 
 
-def _metric(context: Context) -> Array:
-    return context.scales.objective / sizes(context.point.x) ** 2
+class _Trial(NamedTuple):
+    factored: Factored
+    plan: Any
+    step: Point
+    shifts: Array
+    """How many were too small for this plan."""
+    found: Array
+    over: Array
 
 
 def newton_step(
-    context: Context,
-    hessian: Hessian,
-    curvature: Array,
-    least_shift: Array,
-    last_shift: Array,
-    nudge: Array,
-) -> tuple[Point, NewtonSystem]:
-    """Solve (14), shifting the Hessian until the inertia is that of a minimum.
+    context: Context, metric: Metric, walls: Walls, least: Array, last: Array, wanted: Array
+) -> Direction:
+    """The shifts tried are `least`, a third of the `last` one needed, then ever larger ones."""
+    guess = jnp.where(last > 0, last / 3, _FIRST_SHIFT)
+    growth = jnp.where(last > 0, 8, 30).astype(last.dtype)
 
-    `curvature` is the size of H in the units of the shift. `nudge` is added to the gradient.
-    """
-    problem, point, here, scales, _, sub, walls, wall_state = context
-    eps = jnp.finfo(point.x.dtype).eps
-    terms = walls.terms(wall_state, point, here, sub, scales)
-    defect = sub.defect(here.rows, point)
-    a = -problem.movable(terms.gradient + nudge)
-    b = -defect - on_inequalities(terms.slack_gradient * terms.slack_softness, defect)
-    delta = sub.delta + on_inequalities(terms.slack_softness, defect)
-    stiffest = jnp.maximum(curvature, 1)
-    steepest = scales._replace(rows=jnp.maximum(scales.rows, context.optimality.row_sizes))
-    floor = steepest.penalty / (problem.backend.condition_limit(a.dtype) * stiffest)
-    kkt = KKT(problem.backend, hessian, here.jacobian, delta, floor)
-    metric = _metric(context)
-    rigid = (1 - problem.movable(jnp.ones_like(a))) * metric * stiffest / eps**2
+    def attempt(trial: _Trial) -> _Trial:
+        larger = trial.factored.shift * growth * jnp.where(trial.shifts > 6, 10, 1)
+        shift = jnp.where(trial.shifts == 0, least, jnp.maximum(larger, guess))
+        system = System.factored(context, metric, walls.hold(context, trial.plan), shift)
+        step, plan = walls.direct(system, trial.plan)
+        definite = jnp.isfinite(step.x.sum() + _probed(system))
+        revised, found, again = walls.review(system, plan, step, definite)
+        over = (found | definite | (trial.shifts >= _MOST_SHIFTS)) & ~again
+        shifts = jnp.where(again, 0, trial.shifts + (~definite).astype(jnp.int32))
+        plan = select(definite | again, revised, trial.plan)
+        return _Trial(system.arrays, plan, step, shifts, found, over)
 
-    known = last_shift > 0
-    guess = jnp.where(known, last_shift / 3, 1e-4 * stiffest)
-    growth = jnp.where(known, 8, 30)
-    last = kkt.factor_definite(terms.diagonal + rigid, metric, a, b, least_shift, guess, growth)
-    dx, dy = kkt.refine(last.factor, b, last.dx, last.dy, eps**0.4)
-    system = NewtonSystem(context, kkt, terms, last.factor, last.shift, last.tries > 1)
-    return system.with_slacks(dx, dy, defect, terms.slack_gradient), system
+    plan = walls.plan(context)
+    shapes = jax.eval_shape(
+        lambda: System.factored(context, metric, walls.hold(context, plan), least).arrays
+    )
+    factored, step = jax.tree.map(jnp.zeros_like, (shapes, context.point))
+    first = _Trial(factored, plan, step, jnp.int32(0), jnp.bool_(False), ~wanted)
+    end = repeat(attempt, first, until=lambda trial: trial.over, most=5 * _MOST_SHIFTS)
+    system = System(context, metric, *end.factored)
+    return Direction(system, end.plan, end.step, end.found, end.shifts > 0)
 
 
-def curvature_step(system: NewtonSystem, wanted: Array) -> tuple[Point, Array]:
-    """A direction of negative curvature, by inverse iteration, and the curvature along it."""
+def _probed(system: System) -> Array | float:
+    """NaN if a solution is a saddle that an iterative solver's step would not reveal."""
     context = system.context
-    point, metric, size = context.point, _metric(context), sizes(context.point.x)
-
-    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        pushed = context.problem.movable(metric * carry[0])
-        dx, dy = system.kkt.solve_moderate(system.factor, pushed, jnp.zeros_like(point.y))
-        norm = largest(dx / size)
-        bend = jnp.sum(dx / norm * (pushed - system.shift * metric * dx)) / norm
-        return dx / norm, dy / norm, bend
-
-    def sharp(carry: tuple[Array, Array, Array]) -> Array:
-        return carry[2] < -0.05 * system.shift * jnp.sum(metric * carry[0] ** 2)
-
-    first = size * probe(size), jnp.zeros_like(point.y), jnp.zeros_like(system.shift)
-    dx, dy, bend = repeat(iterate, first, until=sharp, most=jnp.where(wanted, 50, 0))
-    sign = jnp.where(jnp.sum(system.terms.gradient * dx) > 0, -1, 1)
-    step = system.with_slacks(sign * dx, sign * dy, jnp.zeros_like(dy), jnp.zeros_like(point.s))
-    return step, bend
+    if not context.problem.backend.iterative:
+        return 0.0
+    pushed = jnp.where(context.solved, system.metric.shifted * context.terms.unit, 0)
+    rhs = pushed * probe(pushed), jnp.zeros_like(context.defect)
+    return system.kkt.solve_moderate(system.factor, *rhs)[0].sum()

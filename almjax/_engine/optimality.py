@@ -1,17 +1,25 @@
-"""The optimality conditions of the user's problem. Only these decide success."""
+"""The optimality conditions of the user's problem, at the current point.
 
-from typing import NamedTuple
+Each condition is measured twice. Strictly, against the terms that cancel in it: that is the
+relative change in the problem's coefficients that would make the point exact. And loosely,
+against the problem's units, for the conditions whose terms all vanish at the solution.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.problem import Linearisation, Problem, largest
+from .._core.norms import beyond, largest_each, reciprocal, share
+from .._core.problem import Linearisation, Problem, Units
 from .._solution import Residuals
-from .scaling import Scales, sizes
+from .terms import Terms
 
-# A constraint is active if its scaled multiplier exceeds its scaled gap by this factor. The two
-# are alike for a weakly active one, which so counts as inactive.
-_DECISIVE = 100
+_AIM = 1e-2  # Terms in x count this much less, as an error in x is amplified by the conditioning.
+_RUNAWAY = 100  # Multipliers that pull this much harder than f are no excuse for a residual.
+_FAINT = 1e-4  # A force this small in its unit excuses a gap in proportion.
+_COLLAPSED = 1e-4  # A row's slope has vanished when it is this share of the row's unit.
+_DECISIVE = 100  # By how much an active row's share of the forces exceeds its gap.
 
 
 class Rounding(NamedTuple):
@@ -23,11 +31,18 @@ class Rounding(NamedTuple):
 
 class Optimality(NamedTuple):
     residuals: Residuals
+    """The loose measures."""
+    excess: Array
+    """The same, over the conditions that fail their strict measure. 0 if none does."""
     gradient_unit: Array
-    """What each entry of the Lagrangian's gradient is measured against."""
+    """What the loose measure divides each entry of the gradient by."""
     rounding: Rounding
-    row_sizes: Array
     row_errors: Array
+    """Strict."""
+    rows_hold: Array
+    """Strictly, or for a row whose terms all vanish, nearly to rounding."""
+    force: Array
+    """How much the soft rows' penalties change with the variables."""
     y: Array
     z: Array
     active: tuple[Array, Array]
@@ -38,77 +53,86 @@ class Optimality(NamedTuple):
         return jnp.maximum(jnp.maximum(r.stationarity, r.feasibility), r.complementarity)
 
 
-def beyond(value: Array, noise: Array) -> Array:
-    """The part of |value| that rounding does not explain."""
-    return jnp.maximum(abs(value) - noise, 0)
-
-
-def admissible(problem: Problem, y: Array) -> Array:
-    """y with no negative multiplier for an inequality."""
-    return jnp.where(problem.is_ineq, jnp.maximum(y, 0), y) if problem.n_ineq else y
-
-
 def assess(
     problem: Problem,
     here: Linearisation,
+    terms: Terms,
+    units: Units,
+    *,
     x: Array,
     y: Array,
-    initial: Scales,
-    curvature: Array,
+    gradient: Array,
     tol: Array,
+    least_slope: Any = 0.0,
 ) -> Optimality:
     """Measure ∇f − Jᵀy = z, c + ωy = 0 and complementarity.
 
-    Residuals are absolute, or relative for a function that is smaller than 1 throughout.
-    `curvature` is roughly |H||x|, by which the rounding of x disturbs the gradient.
+    `gradient` is ∇f − Jᵀy for the admissible y, and `least_slope` a floor for its unit.
     """
-    eps, size, least = jnp.finfo(x.dtype).eps, sizes(x), initial.at_most_one()
-    y = admissible(problem, y)
-    pulls = here.jacobian.column_sizes(abs(y))
-    row_sizes = here.jacobian.row_sizes(problem.movable(size))
-    # Runaway multipliers would excuse any residual; only those that −c/ω confirms may.
-    confirmed = jnp.where(problem.omega > 0, jnp.minimum(abs(y), abs(here.rows) / problem.omega), 0)
-    penalty_force = largest(confirmed * row_sizes)
-    slopes = abs(problem.movable(here.gradient))
-    # Without an objective, this is a least-squares problem whose terms are the penalty's.
-    slopes = jnp.where(largest(slopes) > 0, slopes, jnp.minimum(pulls, penalty_force / size))
-    steepest = largest(slopes * size)
-    # A slope that is slight only because x is huge, as of −log x, is not a zero.
-    large = 1e3 * jnp.clip(steepest, 1, jnp.maximum(initial.objective, 1))
-    floor = least.objective * jnp.minimum(large / size, 1)
-    unit = jnp.maximum(jnp.minimum(jnp.maximum(slopes, pulls), steepest / size), floor)
-    unit = jnp.minimum(unit, jnp.maximum(largest(slopes), least.objective))
+    eps, y, unit, objective = problem.eps, problem.admissible(y), terms.unit, units.objective
+    in_rows = terms.in_rows + abs(here.rows)
+    soft = lambda v: jnp.where(problem.hard, 0, v / problem.omega)
+    # Only multipliers that −c/ω confirms are trusted beyond the size of f.
+    (force,) = largest_each(jnp.minimum(abs(y), soft(abs(here.rows))) * units.rows)
+    trusted = jnp.maximum(objective, force) / unit
+    forces = terms.slopes + terms.pulls
+    whole = forces + terms.in_gradient
+    whole += jnp.where(terms.has_objective, 0, here.jacobian.column_sums(soft(in_rows)))
+    rounding = Rounding(4 * eps * in_rows, 8 * jnp.minimum(eps * whole, 10 * tol * trusted))
+    whole = jnp.minimum(whole, _RUNAWAY * trusted)
 
-    trusted = jnp.maximum(jnp.maximum(steepest, initial.objective), penalty_force)
-    rounding = Rounding(
-        4 * eps * (here.jacobian.row_sizes(abs(x)) * 2 + abs(here.rows)),
-        jnp.minimum(16 * eps * (pulls + curvature), 100 * jnp.maximum(tol, eps) * trusted / size),
-    )
-
-    gradient = here.gradient - here.jacobian.transpose_times(y)
-    stationarity = beyond(problem.movable(gradient), rounding.gradient) / unit
-    complementarity = jnp.zeros((), x.dtype)
+    slope = beyond(problem.movable(gradient), rounding.gradient)
+    local = jnp.where(terms.has_objective, jnp.minimum(objective, terms.steepest), objective)
+    strict = share(slope, jnp.minimum(whole, forces + _AIM * whole))
+    gradient_unit = jnp.maximum(jnp.maximum(local / unit, whole), least_slope)
+    loose = share(slope, gradient_unit)
     z, held = jnp.zeros_like(x), jnp.zeros(x.shape, bool)
     if problem.bounds is not None:
         # What is left of the gradient is the multiplier of the bound that it points away from.
         lower, upper = problem.bounds
-        gap = beyond(jnp.where(gradient > 0, x - lower, upper - x), 4 * eps * abs(x)) / size
-        held = (_DECISIVE * gap < jnp.minimum(abs(gradient) / unit, 1)) | (lower == upper)
-        complementarity = largest(jnp.where(gap < 1, gap * jnp.minimum(stationarity, 1), 0))
-        stationarity = jnp.where(gap < 1, 0, stationarity)
-        z = jnp.where(gap < 1, gradient, 0)
+        gap = beyond(jnp.where(gradient > 0, x - lower, upper - x), 2 * eps * abs(x))
+        held = jnp.where(gap == 0, slope > 0, (strict > tol**0.5) & (gap < tol**0.5 * unit))
+        held |= lower == upper
+        z = jnp.where(held | (gap < loose * unit) & (loose > tol), gradient, 0)
+        gap = jnp.minimum(gap, unit)
+        strict = jnp.minimum(strict, share(gap, abs(x)))
+        loose = jnp.minimum(loose, gap / unit * jnp.minimum(1, loose / _FAINT))
+    loose = jnp.minimum(loose, strict)
+    stationarity, excess = largest_each(loose, jnp.where(strict > tol, loose, 0))
 
     shifted = here.rows + problem.omega * y
-    row_errors = beyond(problem.violation(shifted), rounding.rows) / least.rows
-    binding = ~problem.is_ineq
+    violation = beyond(problem.violation(shifted), rounding.rows)
+    row_errors = share(violation, in_rows)
+    infeasible = jnp.minimum(row_errors, share(violation, terms.reach))
+    failing = jnp.where(row_errors > _AIM * tol, infeasible, 0)
+    slack, binding = jnp.zeros_like(y), ~problem.is_ineq
     if problem.n_ineq:
         room = jnp.where(problem.is_ineq, jnp.maximum(shifted - rounding.rows, 0), 0)
-        force = y * row_sizes / jnp.maximum(steepest, least.objective)
-        binding |= _DECISIVE * room < force * row_sizes
-        product = y * room / least.objective
-        complementarity = jnp.maximum(
-            complementarity, largest(jnp.minimum(product, room / least.rows))
+        weight = jnp.where(
+            y > 0, y * here.jacobian.row_sizes(problem.movable(reciprocal(whole))), 0
         )
+        strict, scaled = jnp.minimum(share(room, in_rows), weight), abs(y) / units.multipliers
+        slack = jnp.minimum(room / units.rows * jnp.minimum(1, scaled / _FAINT), scaled)
+        slack = jnp.minimum(slack, strict)
+        failing = jnp.maximum(failing, jnp.where(strict > tol, slack, 0))
+        binding |= weight > _DECISIVE * share(room, jnp.maximum(in_rows, units.rows)) + 10 * eps
+    # A row whose slope vanishes too may have a tiny positive minimum, as x² + 1e-24 has.
+    negligible = jnp.where(terms.reach > _COLLAPSED * units.rows, eps**0.75, eps**1.5)
+    vanishing = jnp.where(row_errors > tol, infeasible / negligible, 0)
+    feasibility, complementarity, failing, vanishing = largest_each(
+        infeasible, slack, failing, vanishing
+    )
 
-    residuals = Residuals(largest(stationarity), largest(row_errors), complementarity)
-    return Optimality(residuals, unit, rounding, row_sizes, row_errors, y, z, (binding, held))
+    residuals = Residuals(stationarity, feasibility, complementarity)
+    return Optimality(
+        residuals=residuals,
+        excess=jnp.maximum(excess, failing),
+        gradient_unit=gradient_unit,
+        rounding=rounding,
+        row_errors=row_errors,
+        rows_hold=vanishing <= 1,
+        force=force,
+        y=y,
+        z=z,
+        active=(binding, held),
+    )

@@ -6,80 +6,117 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.loops import select
-from .._core.problem import Linearisation, largest
-from ..schedules import Progress
-from .optimality import Rounding, beyond
-from .scaling import sizes
+from .._core.loops import like, select
+from .._core.norms import beyond, largest_each, share
+from .._core.problem import Linearisation, Problem
+from ..schedules import Progress, Schedule
+from .context import Standing
+from .optimality import Optimality
 from .state import Attempt, State
-from .subproblem import Subproblem, minus_slacks, of_inequalities
+from .subproblem import Subproblem, joined, minus_slacks, of_inequalities
+from .terms import Terms
+
+CEILING = 1e3  # The most that a row may be violated by, in its first unit.
+_STIFF = 100  # Curvature of this many units of f begins to sharpen the penalty.
+_NEGLIGIBLE = 1e-3  # An ω̃ of this share of ω no longer slows a soft row.
 
 
-def subproblem(attempt: Attempt, state: State, verifying: Any = False) -> Subproblem:
-    """The current subproblem. To verify a solution, the one nearest to the user's problem."""
-    omega, unit = attempt.problem.omega, state.scales.penalty
-    omega_tilde = state.omega_tilde * unit
-    sharp = jnp.where(omega > 0, 1e-3 * omega, jnp.finfo(unit.dtype).eps ** 0.5 * unit)
-    return attempt.engine.subproblem(
-        omega,
-        jnp.where(verifying, jnp.minimum(omega_tilde, sharp), omega_tilde),
-        jnp.where(verifying, state.point.y, state.anchor),
-    )
+def blank_memory(schedule: Schedule, omega_tilde: Array, steps: Array) -> Any:
+    """The schedule's state in its shape, for a loop to carry until `decide` fills it in."""
+    zero = jnp.zeros((), omega_tilde.dtype)
+    progress = Progress(steps, omega_tilde, omega_tilde, zero, zero, zero, zero, zero)
+    typed = lambda v: jnp.zeros(v.shape, zero.dtype if v.dtype.kind == "f" else v.dtype)
+    return jax.tree.map(typed, jax.eval_shape(schedule.init, progress))
 
 
-def report(attempt: Attempt, state: State, here: Linearisation, rounding: Rounding) -> Progress:
-    problem, point, scales = attempt.problem, state.point, state.scales
+def decide(
+    schedule: Schedule, progress: Progress, memory: Any, first: Array, floor: float
+) -> tuple[Array, Array, Any]:
+    """The new ω̃, whether to set λ ← y, and the schedule's state, in the types that came in."""
+    memory = select(first, like(schedule.init(progress), memory), memory)
+    omega_tilde, accept, updated = schedule.update(progress, memory)
+    omega_tilde = jnp.fmax(like(omega_tilde, progress.omega_tilde), floor)
+    return omega_tilde, jnp.asarray(accept), like(updated, memory)
+
+
+def penalty_unit(problem: Problem, here: Linearisation, terms: Terms, state: State) -> Array:
+    """The unit of ω̃. A row's penalty must also outweigh the curvature of its variables."""
+    units = state.units
+    force = jnp.maximum(units.objective, largest_each(state.point.y * units.rows)[0])
+    yielding = jnp.minimum(terms.unit, jnp.sqrt(_STIFF * force / terms.diagonal))
+    softened = share(here.jacobian.row_sizes(problem.movable(yielding)), terms.reach)
+    return units.penalty * jnp.where(softened > 0, softened**2, 1)
+
+
+def subproblem(
+    attempt: Attempt, state: State, problem: Problem, unit: Array, verifying: Any
+) -> Subproblem:
+    """The current subproblem. To verify a solution, one as near as can be to the user's problem."""
+    engine, omega = attempt.engine, problem.omega
+    omega_tilde = state.omega_tilde * (unit if engine.scale else 1 / state.scaling.penalty)
+    sharp = jnp.minimum(omega_tilde, jnp.where(omega > 0, _NEGLIGIBLE * omega, 1e-8 * unit))
+    if engine.schedule._safeguarded:
+        omega_tilde = jnp.where(omega > 0, sharp, omega_tilde)
+    # The residuals of a least-squares objective come first, and are no business of the schedule.
+    scheduled = jnp.arange(omega.size) >= omega.size - state.answer.y.size
+    usual = engine.subproblem(omega, jnp.where(scheduled, omega_tilde, 0), state.anchor)
+    return select(verifying, Subproblem(omega, sharp, state.point.y), usual)
+
+
+def stand(
+    attempt: Attempt,
+    state: State,
+    problem: Problem,
+    here: Linearisation,
+    terms: Terms,
+    optimality: Optimality,
+    gradient: Array,
+) -> Standing:
+    point, units = state.point, state.units
     residuals = minus_slacks(here.rows, point.s) + problem.omega * point.y
-    residuals = beyond(residuals, rounding.rows) / scales.rows
-    defect = subproblem(attempt, state).defect(here.rows, point)
-    defect = largest(beyond(defect, rounding.rows) / scales.rows)
+    residuals = beyond(residuals, optimality.rounding.rows) / units.rows
+    primal, force = largest_each(residuals, point.y * units.rows)
+    left, gap = attempt.engine.walls.balance(problem, state.walls, point, gradient)
+    noise = joined(8 * problem.eps * (terms.pulls + terms.bends), jnp.zeros_like(point.s))
+    (dual,) = largest_each(
+        beyond(left, noise) * joined(terms.unit, of_inequalities(units.rows, point.s))
+    )
+    dual_unit = jnp.maximum(units.objective, 1e-2 * force)
+    return Standing(residuals, primal, dual / dual_unit, dual_unit, gap)
 
-    gradient = here.gradient - here.jacobian.transpose_times(point.y)
-    on_x, on_slacks = attempt.engine.walls.forces(state.walls, point, gradient)
-    in_x = beyond(problem.movable(gradient - on_x), rounding.gradient) * sizes(point.x)
-    in_slacks = of_inequalities(point.y, point.s) - on_slacks
-    in_slacks *= of_inequalities(scales.rows, point.s)
-    unit = jnp.maximum(scales.objective, 1e-2 * largest(point.y * scales.rows))
-    stationarity = jnp.maximum(largest(in_x), largest(in_slacks)) / unit
 
+def consult(
+    attempt: Attempt,
+    state: State,
+    problem: Problem,
+    here: Linearisation,
+    optimality: Optimality,
+    standing: Standing,
+    unit: Array,
+) -> State:
+    """Let the schedule move ω̃ and λ, once for each step."""
+    rounding, units = optimality.rounding.rows, state.units
+    defect = subproblem(attempt, state, problem, unit, False).defect(here.rows, state.point)
+    defect, violation = largest_each(
+        beyond(defect, rounding) / units.rows,
+        beyond(problem.violation(here.rows), rounding) / state.first.rows,
+    )
     # Near the ceiling the subproblem is running away, and there is no use in pursuing it.
-    runaway = largest(beyond(problem.violation(here.rows), rounding.rows) / attempt.ceiling) > 0.1
-    spent = (state.safeguards.failures > 0) | runaway
-    return Progress(
+    spent = (state.safeguards.failures > 0) | (violation > CEILING / 10)
+    progress = Progress(
         steps=state.answer.steps,
         omega_tilde=state.omega_tilde,
-        residuals=residuals,
+        residuals=standing.residuals,
         defect=jnp.where(spent, 0, defect),
-        subproblem_error=jnp.where(spent, 0, jnp.maximum(stationarity, defect)),
-        error=jnp.maximum(stationarity, largest(residuals)),
+        subproblem_error=jnp.where(spent, 0, jnp.maximum(standing.dual, defect)),
+        error=jnp.maximum(standing.error, standing.gap / units.objective),
         step_length=state.step_length,
         tol=attempt.settings.tol,
     )
-
-
-def consult(attempt: Attempt, state: State, progress: Progress, fresh: Array) -> State:
-    """Let the schedule move ω̃ and λ, and the walls their barrier. `fresh` restarts the schedule."""
-    schedule, walls = attempt.engine.schedule, attempt.engine.walls
-    like = lambda new, old: jnp.broadcast_to(new, old.shape).astype(old.dtype)
-    memory = select(
-        fresh, jax.tree.map(like, schedule.init(progress), state.schedule), state.schedule
+    first = state.answer.steps == attempt.first_step
+    omega_tilde, accept, memory = decide(
+        attempt.engine.schedule, progress, state.schedule, first, problem.eps**1.4
     )
-    omega_tilde, update_multipliers, memory = schedule.update(progress, memory)
-    floor = jnp.finfo(state.omega_tilde.dtype).eps ** 1.4
-    least_barrier = 1e-4 * progress.tol * attempt.initial.at_most_one().objective
-    error = jnp.where(state.safeguards.failures > 0, 0, progress.error)
-    return state._replace(
-        anchor=jnp.where(update_multipliers, state.point.y, state.anchor),
-        omega_tilde=jnp.fmax(like(omega_tilde, state.omega_tilde), floor),
-        schedule=jax.tree.map(like, memory, state.schedule),
-        walls=walls.tighten(state.walls, state.point, error, state.scales, least_barrier),
-    )
-
-
-def blank_schedule(attempt: Attempt, state: State) -> State:
-    """Give the schedule's state its shape; `consult` fills it in before the first step."""
-    rows, zero = state.omega_tilde, state.step_length
-    progress = Progress(state.answer.steps, rows, rows, zero, zero, zero, zero, zero)
-    typed = lambda v: jnp.zeros(v.shape, zero.dtype if v.dtype.kind == "f" else v.dtype)
-    shapes = jax.eval_shape(attempt.engine.schedule.init, progress)
-    return state._replace(schedule=jax.tree.map(typed, shapes))
+    anchor = jnp.where(accept, state.point.y, state.anchor)
+    consulted = state._replace(anchor=anchor, omega_tilde=omega_tilde, schedule=memory)
+    return select(state.fresh, consulted, state)._replace(fresh=jnp.bool_(False))

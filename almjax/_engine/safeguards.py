@@ -1,99 +1,112 @@
-"""What the engine does when Newton's method is in trouble."""
+"""What the engine does when plain Newton steps go wrong."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import select
-from .._core.problem import Linearisation, largest
+from .._core.norms import largest_each
+from .._core.problem import Problem
 from .context import Context
 from .line_search import Search
-from .newton import NewtonSystem
-from .scaling import sizes
+from .merit import Merit
+from .newton import Direction
 from .state import Attempt, Safeguards, State
 from .subproblem import Point
-from .verdict import MOST_POLISHING, Findings
+from .units import neighbour
+from .verdict import Findings
 
-_REVIEW_PERIOD = 10
+_CUT_SHORT = 0.15  # A step cut to less than this shows a poor model: the next one is damped.
+_LEAST_DAMPING = 1e-4
+_QUIET = 30  # Steps without gain, after which the iterates are drifting along a flat valley.
+_RESTING = 20  # Ever more damped steps, which let the multipliers settle there.
 
 
-def settle_if_idle(
-    attempt: Attempt, state: State, here: Linearisation, curvature: Array, solved: Array
-) -> tuple[State, Array]:
-    """Come to rest if f has stopped changing while the residuals wander.
-
-    That happens along a flat valley, and when dependent rows have let the multipliers drift.
-    Damped steps with λ = 0 return to the constraints and find the smallest multipliers that fit.
-    """
-    guards = state.safeguards
-    review = state.answer.steps % _REVIEW_PERIOD == 0
-    idle = abs(here.f - guards.mark) <= 1e-5 * jnp.maximum(
-        attempt.initial.at_most_one().objective, 1e-2 * state.scales.objective
+def blank(zero: Array) -> Safeguards:
+    count, never = jnp.int32(0), zero + jnp.inf
+    return Safeguards(
+        shift=zero,
+        damping=zero,
+        failures=count,
+        polished=count,
+        distance=never,
+        excess=never,
+        travel=zero,
+        quiet=count,
+        idle=count,
+        least_violation=never,
+        waited=count,
     )
-    violation = attempt.problem.violation(here.rows + attempt.problem.omega * state.point.y)
-    rest = review & idle & ~solved & (largest(violation / state.scales.rows) <= 1e-3)
-    rested = state._replace(
-        anchor=jnp.where(attempt.problem.omega > 0, state.point.y, 0),
-        omega_tilde=jnp.full_like(state.omega_tilde, jnp.finfo(here.f.dtype).eps ** 0.5),
-        safeguards=guards._replace(
-            shift=jnp.zeros_like(guards.shift),
-            damping=jnp.maximum(curvature, 1),
-            polished=jnp.maximum(guards.polished, MOST_POLISHING),
-        ),
+
+
+def retreat(attempt: Attempt, state: State, problem: Problem) -> State:
+    """Leave a point with no finite derivatives: go back, or from the start to a neighbour."""
+    walls, (before, walls_before) = attempt.engine.walls, state.previous
+    halfway = jax.tree.map(lambda a, b: (a + b) / 2, before, state.point)
+    finished = walls.is_inside(walls_before) & ~walls.is_inside(state.walls)
+    point, wall_state = select(
+        finished, state.previous, (halfway, walls.ask_for_barrier(state.walls))
     )
-    state = select(rest, rested, state)
-    mark = jnp.where(review, here.f, guards.mark)
-    return state._replace(safeguards=state.safeguards._replace(mark=mark)), rest
+    x = state.point.x
+    nearby = state.point._replace(x=neighbour(problem, x, jnp.where(x == 0, 1, abs(x)), 1e-2))
+    return state._replace(
+        point=select(state.calibrated, point, nearby),
+        walls=wall_state,
+        safeguards=state.safeguards._replace(failures=state.safeguards.failures + 1),
+    )
+
+
+def catch_up(search: Search, point: Point, step: Point) -> Point:
+    """After a very short step y still takes all of its own, or a wrong y would keep them short."""
+    lagging = search.accepted & (search.length < 1e-3) & (search.share < 0.1)
+    return search.point._replace(y=jnp.where(lagging, point.y + step.y, search.point.y))
 
 
 def after_step(
-    guards: Safeguards, system: NewtonSystem, search: Search, findings: Findings, gained: Array
+    guards: Safeguards, direction: Direction, merit: Merit, findings: Findings, search: Search
 ) -> Safeguards:
-    """Damp the next step if this one was cut short, as a trust region would, and keep count."""
-    context = system.context
+    context, shift = merit.context, direction.system.shift
+    problem, point, optimality = context.problem, context.point, context.optimality
+    feasibility = optimality.residuals.feasibility
+
     damping = jnp.where(search.share < 1, guards.damping, guards.damping / 10)
-    damping = jnp.where(search.share < 0.15, jnp.maximum(10 * system.shift, 1e-4), damping)
-    violation = _violation(context)
-    halved = (violation <= guards.least_violation / 2) | (violation <= 1e-4)
-    return guards._replace(
-        shift=jnp.where(system.indefinite, system.shift, guards.shift),
-        damping=jnp.where(damping < 1e-8, 0, damping),
-        failures=jnp.where(gained | _moved(context, search), 0, guards.failures + 1),
-        polished=guards.polished + findings.within_tolerance,
-        error=context.optimality.error,
-        blocked=findings.blocked,
+    damping = jnp.where(search.share < _CUT_SHORT, jnp.maximum(10 * shift, _LEAST_DAMPING), damping)
+    flat = (findings.gain <= 100 * context.tol) & context.terms.has_objective & (feasibility < 1e-3)
+    quiet = jnp.where(flat, guards.quiet + 1, jnp.maximum(guards.quiet - 5, 0))
+    idle = jnp.where(quiet > _QUIET, guards.idle + 1, 0)
+    damping = jnp.where(idle > 0, jnp.maximum(4 * shift, _LEAST_DAMPING), damping)
+    rested = idle > _RESTING
+
+    new = search.point
+    violation, in_y = largest_each(
+        problem.violation(context.here.rows + problem.omega * optimality.y) / context.first.rows,
+        (new.y - point.y) / (abs(point.y) + context.units.multipliers),
+    )
+    in_x = context.distance(new.x - point.x)
+    moved = (jnp.maximum(in_x, in_y) > 100 * problem.eps) & (search.share > 1e-3)
+    progress = search.accepted & (moved | findings.converging | (-search.change > merit.noise))
+    halved = (violation < guards.least_violation / 2) | optimality.rows_hold
+    halved |= largest_each(optimality.row_errors)[0] < 1e-4
+    return Safeguards(
+        shift=jnp.where(direction.indefinite, shift, guards.shift),
+        damping=jnp.where(rested | (damping < 1e-12), 0, damping),
+        failures=jnp.where(progress, 0, guards.failures + 1),
+        polished=jnp.where(context.solved, guards.polished + 1, 0),
+        distance=findings.distance,
+        excess=optimality.excess,
+        travel=jnp.maximum(guards.travel, in_x),
+        quiet=jnp.where(rested, 0, quiet),
+        idle=idle,
         least_violation=jnp.where(halved, violation, guards.least_violation),
         waited=jnp.where(halved, 0, guards.waited + 1),
-        retreat=context.point.x,
     )
 
 
-def catch_up(search: Search, point: Point, step: Point) -> Search:
-    """Give y its whole step if x could take almost none, as near a minimum of the violation.
-
-    The rows' curvature then enters the Hessian at once, instead of over many short steps.
-    """
-    lagging = search.accepted & (search.length < 1e-3) & (search.share < 0.1)
-    y = jnp.where(lagging, point.y + step.y, search.point.y)
-    return search._replace(point=search.point._replace(y=y))
+def least_shift(guards: Safeguards, context: Context) -> Array:
+    """At a solution the step must be Newton's own, to tell how far off x is."""
+    return jnp.where(context.solved & (guards.idle == 0), 0, guards.damping)
 
 
-def retreat(state: State) -> State:
-    """Go halfway back from a point where a derivative is not finite."""
-    guards = state.safeguards
-    return state._replace(
-        point=state.point._replace(x=(state.point.x + guards.retreat) / 2),
-        safeguards=guards._replace(failures=guards.failures + 1),
-    )
-
-
-def _moved(context: Context, search: Search) -> Array:
-    old, new = context.point, search.point
-    in_x = largest((new.x - old.x) / sizes(old.x))
-    in_y = largest((new.y - old.y) / (abs(old.y) + context.scales.multipliers))
-    return jnp.maximum(in_x, in_y) > 100 * jnp.finfo(old.x.dtype).eps
-
-
-def _violation(context: Context) -> Array:
-    problem = context.problem
-    shifted = context.here.rows + problem.omega * context.point.y
-    return largest(problem.violation(shifted) / context.scales.rows)
+def least_slope(state: State, thrust: Array) -> Array:
+    """Along a flat valley, a slope counts against f's steepest over the variable's first unit."""
+    return jnp.where(state.safeguards.idle > 0, thrust / state.first.x, 0)

@@ -1,18 +1,12 @@
-"""What the engine is made of, what it carries from step to step, and how it begins."""
+"""What the engine is made of, and what it carries from step to step."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from .._core.loops import select
-from .._core.problem import Answer, Problem, Settings, Start, largest
-from .._status import RUNNING, Status
+from .._core.problem import Answer, Problem, Settings, Units
 from ..schedules import Schedule
-from .optimality import assess
-from .scaling import Scales, crowding, initial_scales, neighbour
 from .subproblem import Point, Subproblem
 from .walls import Walls
 
@@ -28,17 +22,25 @@ class Engine(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """What stays fixed during one run from the starting point."""
+    """What stays fixed during one run from a starting point."""
 
     problem: Problem
+    """In the user's units."""
     settings: Settings
     engine: Engine
-    initial: Scales
-    ceiling: Array
-    """The largest violation of each row that a step may reach."""
-    is_retry: Array
+    x0: Array
+    least_unit: Array
+    """For each variable, from an earlier attempt."""
+    first_step: Array
+    max_steps: Array
+    patient: Array
+    """Whether to go on while the violation does not fall."""
+    barrier: Array
+    """Whether to start with one."""
     uniform: Array
-    """Whether all rows are weighted alike."""
+    """Whether all hard rows are weighted alike, in the user's units."""
+    roof: Array
+    """The objective that no step may exceed."""
 
 
 class Safeguards(NamedTuple):
@@ -49,91 +51,58 @@ class Safeguards(NamedTuple):
     failures: Array
     """Steps in a row that got nowhere."""
     polished: Array
-    """Steps taken from points that already met the tolerance."""
-    error: Array
-    """In the optimality conditions, at the last point."""
-    mark: Array
-    """f at the last review."""
+    """Points in a row that met the tolerance."""
+    distance: Array
+    """The length of the last Newton step, in the variables' units."""
+    excess: Array
+    """Of the last point's `Optimality`."""
+    travel: Array
+    """The longest step taken."""
+    quiet: Array
+    """Recent steps that promised no gain."""
+    idle: Array
+    """Steps in a row that were damped for that reason."""
     least_violation: Array
     waited: Array
     """Steps since the violation last halved."""
-    blocked: Array
-    """Whether the last step found that f no longer counts, and the violation stays."""
-    retreat: Array
-    """The last x with finite derivatives."""
+
+
+class Level(NamedTuple):
+    """How good a point is, in the user's units."""
+
+    objective: Array
+    """With the soft rows' penalties."""
+    violation: Array
+    """Of the hard rows, relative to their terms."""
+    margin: Array
+    """A change in the objective that is too small to matter."""
 
 
 class State(NamedTuple):
+    scaling: Units
+    """The powers of two that the problem, and all below, is divided by."""
+    calibrated: Array
+    first: Units
+    units: Units
     point: Point
+    walls: Any
+    previous: tuple[Point, Any]
+    """The point and the walls' state before the last step."""
     anchor: Array
     omega_tilde: Array
-    """In scaled units."""
+    """In the unit of each row's penalty."""
     schedule: Any
-    walls: Any
-    scales: Scales
     safeguards: Safeguards
     step_length: Array
+    fresh: Array
+    """Whether the schedule has yet to see this step."""
     answer: Answer
-    """The last finite point that was assessed."""
+    """The best point so far, in the user's units."""
+    level: Level
+    """Of the answer."""
+    start_level: Level
+    """Infinite until the start has been assessed."""
 
     @property
     def status(self) -> Array:
         return self.answer.status
-
-
-def begin(
-    problem: Problem,
-    start: Start,
-    settings: Settings,
-    engine: Engine,
-    answer: Answer,
-    is_retry: Array,
-    earlier: Scales,
-) -> tuple[Attempt, State]:
-    """The first state, without the schedule's. A retry is cold, with a mild penalty."""
-    walls, zero = engine.walls, jnp.zeros((), start.x.dtype)
-    warm = ~is_retry & ((start.omega_tilde > 0).any() if start.warm is None else start.warm)
-    x = walls.enter(start.x, jnp.where(warm, 0, 0.01))
-    here = problem.linearise(x)
-    initial = select(is_retry, earlier, initial_scales(problem, here, x))
-    scales = initial if engine.scale else jax.tree.map(jnp.ones_like, initial)
-
-    y = jnp.zeros_like(here.rows)
-    crowd = crowding(problem, x) if engine.scale else 1
-    omega_tilde = jnp.full_like(y, engine.schedule.start)
-    omega_tilde = jnp.maximum(omega_tilde, jnp.where(is_retry, 1e-2, 0)) / crowd
-    s, wall_state = walls.start(x, here.rows, scales._replace(objective=crowd * scales.objective))
-    if start.y is not None and start.omega_tilde is not None:
-        y = jnp.where(warm & jnp.isfinite(start.y), start.y, 0)
-        fit = assess(problem, here, x, y, initial, zero, settings.tol)
-        gradient = here.gradient - here.jacobian.transpose_times(y)
-        error = largest((here.rows + problem.omega * y) * fit.active[0] / scales.rows)
-        error = jnp.clip(jnp.maximum(error, fit.error), settings.tol, 1)
-        resumed = walls.resume(Point(x, s, y), here.rows, gradient, scales, error)
-        s, wall_state = select(warm, resumed, (s, wall_state))
-        kept = jnp.where(start.omega_tilde > 0, start.omega_tilde, omega_tilde)
-        # An ω̃ that suited a solved problem is too sharp for one with this much error.
-        kept = jnp.maximum(kept, jnp.minimum(omega_tilde, error**2))
-        omega_tilde = jnp.where(warm, kept, omega_tilde)
-
-    worst = largest(problem.violation(here.rows) / initial.rows)
-    ceiling = 1e3 * jnp.maximum(worst, 1) * initial.rows
-    count, never = jnp.int32(0), zero + jnp.inf
-    safeguards = Safeguards(
-        shift=zero,
-        damping=zero,
-        failures=count,
-        polished=count,
-        error=never,
-        mark=never,
-        least_violation=never,
-        waited=count,
-        blocked=jnp.bool_(False),
-        retreat=neighbour(problem, x, 0.01),
-    )
-    uniform = answer.status == Status.INFEASIBLE
-    answer = answer._replace(status=jnp.int32(RUNNING))
-    state = State(
-        Point(x, s, y), y, omega_tilde, (), wall_state, scales, safeguards, zero + 1, answer
-    )
-    return Attempt(problem, settings, engine, initial, ceiling, is_retry, uniform), state

@@ -20,6 +20,17 @@ class Point(NamedTuple):
     y: Array
     """λ + λ̃ in the paper."""
 
+    @property
+    def primal(self) -> Array:
+        return joined(self.x, self.s)
+
+    def with_primal(self, v: Array) -> "Point":
+        return Point(v[: self.x.size], v[self.x.size :], self.y)
+
+
+def joined(of_x: Array, of_slacks: Array) -> Array:
+    return jnp.concatenate([of_x, of_slacks]) if of_slacks.size else of_x
+
 
 def minus_slacks(rows: Array, s: Array) -> Array:
     return rows - on_inequalities(s, rows) if s.size else rows
@@ -37,7 +48,7 @@ def of_inequalities(v: Array, s: Array) -> Array:
 class Subproblem(NamedTuple):
     omega: Array
     omega_tilde: Array
-    """In the user's units."""
+    """In the units of ω."""
     anchor: Array
     """λ in the paper."""
 
@@ -45,38 +56,7 @@ class Subproblem(NamedTuple):
     def delta(self) -> Array:
         return self.omega + self.omega_tilde
 
-    def penalised(self, rows: Array, point: Point) -> Array:
-        return minus_slacks(rows, point.s) - self.omega_tilde * self.anchor
-
     def defect(self, rows: Array, point: Point) -> Array:
         """The second row of the root function (13): c + ωλ + δ(y − λ)."""
         offset = self.omega * point.y + self.omega_tilde * (point.y - self.anchor)
         return minus_slacks(rows, point.s) + offset
-
-    def merit_change(
-        self,
-        rows: Array,
-        point: Point,
-        d_f: Array,
-        d_rows: Array,
-        step: Point,
-        linear: bool = False,
-    ) -> Array:
-        """The change in the primal-dual merit function, f + (|penalised|² + |defect|²) / (2δ).
-
-        This is (15) with ν = 1 and the terms in ξ at their best value. Differences are formed
-        before squares, because the terms can dwarf their change. `linear` gives the slope.
-        """
-        d_penalised = minus_slacks(d_rows, step.s)
-        d_defect = d_penalised + self.delta * step.y
-        half = 0.0 if linear else 0.5
-        terms = d_penalised * (self.penalised(rows, point) + half * d_penalised)
-        terms += d_defect * (self.defect(rows, point) + half * d_defect)
-        return d_f + jnp.sum(terms / self.delta)
-
-    def best_slacks(self, rows: Array, point: Point, barrier: Array | float) -> Array:
-        """The slacks that minimise the merit function minus barrier · Σ log s."""
-        centre = rows - self.omega_tilde * self.anchor + self.delta * point.y / 2
-        centre, spread = of_inequalities(centre, point.s), of_inequalities(self.delta, point.s)
-        far = (abs(centre) + jnp.sqrt(centre**2 + 2 * barrier * spread)) / 2
-        return jnp.where(centre >= 0, far, barrier * spread / (2 * far))

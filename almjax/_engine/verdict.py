@@ -5,99 +5,109 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.problem import largest
+from .._core.norms import largest_each, sum_each
 from .._status import Status, first_status
 from .context import Context
-from .newton import NewtonSystem
-from .optimality import beyond
-from .scaling import sizes
+from .line_search import Search
+from .merit import Merit
+from .newton import Direction
 from .state import Attempt, Safeguards, State
-from .subproblem import Point
 
-_MOST_FAILURES = 8
+MOST_FAILURES = 8
+_MOST_POLISHING = 20
+_NOISY = 1e-4  # The largest error that is put down to rounding inside the user's functions.
 _PATIENCE = 60  # Steps in which a first attempt must halve the violation.
-MOST_POLISHING = 8
 
 
 class Findings(NamedTuple):
     """What the Newton step says about the point that it starts from."""
 
-    within_tolerance: Array
+    distance: Array
+    """The step's length, in the variables' units."""
+    gain: Array
+    """The change in the objective that it predicts, relative to the objective."""
+    converging: Array
+    """Whether the step or the error is clearly smaller than the last."""
     optimal: Array
-    """Within the tolerance, and as accurate as it will get."""
-    blocked: Array
-    """f no longer counts beside the penalty, and still the step removes no violation."""
     infeasible: Array
     stationary: Array
     """For the merit function, so that only negative curvature can lead on."""
 
 
-def examine(
-    system: NewtonSystem, step: Point, slope: Array, noise: Array, guards: Safeguards, tol: Array
-) -> Findings:
-    context = system.context
-    problem, point, here, scales, optimality, sub, _, _ = context
-    eps, hard = jnp.finfo(point.x.dtype).eps, problem.omega == 0
-    distance = largest(step.x / sizes(point.x))
+def examine(direction: Direction, merit: Merit, guards: Safeguards) -> Findings:
+    context, step = merit.context, direction.step
+    problem, here, optimality, tol = context.problem, context.here, context.optimality, context.tol
+    eps, hard, violation = problem.eps, problem.hard, problem.violation(here.rows)
+    distance = context.distance(step.x)
+    weighted = jnp.where(hard, violation / context.sub.delta, 0)
+    penalties, d_penalties, stake, removed, work = sum_each(
+        problem.penalty(here.rows),
+        jnp.where(hard, 0, violation * merit.d_rows / problem.omega),
+        weighted * violation,
+        -weighted * merit.d_rows,
+        jnp.where(hard, -context.point.y * violation, 0),
+    )
+    gain = abs(jnp.sum(problem.movable(here.gradient) * step.x) + d_penalties)
+    gain = jnp.where(
+        gain <= merit.noise, 0, gain / (abs(here.f + penalties) + context.terms.thrust)
+    )
 
-    violation = jnp.where(hard, problem.violation(here.rows), 0)
-    stake = jnp.sum(violation**2 / sub.delta)
-    flat = -slope <= noise + eps**0.75 * stake
-    removed = -jnp.sum(here.jacobian.times(step.x) * violation / sub.delta)
-    force = largest(jnp.where(hard, point.y + step.y, 0) / scales.multipliers)
-    overwhelming = force > max(eps**-0.55, 1e5)
-    blocked = ~_feasible(context, tol) & overwhelming & (removed < 0.01 * stake)
-    infeasible = blocked & (flat | (guards.failures > 1))
+    # Small residuals can hide a large error in x, so the step must be small too: beside x, and
+    # beside the steps before it, in case x is far from zero but known to many digits.
+    short = distance <= jnp.maximum(jnp.minimum(10 * tol, tol**0.5 * guards.travel), 2 * eps)
+    strict = optimality.excess <= eps**1.5
+    settled = (gain <= tol) | (distance > guards.distance / 100) | (distance <= 100 * eps)
+    optimal = short & strict & (settled | (guards.distance == jnp.inf))
+    # At a degenerate solution the steps shrink slowly or wander, and the residuals must do.
+    lingering = (guards.polished >= _MOST_POLISHING) & (distance < tol**0.5) | (guards.idle > 0)
+    optimal |= lingering & optimality.rows_hold
+    converging = (distance < guards.distance / 2) & ~short
+    converging |= (optimality.excess < 0.75 * guards.excess) & ~strict
 
-    # Small residuals can hide a large error in x if the solution is degenerate: go on a while.
-    accurate = (distance <= 100 * tol) | (optimality.error <= 1e-3 * tol)
-    accurate |= (guards.polished >= MOST_POLISHING) | (guards.failures > 0)
-    accurate |= (guards.polished > 0) & (optimality.error > 0.6 * guards.error)
-    accurate &= _soft_rows_resolved(system, step, tol) | (guards.polished >= 3 * MOST_POLISHING)
-    within = optimality.error <= tol
-    stationary = within | flat | (distance <= eps**0.5)
-    return Findings(within, within & accurate, blocked, infeasible, stationary)
+    # Farkas's certificate: the multipliers do work on the violation, and exert no net force.
+    standing = context.standing
+    force = jnp.maximum(context.units.objective, optimality.force)
+    force = jnp.maximum(force, jnp.maximum(standing.dual * standing.dual_unit, standing.gap))
+    infeasible = (hard_error(context) > tol) & (removed < 0.01 * stake) & (force < eps**0.4 * work)
 
-
-def _feasible(context: Context, tol: Array) -> Array:
-    hard = context.problem.omega == 0
-    return largest(jnp.where(hard, context.optimality.row_errors, 0)) <= tol
-
-
-def _soft_rows_resolved(system: NewtonSystem, step: Point, tol: Array) -> Array:
-    """Whether removing what is left of c + ωy would leave the gradient as it is.
-
-    With nearly dependent rows and a tiny ω, a residual far below `tol` can still move x a lot.
-    """
-    problem, optimality = system.context.problem, system.context.optimality
-    soft = problem.omega > 0
-    change = beyond(problem.movable(system.kkt.hessian.times(step.x)), optimality.rounding.gradient)
-    exact = largest(jnp.where(soft, optimality.row_errors, 0)) == 0
-    return exact | (largest(change / optimality.gradient_unit) <= 100 * tol)
+    wandering = (distance < 1e-2) & (distance > guards.distance)
+    stationary = context.solved | (distance <= eps) | (-merit.slope <= merit.noise) | wandering
+    found = direction.found
+    return Findings(
+        distance, gain, converging, found & context.solved & optimal, found & infeasible, stationary
+    )
 
 
-def decide(
-    attempt: Attempt,
-    state: State,
-    context: Context,
-    findings: Findings,
-    finite: Array,
-    at_minimum: Array,
-    trials_finite: Array,
+def hard_error(context: Context) -> Array:
+    return largest_each(jnp.where(context.problem.hard, context.optimality.row_errors, 0))[0]
+
+
+def at_rounding(
+    direction: Direction, findings: Findings, guards: Safeguards, search: Search, gained: Array
 ) -> Array:
-    here, guards, settings = context.here, state.safeguards, attempt.settings
-    limit = 1e20 if jnp.finfo(here.f.dtype).bits >= 64 else 1e12
-    beyond_reach = largest(state.point.x) > limit
-    beyond_reach |= here.f < -limit * jnp.maximum(attempt.initial.objective, 1)
-    undefined = ~(jnp.isfinite(here.f) & jnp.isfinite(here.rows).all())
-    stuck = guards.failures > _MOST_FAILURES
+    """Whether the point is as good as the arithmetic allows, now that a step gained nothing."""
+    context = direction.system.context
+    optimality, tol, distance = context.optimality, context.tol, findings.distance
+    within = context.solved & ((findings.gain <= tol) | (distance <= 10 * tol))
+    # Rounding inside the user's functions shows only in values that do not follow a tiny step.
+    hidden = (
+        (optimality.error <= _NOISY) & (distance <= _NOISY * guards.travel) & (search.share < 1)
+    )
+    hidden &= direction.system.shift < 1e-3
+    frozen = search.frozen & (optimality.excess >= guards.excess)
+    return ~findings.converging & ((within | hidden) & ~gained & optimality.rows_hold | frozen)
+
+
+def limits(attempt: Attempt, state: State, context: Context) -> Array:
+    """The status if a limit has been reached."""
+    guards, first = state.safeguards, state.first
+    limit = 1e20 if jnp.finfo(context.tol.dtype).bits >= 64 else 1e12
+    far = jnp.max(abs(state.point.x) / first.x) > limit
+    far |= context.here.f < -limit * first.objective
     # A first attempt gives up early, to leave steps for the second.
-    adrift = ~attempt.is_retry & (guards.waited > _PATIENCE) & attempt.engine.schedule._safeguarded
+    adrift = ~attempt.patient & (guards.waited > _PATIENCE)
     return first_status(
-        (undefined | stuck & ~(finite & trials_finite), Status.NONFINITE),
-        (finite & findings.optimal & at_minimum, Status.SUCCESS),
-        (finite & findings.infeasible & at_minimum, Status.INFEASIBLE),
-        (beyond_reach & _feasible(context, settings.tol), Status.UNBOUNDED),
-        (state.answer.steps >= settings.max_steps, Status.MAX_STEPS),
-        (stuck | adrift | (largest(state.point.x) > limit**1.2), Status.STALLED),
+        (far & (context.optimality.residuals.feasibility <= context.tol), Status.UNBOUNDED),
+        (state.answer.steps >= attempt.max_steps, Status.MAX_STEPS),
+        (far | adrift | (guards.failures > MOST_FAILURES), Status.STALLED),
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.norms import reciprocal
 from .._sparsity import patterns
 from .._sparsity.colouring import colour_columns, outliers
 from .._sparsity.patterns import Pattern, TooDense
@@ -33,6 +34,12 @@ class Layout:
     def by_column(self) -> Contraction:
         return Contraction(self.columns, self.shape[1], self.places, self.rows)
 
+    @functools.cached_property
+    def on_diagonal(self) -> Indices:
+        table, diagonal = np.full(self.shape[0], self.size), self.rows == self.columns
+        table[self.rows[diagonal]] = self.places[diagonal]
+        return Indices(table)
+
 
 class SparseMatrix(NamedTuple):
     """Scattered entries, and for a Jacobian the few rows that are held in full."""
@@ -55,6 +62,21 @@ class SparseMatrix(NamedTuple):
     def column_sizes(self, y: Array) -> Array:
         sizes = greatest(abs(self.dense) * y[self.dense_rows, None], axis=0)
         return jnp.maximum(self.layout.by_column.max(abs(self.values), y), sizes)
+
+    def row_sums(self, v: Array) -> Array:
+        return self._entrywise(abs).times(v)
+
+    def column_sums(self, y: Array) -> Array:
+        return self._entrywise(abs).transpose_times(y)
+
+    def column_reach(self, r: Array) -> Array:
+        return self._entrywise(reciprocal).column_sizes(r)
+
+    def diagonal(self) -> Array:
+        return self.layout.on_diagonal.of(with_zero(self.values))
+
+    def _entrywise(self, function: Product) -> "SparseMatrix":
+        return self._replace(values=function(self.values), dense=function(self.dense))
 
     def _with_dense_rows(self, result: Array, dense: Array) -> Array:
         return result.at[self.dense_rows].set(dense) if dense.size else result

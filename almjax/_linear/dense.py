@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.norms import reciprocal
 from .._core.record import record
 from . import cholesky
 from .interface import Backend, LinearSolver, Model
@@ -27,6 +28,18 @@ class DenseMatrix(NamedTuple):
 
     def column_sizes(self, y: Array) -> Array:
         return jnp.max(abs(self.entries) * y[:, None], axis=0, initial=0)
+
+    def row_sums(self, v: Array) -> Array:
+        return jnp.sum(abs(self.entries) * v, axis=1)
+
+    def column_sums(self, y: Array) -> Array:
+        return jnp.sum(abs(self.entries) * y[:, None], axis=0)
+
+    def column_reach(self, r: Array) -> Array:
+        return DenseMatrix(reciprocal(self.entries)).column_sizes(r)
+
+    def diagonal(self) -> Array:
+        return jnp.sum(jnp.where(jnp.eye(len(self.entries), dtype=bool), self.entries, 0), axis=1)
 
 
 class DenseBackend(Backend):

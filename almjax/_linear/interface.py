@@ -20,6 +20,11 @@ Model = Callable[[Array], tuple[Array, Array]]
 """Flat x ↦ (objective, constraint rows). There may be no rows."""
 
 
+def rigid(dtype: Any) -> float:
+    """An entry of `diagonal` that holds its variable still."""
+    return float(jax.numpy.finfo(dtype).max) ** 0.75
+
+
 class Jacobian(Protocol):
     """J, the m × n derivative of the rows at one point. Never a loop carry."""
 
@@ -35,6 +40,15 @@ class Jacobian(Protocol):
     def column_sizes(self, y: Array) -> Array:
         """maxᵢ |Jᵢⱼ| yᵢ for y ≥ 0, or an estimate."""
 
+    def row_sums(self, v: Array) -> Array:
+        """|J| v for v ≥ 0, or an estimate."""
+
+    def column_sums(self, y: Array) -> Array:
+        """|J|ᵀ y for y ≥ 0, or an estimate."""
+
+    def column_reach(self, r: Array) -> Array:
+        """maxᵢ rᵢ / |Jᵢⱼ| over the nonzero entries, for r ≥ 0, or a lower estimate."""
+
 
 class Hessian(Protocol):
     """H, the second derivative of f − yᵀ(rows) at one point. Never a loop carry."""
@@ -42,16 +56,29 @@ class Hessian(Protocol):
     def times(self, v: Array) -> Array:
         """H v."""
 
-    def row_sizes(self, v: Array) -> Array:
-        """maxⱼ |Hᵢⱼ| vⱼ for v ≥ 0, or an estimate. Not finite for a row that is not."""
+    def row_sums(self, v: Array) -> Array:
+        """|H| v for v ≥ 0, or an estimate. Not finite for a row that is not."""
+
+    def diagonal(self) -> Array:
+        """The diagonal of H, or an estimate."""
 
 
 class Backend(Protocol):
-    """A linear solver that has been fitted to the structure of one problem. Holds no tracers."""
+    """A linear solver that has been fitted to the structure of one problem."""
+
+    iterative: bool = False
+    """Whether `solve` finds only the negative curvature that its right-hand side excites."""
+
+    first_order: bool = False
+    """Whether `hessian` is zero in place of the true one."""
+
+    def in_units(self, x: Array, rows: Array, objective: Array) -> "Backend":
+        """The backend for the model whose variables, rows and objective are divided by these."""
+        return self
 
     def condition_limit(self, dtype: Any) -> float:
         """The largest weight, relative to H, that this solver copes with."""
-        return float(jax.numpy.finfo(dtype).eps) ** -0.5
+        return float(jax.numpy.finfo(dtype).eps) ** -0.6
 
     def jacobian(self, model: Model, x: Array) -> Any:
         """The `Jacobian` at x."""

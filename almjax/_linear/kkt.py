@@ -9,14 +9,13 @@ factored with δ raised to a moderate floor, and conjugate gradients remove the 
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import repeat
-from .interface import Backend, Hessian, Jacobian
+from .._core.norms import sum_each
+from .interface import Backend, Hessian, Jacobian, rigid
 
-_MOST_SHIFTS = 30
 _MOST_KRYLOV_STEPS = 30
 
 
@@ -25,49 +24,28 @@ class KKT(NamedTuple):
     hessian: Hessian
     jacobian: Jacobian
     delta: Array
+    """Infinite for a row that is left out."""
     floor: Array
+    free: Any
+    """The variables that may move."""
 
     @property
     def moderate(self) -> Array:
         return jnp.maximum(self.delta, self.floor)
 
-    def factor_definite(
-        self,
-        diagonal: Array,
-        metric: Array,
-        a: Array,
-        b: Array,
-        least: Any,
-        guess: Any,
-        growth: Any,
-    ) -> "Factored":
-        """Add shift · metric to the diagonal until the inertia is right, and `solve_moderate`.
-
-        The shifts tried are `least`, then `guess`, then ever larger multiples of it.
-        """
-        factor = lambda d: self.backend.factor(self.hessian, self.jacobian, d, 1 / self.moderate)
-
-        def attempt(last: Factored) -> Factored:
-            larger = last.shift * growth * jnp.where(last.tries > 6, 10, 1)
-            shift = jnp.where(last.tries == 0, least, jnp.maximum(larger, guess)).astype(a.dtype)
-            factored = factor(diagonal + shift * metric)
-            return Factored(factored, *self.solve_moderate(factored, a, b), shift, last.tries + 1)
-
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(factor, a))
-        first = Factored(blank, jnp.full_like(a, jnp.nan), b, jnp.zeros((), a.dtype), jnp.int32(0))
-        most = jnp.where(jnp.isfinite(guess + a.sum() + b.sum()), _MOST_SHIFTS, 0)
-        return repeat(attempt, first, until=lambda last: jnp.isfinite(last.dx.sum()), most=most)
+    def factor(self, diagonal: Array) -> Any:
+        diagonal = jnp.where(self.free, diagonal, rigid(diagonal.dtype))
+        return self.backend.factor(self.hessian, self.jacobian, diagonal, 1 / self.moderate)
 
     def solve_moderate(self, factor: Any, a: Array, b: Array) -> tuple[Array, Array]:
         """Solve with δ raised to the floor. NaN means that the inertia is wrong."""
-        condensed = a + self.jacobian.transpose_times(b / self.moderate)
+        condensed = jnp.where(self.free, a + self.jacobian.transpose_times(b / self.moderate), 0)
         dx = self.backend.solve(self.hessian, self.jacobian, factor, condensed)
+        dx = jnp.where(self.free | jnp.isnan(dx), dx, 0)
         return dx, (b - self.jacobian.times(dx)) / self.moderate
 
-    def refine(
-        self, factor: Any, b: Array, dx: Array, dy: Array, accuracy: Any
-    ) -> tuple[Array, Array]:
-        """Turn the result of `solve_moderate` into the solution for δ itself.
+    def solve(self, factor: Any, a: Array, b: Array, accuracy: float) -> tuple[Array, Array]:
+        """Solve for δ itself.
 
         With ρ = moderate − δ, and T the map from b to dy in `solve_moderate`, the wanted dy
         solves (I − Tρ) u = dy. That is MALM's multiplier iteration, whose matrix is positive
@@ -75,34 +53,33 @@ class KKT(NamedTuple):
         where they are δ/moderate: the plain iteration crawls, and this one takes a few steps.
         """
         if not b.size:
-            return dx, dy
-        eps = jnp.finfo(b.dtype).eps
-        excess = self.moderate - jnp.maximum(self.delta, 100 * eps * self.floor)
-        inner = lambda u, v: jnp.sum(excess * u * v)
-        enough = accuracy**2 * (jnp.sum(b * b / self.moderate) + accuracy * inner(dy, dy))
+            return self.solve_moderate(factor, a, b)
+        eps = float(jnp.finfo(b.dtype).eps)
+        excess = jnp.maximum(self.floor - jnp.maximum(self.delta, 100 * eps * self.floor), 0)
 
         def step(s: _Krylov) -> _Krylov:
-            px, py = self.solve_moderate(factor, jnp.zeros_like(dx), excess * s.search)
-            curvature = inner(s.search, s.search - py)
-            usable = curvature > eps * inner(s.search, s.search)
-            length = jnp.where(usable, s.size / curvature, 0)
-            px, py = jnp.where(usable, px, 0), jnp.where(usable, py, 0)
+            """The first pass is the moderate solve, so that the program holds only one."""
+            rhs = jnp.where(s.first, a, 0), jnp.where(s.first, b, excess * s.search)
+            px, py = self.solve_moderate(factor, *rhs)
+            curvature, norm = sum_each(excess * s.search * (s.search - py), excess * s.search**2)
+            usable = s.first | (curvature > eps * norm)
+            length = jnp.where(s.first, 1, s.size / curvature)
             residual = s.residual - length * (s.search - py)
-            size = jnp.where(usable, inner(residual, residual), 0)
-            search = residual + size / s.size * s.search
-            return _Krylov(s.dx + length * px, s.dy + length * py, residual, search, size)
+            size, given = sum_each(excess * residual**2, b * (b / self.moderate))
+            return _Krylov(
+                dx=jnp.where(usable, s.dx + length * px, s.dx),
+                dy=jnp.where(usable, s.dy + length * py, s.dy),
+                residual=residual,
+                search=residual + size / s.size * s.search,
+                size=jnp.where(usable, size, 0),
+                enough=jnp.where(s.first, accuracy**2 * (given + accuracy * size), s.enough),
+                first=jnp.bool_(False),
+            )
 
-        first = _Krylov(dx, dy, dy, dy, inner(dy, dy))
-        last = repeat(step, first, until=lambda s: ~(s.size > enough), most=_MOST_KRYLOV_STEPS)
+        none, one = jnp.zeros_like(b), jnp.ones((), b.dtype)
+        first = _Krylov(jnp.zeros_like(a), none, none, none, one, 0 * one, jnp.bool_(True))
+        last = repeat(step, first, until=lambda s: ~(s.size > s.enough), most=_MOST_KRYLOV_STEPS)
         return last.dx, last.dy
-
-
-class Factored(NamedTuple):
-    factor: Any
-    dx: Array
-    dy: Array
-    shift: Array
-    tries: Array
 
 
 class _Krylov(NamedTuple):
@@ -111,3 +88,5 @@ class _Krylov(NamedTuple):
     residual: Array
     search: Array
     size: Array
+    enough: Array
+    first: Array

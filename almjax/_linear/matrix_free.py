@@ -1,5 +1,6 @@
 """Conjugate gradients on products with H and J, which are never formed."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.loops import repeat
+from .._core.norms import reciprocal
 from .._core.record import record, static
 from .._sparsity import products
 from .._sparsity.products import Product
-from .interface import Backend, LinearSolver, Model
+from .interface import Backend, LinearSolver, Model, rigid
 from .tables import Table
 
 Preconditioner = Callable[[Array, Array, Array], Product]
@@ -47,6 +49,11 @@ class _Probes:
         widen = lambda total, probe: jnp.maximum(total, abs(product(v * probe)))
         return self.fold(widen, jnp.zeros(size, v.dtype))
 
+    def sums(self, product: Product, v: Array, size: int) -> Array:
+        """An estimate of Σⱼ |Aᵢⱼ| vⱼ."""
+        add = lambda total, probe: total + abs(product(v * probe))
+        return self.fold(add, jnp.zeros(size, v.dtype)) / len(_PERIODS)
+
     def squares(self, product: Product, v: Array, size: int) -> Array:
         """An estimate of Σⱼ (Aᵢⱼ vⱼ)²."""
         add = lambda total, probe: total + product(v * probe) ** 2
@@ -69,6 +76,19 @@ class Operator:
 
     def column_sizes(self, y: Array) -> Array:
         return self.row_probes.largest(self.transpose_times, y, self.x.size)
+
+    def row_sums(self, v: Array) -> Array:
+        return self.column_probes.sums(self.times, v, self.rows)
+
+    def column_sums(self, y: Array) -> Array:
+        return self.row_probes.sums(self.transpose_times, y, self.x.size)
+
+    def column_reach(self, r: Array) -> Array:
+        return reciprocal(self.column_sizes(reciprocal(r)))
+
+    def diagonal(self) -> Array:
+        add = lambda total, probe: total + probe * self.times(probe)
+        return self.column_probes.fold(add, jnp.zeros_like(self.x)) / len(_PERIODS)
 
 
 class _Terms(NamedTuple):
@@ -112,6 +132,8 @@ def conjugate_gradients(
 
 
 class MatrixFreeBackend(Backend):
+    iterative = True
+
     def condition_limit(self, dtype: Any) -> float:
         return float(jnp.finfo(dtype).eps) ** -0.25
 
@@ -120,6 +142,20 @@ class MatrixFreeBackend(Backend):
         self._reverse_only = products.is_reverse_only(model, x)
         self._row_probes = _Probes(self._rows, x.dtype)
         self._column_probes = _Probes(x.size, x.dtype)
+        self._preconditioner = solver.preconditioner
+
+    def in_units(self, x: Array, rows: Array, objective: Array) -> Backend:
+        if (given := self._preconditioner) is None:
+            return self
+
+        def converted(point: Array, diagonal: Array, weights: Array) -> Product:
+            diagonal = jnp.minimum(diagonal / x * (objective / x), rigid(x.dtype))
+            apply = _checked(given(point * x, diagonal, weights / rows * (objective / rows)))
+            return lambda v: apply(v * (objective / x)) / x
+
+        backend = copy.copy(self)
+        backend._preconditioner = converted
+        return backend
 
     def jacobian(self, model: Model, x: Array) -> Operator:
         times = products.jacobian_times(model, x, self._reverse_only)
@@ -136,7 +172,7 @@ class MatrixFreeBackend(Backend):
         self, hessian: Operator | None, jacobian: Operator, diagonal: Array, weights: Array
     ) -> _Terms:
         scale = abs(diagonal)
-        if self._solver.preconditioner is None:
+        if self._preconditioner is None:
             scale += self._row_probes.squares(jacobian.transpose_times, weights**0.5, scale.size)
             if hessian is not None:
                 scale += hessian.row_sizes(jnp.ones_like(scale))
@@ -153,10 +189,8 @@ class MatrixFreeBackend(Backend):
 
         solver = self._solver
         precondition: Product = lambda v: v / factor.scale
-        if solver.preconditioner is not None:
-            precondition = _checked(
-                solver.preconditioner(jacobian.x, factor.diagonal, factor.weights)
-            )
+        if (given := self._preconditioner) is not None:
+            precondition = _checked(given(jacobian.x, factor.diagonal, factor.weights))
         tol = float(jnp.finfo(rhs.dtype).eps) ** 0.67 if solver.tol is None else solver.tol
         return conjugate_gradients(times, precondition, rhs, tol, solver.max_iterations)
 

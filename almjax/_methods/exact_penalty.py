@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import select
-from .._core.problem import Problem, Settings, Start, largest
+from .._core.norms import largest
+from .._core.problem import Problem, Settings, Start, Units
 from .._core.record import record
-from .._engine.scaling import Scales
 from .._status import Status
 from .._user.checks import check_positive
 from .sequence import Round, Sequence, hard_violation, solve_derived
@@ -32,23 +32,31 @@ class ExactPenalty(Sequence):
     def __post_init__(self) -> None:
         check_positive("start", self.start)
 
-    def _first(self, problem: Problem, x: Array, scales: Scales) -> tuple[Any, Any]:
-        return self.start, ()
+    def _first(self, problem: Problem, scaling: Units) -> tuple[Any, Any]:
+        """The memory is the rows' units as the user wrote them, and whether those are in use."""
+        return self.start, (scaling.rows / largest(scaling.rows), jnp.bool_(False))
 
     def _round(
-        self, problem: Problem, last: Round, scales: Scales, error: Array, settings: Settings
+        self, problem: Problem, last: Round, units: Units, error: Array, settings: Settings
     ) -> tuple[Round, Array]:
         n, m, n_eq = last.x.size, last.y.size, problem.n_eq
-        unit = jnp.where(m > 0, largest(scales.rows), 1)
-        rho = last.weight * scales.objective / unit
+        # Each row counts in its natural unit, until they are found to conflict.
+        given, conflicting = last.memory
+        weights = jnp.where(conflicting, given, 1 / units.rows)
+        rho = last.weight * units.objective * weights
+        prices = jnp.concatenate([rho, rho[:n_eq]])
 
         def elastic(v: Array) -> tuple[Array, Array]:
             f, rows = problem.model(v[:n])
-            return f + rho * v[n:].sum(), rows + v[n : n + m] - jnp.pad(v[n + m :], (0, m - n_eq))
+            return f + jnp.sum(prices * v[n:]), rows + v[n : n + m] - jnp.pad(
+                v[n + m :], (0, m - n_eq)
+            )
 
         # A cap on the elastic variables keeps the subproblem bounded while ρ is too small.
         before = hard_violation(problem, last.x)
-        cap = jnp.where(problem.omega == 0, 10 * (abs(before).sum() + scales.rows), 0)
+        cap = jnp.where(
+            problem.omega == 0, 10 * (abs(before / units.rows).sum() + 1) * units.rows, 0
+        )
         lower, upper = problem.bounds or (
             jnp.full_like(last.x, -jnp.inf),
             jnp.full_like(last.x, jnp.inf),
@@ -60,14 +68,15 @@ class ExactPenalty(Sequence):
 
         after = hard_violation(problem, inner.x[:n])
         worse = (abs(after) > cap / 2).any()
-        saturated = largest(jnp.where(problem.omega == 0, inner.y, 0)) > rho / 2
-        stagnant = abs(abs(after).sum() - abs(before).sum()) <= 1e-6 * abs(before).sum()
-        overwhelming = last.weight > jnp.finfo(rho.dtype).eps ** -0.45
+        saturated = (problem.hard & (abs(inner.y) > rho / 2)).any()
+        was, now = (jnp.sum(weights * abs(v)) for v in (before, after))
+        stagnant = abs(now - was) <= 1e-6 * was
+        hopeless = (last.weight > problem.eps**-0.45) & stagnant & saturated
         following = Round(
             *select(worse, (last.x, last.y), (inner.x[:n], inner.y)),
             weight=last.weight * jnp.where(saturated | worse, jnp.where(stagnant, 100, 10), 1),
-            memory=(),
+            memory=(given, conflicting | hopeless),
             inner_status=jnp.where(worse, jnp.int32(Status.STALLED), inner.status),
-            exhausted=overwhelming & stagnant & saturated,
+            exhausted=hopeless & conflicting,
         )
         return following, inner.steps

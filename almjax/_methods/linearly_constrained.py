@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.problem import Problem, Settings, Start, largest
+from .._core.norms import largest
+from .._core.problem import Problem, Settings, Start, Units
 from .._core.record import record
-from .._engine.scaling import Scales
 from .._user.checks import check_positive
 from .sequence import Round, Sequence, hard_violation, solve_derived
 
@@ -32,16 +32,16 @@ class LinearlyConstrained(Sequence):
     def __post_init__(self) -> None:
         check_positive("start", self.start)
 
-    def _first(self, problem: Problem, x: Array, scales: Scales) -> tuple[Any, Any]:
+    def _first(self, problem: Problem, scaling: Units) -> tuple[Any, Any]:
         """The memory is the linearised rows' softness, and a violation that is good enough."""
-        return self.start, (jnp.asarray(1e-4, x.dtype), jnp.ones((), x.dtype))
+        return self.start, tuple(jnp.asarray(v, problem.omega.dtype) for v in (1e-4, 1))
 
     def _round(
-        self, problem: Problem, last: Round, scales: Scales, error: Array, settings: Settings
+        self, problem: Problem, last: Round, units: Units, error: Array, settings: Settings
     ) -> tuple[Round, Array]:
         softness, target = last.memory
-        eps = jnp.finfo(last.x.dtype).eps
-        give, rho = softness * scales.penalty, last.weight / scales.penalty
+        eps = problem.eps
+        give, rho = softness * units.penalty, last.weight / units.penalty
 
         def parts(x: Array) -> tuple[Array, Array, Array]:
             """f, the linearised rows and the departure from them."""
@@ -58,10 +58,10 @@ class LinearlyConstrained(Sequence):
             problem, linearised, problem.omega + give, problem.n_eq, problem.bounds, start, settings
         )
 
-        norm = lambda x: jnp.linalg.norm(hard_violation(problem, x) / scales.rows)
+        norm = lambda x: jnp.linalg.norm(hard_violation(problem, x) / units.rows)
         before, after = norm(last.x), norm(inner.x)
         y = inner.y
-        sane = largest(jnp.where(problem.omega == 0, y, 0) / scales.multipliers) < eps**-0.4
+        sane = largest(jnp.where(problem.omega == 0, y, 0) / units.multipliers) < eps**-0.4
         good = (after <= jnp.maximum(jnp.maximum(target, before / 2), settings.tol)) & sane
         weight = jnp.clip(last.weight * jnp.where(good, 0.5, 10), 1e-2, eps**-0.75)
         following = Round(

@@ -5,12 +5,11 @@ from jax import Array
 
 from .._core.problem import Answer, Problem, Settings, Start
 from .._core.record import record
-from .._engine import loop
-from .._engine.interior import Interior
-from .._engine.projected import Projected, Shifted
+from .._engine import attempts
+from .._engine.quadratic import is_quadratic
 from .._engine.state import Engine
 from .._engine.subproblem import Subproblem
-from .._engine.walls import Walls
+from .._engine.walls import Hybrid, Projected, Shifted, Walls
 from ..schedules import Adaptive, DifficultyDriven, Schedule
 from .interface import Method
 
@@ -30,15 +29,14 @@ class _Preset(Method):
     def _subproblem(self, omega: Array, omega_tilde: Array, anchor: Array) -> Subproblem:
         return Subproblem(omega, omega_tilde, anchor)
 
-    def _walls(self, problem: Problem) -> Walls:
-        return Interior(problem)
+    def _walls(self, problem: Problem, x: Array) -> Walls:
+        return Hybrid(quadratic=is_quadratic(problem, x))
 
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
         has_walls = problem.n_ineq or problem.bounds is not None
-        walls = self._walls(problem) if has_walls else Walls(problem)
-        return loop.run(
-            problem, start, settings, Engine(self.schedule, walls, self._subproblem, self.scale)
-        )
+        walls = self._walls(problem, start.x) if has_walls else Walls()
+        engine = Engine(self.schedule, walls, self._subproblem, self.scale)
+        return attempts.run(problem, start, settings, engine)
 
 
 @record
@@ -46,7 +44,8 @@ class MALM(_Preset):
     """The modified augmented Lagrangian method, and the default.
 
     Each subproblem minimises f + |c − ω̃λ|² / (2(ω + ω̃)), so it stays as well conditioned as ω̃
-    makes it, however small ω is. Inequalities and bounds get a primal-dual barrier.
+    makes it, however small ω is. Inequalities and bounds are held as an active set, with a
+    primal-dual barrier for as long as that set is hard to guess.
 
     Attributes:
         schedule: How ω̃ and λ move; see `almjax.schedules`.
@@ -99,8 +98,8 @@ class BoundConstrained(_Preset):
 
     schedule: Schedule = Adaptive(start=1e-1)
 
-    def _walls(self, problem: Problem) -> Walls:
-        return Projected(problem)
+    def _walls(self, problem: Problem, x: Array) -> Walls:
+        return Projected()
 
 
 @record
@@ -116,5 +115,5 @@ class ShiftedPenalty(_Preset):
 
     schedule: Schedule = Adaptive(start=1e-1)
 
-    def _walls(self, problem: Problem) -> Walls:
-        return Shifted(problem)
+    def _walls(self, problem: Problem, x: Array) -> Walls:
+        return Shifted()

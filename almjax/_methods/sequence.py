@@ -8,12 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import iterate
-from .._core.problem import Answer, Problem, Settings, Start, largest
-from .._engine.answer import blank_answer, log, note_faults, note_point
-from .._engine.interior import Interior
-from .._engine.optimality import assess
-from .._engine.scaling import Scales, initial_scales, neighbour, sizes
-from .._engine.subproblem import Point
+from .._core.problem import Answer, Problem, Settings, Start, Units
+from .._engine.answer import blank_answer, log
+from .._engine.inspection import Frame, inspect
 from .._linear.auto import Auto
 from .._linear.interface import Model
 from .._linear.sparse import Sparse
@@ -41,6 +38,7 @@ class Round(NamedTuple):
 class _State(NamedTuple):
     round: Round
     rounds: Array
+    units: Units
     answer: Answer
 
     @property
@@ -55,63 +53,57 @@ class Sequence(Method):
         return 3000
 
     @abc.abstractmethod
-    def _first(self, problem: Problem, x: Array, scales: Scales) -> tuple[Any, Any]:
-        """The first weight and memory."""
+    def _first(self, problem: Problem, scaling: Units) -> tuple[Any, Any]:
+        """The first weight and memory, for a problem that has been divided by `scaling`."""
 
     @abc.abstractmethod
     def _round(
-        self, problem: Problem, last: Round, scales: Scales, error: Array, settings: Settings
+        self, problem: Problem, last: Round, units: Units, error: Array, settings: Settings
     ) -> tuple[Round, Array]:
         """Solve one subproblem, given the current error. Returns its Newton steps too."""
 
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
-        x = Interior(problem).enter(start.x, jnp.asarray(0.01 if start.y is None else 0.0))
-        y = jnp.zeros_like(problem.omega) if start.y is None else start.y
-        here = problem.linearise(x)
-        scales = initial_scales(problem, here, x)
-        smooth = jnp.isfinite(here.gradient.sum() + here.jacobian.row_sizes(sizes(x)).sum())
-        x = jnp.where(
-            smooth | ~jnp.isfinite(here.f + here.rows.sum()), x, neighbour(problem, x, 0.01)
-        )
-        weight, memory = self._first(problem, x, scales)
-        tol, size = settings.tol, sizes(x)
+        blank, tol = blank_answer(problem, start, settings), settings.tol
+        frame = Frame.at(problem, start.x, second_order=True)
+        scaling = frame.scaling
+        first = jax.tree.map(jnp.divide, frame.first, scaling)
+        problem = problem.in_units(scaling)
 
         def advance(state: _State) -> _State:
-            last, answer = state.round, state.answer
-            here = problem.linearise(last.x)
-            bends = problem.backend.hessian(problem.model, last.x, last.y).row_sizes(size)
-            optimality = assess(problem, here, last.x, last.y, scales, problem.movable(bends), tol)
-            finite = jnp.isfinite(here.f + here.rows.sum() + optimality.error)
-            feasible = largest(jnp.where(problem.omega == 0, optimality.row_errors, 0)) <= tol
+            last, steps = state.round, state.answer.steps
+            seen = inspect(
+                problem, last.x, last.y, units=state.units, first=first, tol=tol, second_order=True
+            )
             # Only a solved subproblem has passed the test of curvature.
             status = first_status(
-                (~finite, Status.NONFINITE),
-                ((optimality.error <= tol) & (last.inner_status == Status.SUCCESS), Status.SUCCESS),
-                (last.exhausted & ~feasible, Status.INFEASIBLE),
-                ((last.inner_status == Status.UNBOUNDED) & feasible, Status.UNBOUNDED),
-                (answer.steps >= settings.max_steps, Status.MAX_STEPS),
+                (~seen.finite, Status.NONFINITE),
+                (seen.solved & (last.inner_status == Status.SUCCESS), Status.SUCCESS),
+                (last.exhausted & ~seen.feasible, Status.INFEASIBLE),
+                ((last.inner_status == Status.UNBOUNDED) & seen.feasible, Status.UNBOUNDED),
+                (steps >= settings.max_steps, Status.MAX_STEPS),
                 (state.rounds >= _MOST_ROUNDS, Status.STALLED),
             )
-            answer = note_point(answer, Point(last.x, last.y[:0], last.y), here, optimality, finite)
-            answer = note_faults(answer, problem, here, optimality, finite, status, tol)
-            answer = answer._replace(status=status, omega_tilde=jnp.full_like(y, 1 / last.weight))
+            answer = seen.noted(state.answer, scaling, jnp.full_like(last.y, 1 / last.weight))
             none = jnp.zeros_like(tol)
-            answer = log(answer, settings, jnp.bool_(False), none, none, none + 1)
+            answer = log(
+                answer._replace(status=status), settings, jnp.bool_(True), none, none, none + 1
+            )
 
             def next_round() -> tuple[Round, Array]:
-                budget = jnp.minimum(settings.max_steps - answer.steps, _MOST_INNER_STEPS)
+                budget = jnp.minimum(settings.max_steps - steps, _MOST_INNER_STEPS)
                 inner = Settings(tol / 10, budget.astype(jnp.int32))
-                return self._round(problem, last, scales, optimality.error, inner)
+                return self._round(problem, last, first, seen.optimality.error, inner)
 
-            following, steps = jax.lax.cond(
-                answer.status < 0, next_round, lambda: (last, jnp.int32(0))
-            )
-            return _State(following, state.rounds + 1, answer._replace(steps=answer.steps + steps))
+            ended = lambda: (last, jnp.int32(0))
+            following, taken = jax.lax.cond(answer.status < 0, next_round, ended)
+            answer = answer._replace(steps=steps + taken)
+            return _State(following, state.rounds + 1, seen.units, answer)
 
-        first = Round(x, y, jnp.asarray(weight, x.dtype), memory, jnp.int32(-1), jnp.bool_(False))
-        return iterate(
-            advance, _State(first, jnp.int32(0), blank_answer(problem, start, settings))
-        ).answer
+        y = jnp.zeros_like(problem.omega) if start.y is None else start.y / scaling.multipliers
+        weight, memory = self._first(problem, scaling)
+        x, weight = frame.x / scaling.x, jnp.asarray(weight, y.dtype)
+        opening = Round(x, y, weight, memory, jnp.int32(-1), jnp.bool_(False))
+        return iterate(advance, _State(opening, jnp.int32(0), first, blank)).answer
 
 
 def solve_derived(

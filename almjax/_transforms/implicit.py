@@ -16,12 +16,15 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from .._core.loops import repeat
-from .._core.problem import Answer, Problem, largest
-from .._engine.scaling import sizes
+from .._core.norms import largest
+from .._core.problem import Answer, Problem, Units
 from .._linear.kkt import KKT
 from .._status import Status
 from .._user.custom_vjp import is_perturbation
 from .batching import memberwise
+
+_MOST_SHIFTS = 12
+_MOST_REFINEMENTS = 6
 
 
 class Data(NamedTuple):
@@ -57,7 +60,7 @@ def differentiable(
         ok = answer.status == Status.SUCCESS
         masked = lambda tree: jax.tree.map(lambda v: jnp.where(ok, v, 0), tree)
         theta = {k: jnp.where(ok, leaves[k], lax.stop_gradient(leaves[k])) for k in moving}
-        at = _Active(answer.x, answer.y, *answer.active, answer.z >= 0)
+        at = _Active(answer.x, answer.y, *answer.active, answer.z >= 0, answer.units)
         fixed_data, fixed_at = lax.stop_gradient((data, at))
 
         def system(theta: dict[int, Array], unknowns: Array) -> tuple[Array, Any]:
@@ -90,6 +93,7 @@ class _Active(NamedTuple):
     binding: Array
     held: Array
     at_lower: Array
+    units: Units
 
 
 def _conditions(problem: Problem, bounds: Any, at: _Active, unknowns: Array) -> tuple[Array, Any]:
@@ -112,42 +116,56 @@ def _conditions(problem: Problem, bounds: Any, at: _Active, unknowns: Array) -> 
 
 
 def _solve_active_system(problem: Problem, at: _Active, rhs: Array) -> Array:
-    """Solve with the Jacobian of `_conditions`, by iterative refinement on a nearby system."""
-    x, eps = at.x, jnp.finfo(at.x.dtype).eps
-    size = sizes(x)
+    """Solve with the Jacobian of `_conditions`, in the units that balance it."""
+    units, n = at.units, at.x.size
+    a = jnp.where(at.held, 0, rhs[:n] * (units.x / units.objective))
+    b = jnp.where(at.binding, -rhs[n:] / units.rows, 0)
+    scaled = at._replace(x=at.x / units.x, y=jnp.where(at.binding, at.y / units.multipliers, 0))
+    dx, dy = _refined(problem.in_units(units), scaled, a, b)
+    solution = jnp.concatenate([dx * units.x, dy * units.multipliers])
+    return jnp.where(jnp.concatenate([at.held, ~at.binding]), rhs, solution)
+
+
+def _refined(problem: Problem, at: _Active, a: Array, b: Array) -> tuple[Array, Array]:
+    """Iterative refinement on a nearby system, with the products of the user's own functions."""
+    x, eps, backend = at.x, problem.eps, problem.backend
     free, bound = (lambda v: jnp.where(at.held, 0, v)), (lambda v: jnp.where(at.binding, v, 0))
-    jacobian = problem.backend.jacobian(problem.model, x)
-    hessian = problem.backend.hessian(problem.model, x, bound(at.y))
+    jacobian, hessian = backend.jacobian(problem.model, x), backend.hessian(problem.model, x, at.y)
 
     positive = lambda v: jnp.where(v > jnp.finfo(x.dtype).tiny ** 0.4, v, 1)
-    row_sizes = positive(jacobian.row_sizes(free(size)))
-    curvature = largest(free(hessian.row_sizes(free(size))) * size)
+    ones = free(jnp.ones_like(x))
+    row_sizes = positive(jacobian.row_sizes(ones))
+    curvature = largest(free(hessian.row_sums(ones)))
     curvature = positive(jnp.maximum(curvature, eps**0.5 * largest(at.y * row_sizes)))
-    unit, metric = row_sizes**2 / curvature, curvature / size**2
-    floor = unit / problem.backend.condition_limit(x.dtype)
+    unit = row_sizes**2 / curvature
+    floor = unit / min(backend.condition_limit(x.dtype), eps**-0.5)
     # A trace of δ on the hard rows picks the least multipliers if they are not unique.
-    delta = jnp.where(
-        problem.omega > 0, problem.omega, jnp.minimum(floor, unit * eps**0.5) * eps**0.25
-    )
-    kkt = KKT(
-        problem.backend, hessian, jacobian, jnp.where(at.binding, delta, unit / eps**2), floor
-    )
-    a, b = free(rhs[: x.size]), bound(-rhs[x.size :])
-    rigid = jnp.where(at.held, metric / eps**2, 0)
-    factored = kkt.factor_definite(rigid, metric, metric, jnp.zeros_like(b), 0.0, 100 * eps, 100.0)
+    delta = jnp.where(problem.hard, unit * eps**0.75, problem.omega)
+    kkt = KKT(backend, hessian, jacobian, jnp.where(at.binding, delta, jnp.inf), floor, ~at.held)
+
+    def shifted(last: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        factor = kkt.factor(jnp.full_like(x, last[1] * curvature))
+        definite = jnp.isfinite(kkt.solve_moderate(factor, ones, jnp.zeros_like(b))[0].sum())
+        return factor, 100 * jnp.maximum(last[1], eps), definite
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(kkt.factor, x))
+    unshifted = blank, jnp.zeros((), x.dtype), jnp.bool_(False)
+    factor = repeat(shifted, unshifted, until=lambda last: last[2], most=_MOST_SHIFTS)[0]
+
+    def conditions(x: Array, y: Array) -> tuple[Array, Array]:
+        return problem.lagrangian_gradient(x, y), problem.model(x)[1] + problem.omega * y
 
     def error(a: Array, b: Array) -> Array:
-        return jnp.maximum(largest(a * size) / curvature, largest(b / row_sizes))
+        return jnp.maximum(largest(a) / curvature, largest(b / row_sizes))
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         dx, dy, left_a, left_b = carry
-        more = kkt.solve_moderate(factored.factor, left_a, left_b)
-        more = kkt.refine(factored.factor, left_b, *more, eps**0.5)
-        dx, dy = dx + free(more[0]), dy + bound(more[1])
-        left_a = free(a - hessian.times(dx) + jacobian.transpose_times(dy))
-        return dx, dy, left_a, bound(b - jacobian.times(dx) - problem.omega * dy)
+        more = kkt.solve(factor, left_a, left_b, eps**0.5)
+        dx, dy = dx + more[0], dy + bound(more[1])
+        image = jax.jvp(conditions, (x, at.y), (dx, dy))[1]
+        return dx, dy, free(a - image[0]), bound(b - image[1])
 
     first: tuple[Array, ...] = jnp.zeros_like(a), jnp.zeros_like(b), a, b
     small = lambda carry: ~(error(*carry[2:]) > eps**0.7 * error(a, b))
-    dx, dy, _, _ = repeat(improve, first, until=small, most=6)
-    return jnp.where(jnp.concatenate([at.held, ~at.binding]), rhs, jnp.concatenate([dx, dy]))
+    dx, dy, _, _ = repeat(improve, first, until=small, most=_MOST_REFINEMENTS)
+    return dx, dy

@@ -1,0 +1,74 @@
+"""The primal-dual merit function of the subproblem, a form of the paper's (15):
+
+    M(x, y) = f − yᵀ(c − ω̃λ) − δ|y|²/2 + Σ w r²/2,      r = c + ωλ + δ(y − λ).
+
+With w = 2/δ this is f + (|c − ω̃λ|² + |r|²)/(2δ), and the Newton step always descends on it.
+A smaller w lets longer steps along curved rows pass, so w is raised towards 2/δ only as needed.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.norms import beyond, sum_each
+from .context import Context
+from .subproblem import Point, minus_slacks
+
+_MILDEST = 1e6  # The weight w, in the penalty's unit, wherever that gives descent.
+
+
+class Merit(NamedTuple):
+    context: Context
+    weights: Array
+    slope: Array
+    """Along the step, with the barrier's."""
+    barrier_slope: Array
+    noise: Array
+    """The most that rounding can change M by."""
+    faint: Array
+    """The least."""
+    d_rows: Array
+    """J dx."""
+
+    def change(self, trial: Point, f: Array, rows: Array) -> tuple[Array, Array]:
+        """M(trial) − M(point) without the barrier, and the change in r.
+
+        Differences are formed before squares, because the terms can dwarf their change.
+        """
+        context = self.context
+        point, defect, delta = context.point, context.defect, context.sub.delta
+        rounding = context.optimality.rounding.rows
+        dy = trial.y - point.y
+        dc = minus_slacks(rows - context.here.rows, trial.s - point.s)
+        dr = dc + delta * dy
+        squares = beyond(defect + dr, rounding) ** 2 - beyond(defect, rounding) ** 2
+        terms = self.weights * squares / 2 - point.y * dc - dy * (defect + dc + delta * dy / 2)
+        return f - context.here.f + terms.sum(), dr
+
+
+def merit_along(context: Context, step: Point, barrier_pull: Array | float) -> Merit:
+    here, y, defect = context.here, context.point.y, context.defect
+    rounding, eps = context.optimality.rounding.rows, context.problem.eps
+    sharp, clear = 2 / context.sub.delta, beyond(defect, rounding)
+    mild = jnp.minimum(sharp, _MILDEST / context.units.penalty)
+    along, barrier_slope = sum_each(context.gradient * step.primal, barrier_pull * step.primal)
+    dual, at_mild, extra = sum_each(defect * step.y, mild * defect**2, (sharp - mild) * defect**2)
+    ascent = along + barrier_slope - dual
+    blend = jnp.clip(jnp.nan_to_num((2 * ascent - at_mild) / extra), 0, 1)
+    weights = mild + blend * (sharp - mild)
+    descent, blur, size = sum_each(
+        weights * abs(defect) * clear,
+        (abs(y) + weights * clear) * rounding,
+        abs(y * here.rows) + weights * defect**2,
+    )
+    in_f = abs(here.f) + jnp.sum(context.terms.slopes * abs(context.point.x))
+    return Merit(
+        context,
+        weights,
+        slope=jnp.minimum(ascent - descent, 0),
+        barrier_slope=barrier_slope,
+        noise=4 * eps * in_f + blur,
+        faint=4 * eps * (abs(here.f) + size),
+        d_rows=here.jacobian.times(step.x),
+    )

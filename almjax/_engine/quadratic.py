@@ -1,0 +1,29 @@
+"""Recognise a quadratic program from its code."""
+
+from collections.abc import Callable
+
+import jax
+from jax import Array
+from jax.interpreters import partial_eval
+
+from .._core.problem import Problem
+from .._sparsity import products
+
+
+def is_quadratic(problem: Problem, like: Array) -> bool:
+    """Whether the programs for J v and H v read neither x nor y. False may be a miss."""
+    model, x = problem.model, jax.ShapeDtypeStruct(like.shape, like.dtype)
+    y = jax.ShapeDtypeStruct(problem.omega.shape, like.dtype)
+    if problem.backend.first_order or products.is_reverse_only(model, x):
+        return False
+
+    def is_constant(product: Callable[..., Array]) -> bool:
+        traced = jax.make_jaxpr(product)(x, x, y)
+        whole = lambda consts, *args: jax.core.eval_jaxpr(traced.jaxpr, consts, *args)
+        opened = jax.make_jaxpr(whole)(list(traced.consts), x, x, y)
+        _, used = partial_eval.dce_jaxpr(opened.jaxpr, [True])
+        return not any(used[-2:])
+
+    jacobian = lambda v, x, y: products.jacobian_times(model, x, False)(v)
+    hessian = lambda v, x, y: products.hessian_times(model, x, y, False)(v)
+    return is_constant(jacobian) and is_constant(hessian)

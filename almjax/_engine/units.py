@@ -1,0 +1,144 @@
+"""The natural units of a problem: found at the start, and followed as the iterates move.
+
+Each rule is a ratio of the problem's own quantities. So a change of the user's units changes
+these in step, and the solve, which reads everything in them, does not notice.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.norms import largest_each, power_of_two, probe, reciprocal
+from .._core.problem import Linearisation, Problem, Units
+from .terms import Terms
+
+_SWEEPS = 4  # Each passes units on from a variable to those that share a row with it.
+_LEAST_START = 1e-3  # A start below this share of what the rows or f suggest is as good as zero.
+_HYSTERESIS = 4  # A change of units changes the merit function, so it must be worth making.
+_DOMINANT = 1e4  # Scaled multipliers beyond this show a penalty at work: it must not weaken.
+_HOLDING = 1e-3  # A row this near zero keeps its unit, though its gradient may vanish there.
+
+
+def provisional(problem: Problem, x: Array) -> Units:
+    """Units in which to evaluate the first derivatives."""
+    one = jnp.ones((), x.dtype)
+    return Units(power_of_two(jnp.where(x == 0, 1, abs(x))), jnp.ones_like(problem.omega), one)
+
+
+def rounded(units: Units) -> Units:
+    return jax.tree.map(power_of_two, units)
+
+
+def first_units(
+    problem: Problem, here: Linearisation, diagonal: Array, x: Array, generous: bool = False
+) -> Units:
+    """A variable's unit is its start. For a zero, it is the least move that a row or f notices.
+
+    `generous` takes the largest such move where a row gives no other hint, as suits a quadratic
+    program: its steps cannot overshoot, and its right-hand sides may be rounding noise.
+    """
+    jacobian, slopes = here.jacobian, abs(problem.movable(here.gradient))
+    lower, upper = problem.bounds or (-jnp.inf, jnp.inf)
+    width = jnp.broadcast_to(upper - lower, x.shape).astype(x.dtype)
+    span = jnp.where(width < jnp.inf, width, 0)
+    anchored = jacobian.row_sums(abs(x)) > 0
+    binding = ~problem.is_ineq | (here.rows <= 0)
+    known = lambda v: jnp.where(v > 0, v, jnp.inf)
+
+    def sweep(k: Array, unit: Array) -> Array:
+        rows = jnp.maximum(jacobian.row_sizes(unit), abs(here.rows))
+        rows = jnp.where(binding | (k > 0), rows, 0)
+        guesses = largest_each(
+            jnp.maximum(slopes, diagonal * unit) * unit,
+            slopes * (slopes * reciprocal(diagonal)),
+            slopes * span,
+            unit,
+        )
+        objective = _first_positive(
+            guesses[0],
+            jnp.where(k > 0, _first_positive(abs(here.f), guesses[1]), 0),
+            jnp.where(k > 1, guesses[2], 0),
+        )
+        by_objective = jnp.minimum(known(objective / slopes), known(jnp.sqrt(objective / diagonal)))
+        # With nothing to go by, the gentlest variable gets the unit 1 and passes it on.
+        blind = (k > 1) & (objective == 0) & (guesses[3] == 0)
+        by_objective = jnp.where(blind, 1 / jnp.maximum(slopes, jnp.sqrt(diagonal)), by_objective)
+        if generous:
+            least = lambda mask: 1 / jacobian.column_sizes(jnp.where(mask, reciprocal(rows), 0))
+            most = jacobian.column_reach(jnp.where(anchored, 0, rows))
+            most = jnp.maximum(most, jnp.where(diagonal == 0, _LEAST_START * span, 0))
+            loose = jnp.where(unit > 0, jnp.maximum(least(~anchored), _LEAST_START * most), most)
+            by_rows = jnp.minimum(least(anchored), known(loose))
+        else:
+            by_rows = 1 / jacobian.column_sizes(reciprocal(rows))
+        natural = jnp.minimum(known(by_rows), by_objective)
+        natural = jnp.where(natural < jnp.inf, jnp.minimum(natural, width), (k == 2) * span)
+        return jnp.maximum(unit, jnp.where(x == 0, natural, (k == 0) * _LEAST_START * natural))
+
+    unit = _first_positive(lax.fori_loop(0, _SWEEPS, sweep, abs(x)), 1.0)
+    reach = jacobian.row_sizes(problem.movable(unit))
+    rows = jnp.where(binding | (reach == 0), jnp.maximum(reach, abs(here.rows)), reach)
+    rows = _first_positive(rows, 1.0)
+    (steepest,) = largest_each(jnp.maximum(slopes, diagonal * unit) * unit)
+    return Units(
+        unit, rows, _first_positive(steepest, largest_penalty(problem, rows), abs(here.f), 1.0)
+    )
+
+
+def follow(
+    units: Units,
+    first: Units,
+    problem: Problem,
+    here: Linearisation,
+    terms: Terms,
+    x: Array,
+    y: Array,
+) -> Units:
+    """The units at x, where they differ much from those in use.
+
+    f's unit is local, so that steep slopes at the start loosen no later test.
+    """
+    rows = jnp.minimum(terms.reach, jnp.maximum(first.rows, terms.in_rows))
+    rows = jnp.maximum(rows, jnp.minimum(units.rows, abs(problem.violation(here.rows))))
+    rows = jnp.where(rows > 0, rows, units.rows)
+    old = units.objective
+    by_slope, by_curvature = largest_each(terms.slopes * x, terms.in_gradient * x)
+    penalties, force = largest_each(
+        2 * problem.penalty(-rows), jnp.where(problem.hard, y / units.multipliers, 0)
+    )
+    # Where x or the slopes vanish, the unit sinks by a tenth a step and not below this.
+    floor = jnp.maximum(jnp.minimum(old / 10, 1e-2 * terms.steepest), 1e-12 * terms.steepest)
+    objective = jnp.maximum(by_slope, jnp.minimum(old, jnp.maximum(by_curvature, floor)))
+    objective = jnp.where(terms.has_objective, objective, _first_positive(penalties, old))
+    rows = jnp.where(abs(here.rows) < _HOLDING * units.rows, jnp.maximum(rows, units.rows), rows)
+    rows = jnp.where(force > _DOMINANT, jnp.minimum(rows, units.rows), rows)
+    objective = jnp.where(force > _DOMINANT, jnp.maximum(objective, old), objective)
+
+    def adopted(old: Array, new: Array) -> Array:
+        return jnp.where((new > _HYSTERESIS * old) | (_HYSTERESIS * new < old), new, old)
+
+    return Units(terms.unit, adopted(units.rows, rows), adopted(old, objective))
+
+
+def neighbour(problem: Problem, x: Array, unit: Array, distance: float) -> Array:
+    """A point near x, within the bounds, in no special direction."""
+    step = distance * unit * probe(x)
+    if problem.bounds is None:
+        return x + step
+    lower, upper = problem.bounds
+    step *= jnp.minimum(1, (upper - lower) / unit)
+    return problem.clip(x + jnp.where((x + step > lower) & (x + step < upper), step, -step))
+
+
+def largest_penalty(problem: Problem, rows: Array) -> Array:
+    """With no objective of its own, a problem is as large as its penalty terms."""
+    tiny = jnp.finfo(rows.dtype).tiny
+    return largest_each(jnp.where(problem.hard, 0, jnp.maximum(2 * problem.penalty(-rows), tiny)))[
+        0
+    ]
+
+
+def _first_positive(first: Array, *others: Array | float) -> Array:
+    for other in others:
+        first = jnp.where(first > 0, first, other)
+    return first

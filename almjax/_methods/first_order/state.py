@@ -1,0 +1,80 @@
+"""What a first-order solve keeps, and what it carries from round to round."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ..._core.norms import largest
+from ..._core.problem import Answer, Linearisation, Problem, Settings, Units
+from ..._engine.subproblem import Subproblem
+from ...schedules import Schedule
+from .descent import Iterate
+
+
+class State(NamedTuple):
+    point: Iterate
+    origin: Iterate
+    """Where the last round began."""
+    anchor: Array
+    omega_tilde: Array
+    """In the unit of each row's penalty."""
+    weighing: Units
+    """The units of the penalty."""
+    units: Units
+    """Those of the test of optimality."""
+    optimizer: Any
+    schedule: Any
+    step_length: Array
+    """The share of the optimizer's last update that was taken."""
+    failures: Array
+    """Rounds in a row that ran away or got stuck."""
+    confirmations: Array
+    """Rounds that ended within the tolerance."""
+    answer: Answer
+
+    @property
+    def status(self) -> Array:
+        return self.answer.status
+
+    @property
+    def distance(self) -> Array:
+        """How far the last round went."""
+        return largest((self.point.x - self.origin.x) / self.units.x)
+
+
+class Run(NamedTuple):
+    """What stays fixed during a solve."""
+
+    problem: Problem
+    """Divided by `scaling`, as the optimizer sees it."""
+    scaling: Units
+    settings: Settings
+    optimizer: optax.GradientTransformationExtraArgs
+    schedule: Schedule
+    first: Units
+    first_weighing: Units
+    ceiling: Array
+    """The largest violation of each row that a round may reach."""
+
+    def subproblem(self, state: State) -> Subproblem:
+        omega_tilde = state.omega_tilde * state.weighing.penalty
+        return Subproblem(self.problem.omega, omega_tilde, state.anchor)
+
+    def ran_away(self, rows: Array) -> Array:
+        return (abs(self.problem.violation(rows)) > self.ceiling).any()
+
+    def out_of_reach(self, x: Array, f: Array) -> Array:
+        limit = 1e20 if jnp.finfo(x.dtype).bits >= 64 else 1e12
+        return (largest(x / self.first.x) > limit) | (f < -limit * self.first.objective)
+
+
+def weighing(problem: Problem, here: Linearisation, x: Array, fallback: Units) -> Units:
+    """How much f and the rows change over the optimizer's unit step."""
+    size = jnp.maximum(abs(x), 1)
+    moving = problem.movable(size)
+    rows = jnp.maximum(here.jacobian.row_sizes(moving), abs(problem.violation(here.rows)))
+    known = lambda v, other: jnp.where((v > 0) & (v < jnp.inf), v, other)
+    objective = largest(here.gradient * moving)
+    return Units(size, known(rows, fallback.rows), known(objective, fallback.objective))
