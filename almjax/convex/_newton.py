@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from .._core.loops import backtrack, repeat
-from .._results import largest
+from .._core.norms import largest
 from ._problem import Problem, jacobian
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._results import largest
+from .._core.norms import largest
 from ._newton import Expansion
 from ._problem import Problem
 

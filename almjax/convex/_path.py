@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import iterate
-from .._results import finite, largest
+from .._core.norms import finite, largest
 from .._status import RUNNING, Status, first_status
 from ._newton import Weights, expand, newton_step, step_length
 from ._optimality import Certificate, certify, is_unbounded, tolerances

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import repeat
-from .._results import largest
+from .._core.norms import largest
 from .._status import RUNNING, Status, first_status
 from .._user.checks import tolerance
 from ._optimality import Certificate

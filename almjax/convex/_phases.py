@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import repeat, select
-from .._results import finite, largest
+from .._core.norms import finite, largest
 from .._status import Status
 from ._optimality import Certificate
 from ._path import follow_path, initial_weights

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._results import finite, largest
+from .._core.norms import finite, largest
 from ._product import Product
 
 Function = Callable[[Array], Array]

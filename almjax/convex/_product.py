@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._results import shapes
-from .._user.checks import PyTree
+from .._user.checks import PyTree, shapes
 from ._cones import Cone, Nonnegative
 
 

@@ -1,11 +1,14 @@
 """What `barrier` and `conic` return."""
 
+from typing import Any
+
 from jax import Array
 
 from .._core.record import record
-from .._results import explain, summarise
 from .._status import Status
-from .._user.checks import PyTree
+from .._user.report import Outcome
+
+PyTree = Any
 
 _REMEDIES = {
     Status.INFEASIBLE: "Infeasible: no point satisfies the constraints. The rows with nonzero "
@@ -31,7 +34,7 @@ class Multipliers:
 
 
 @record
-class Solution:
+class Solution(Outcome):
     """The result of `barrier` or `conic`. A pytree.
 
     Attributes:
@@ -59,15 +62,11 @@ class Solution:
     dual_residual: Array
     strictly_feasible: Array
 
-    @property
-    def success(self) -> Array:
-        """Whether the gap and both residuals are within the tolerance."""
-        return self.status == Status.SUCCESS
+    _remedies = _REMEDIES
 
-    @property
-    def message(self) -> str:
-        """Why the solve stopped, and what to try. Not available under `jit`."""
-        return explain(self.status, self.gap.dtype, _REMEDIES)
+    def _precision(self) -> Any:
+        return self.gap.dtype
 
-    def __repr__(self) -> str:
-        return summarise(self)
+    def _figures(self) -> dict[str, Any]:
+        residuals = f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}"
+        return {"fun": f"{self.fun:.8g}", "gap": f"{self.gap:.1e}", "residuals": residuals}

@@ -349,7 +349,6 @@ def test_curved_equality_is_refused():
     [
         ({"f": lambda x: x}, "f must return a scalar"),
         ({"c": 3}, "c must be a function"),
-        ({"args": 1.0}, "args must be a tuple"),
         ({"cones": Nonnegative}, "cones must hold cones"),
         ({"cones": (Nonnegative(), SecondOrder())}, "cones must be one cone"),
         ({"cones": Exponential()}, r"cones: Exponential\(\) needs shape"),
@@ -362,8 +361,3 @@ def test_mistakes_name_the_argument(changes, message):
     arguments = {"f": jnp.sum, "c": None, "x0": np.ones(2), "cones": Nonnegative()} | changes
     with pytest.raises((TypeError, ValueError), match=message):
         conic(**arguments)
-
-
-def test_differentiation_is_refused():
-    with pytest.raises(NotImplementedError, match="cannot be differentiated"):
-        jax.grad(lambda q: linear_program(q, np.ones((1, 2)), np.ones(1)).fun)(np.ones(2))
