@@ -100,6 +100,28 @@ def entropy_as_objective(rng, n):
     return data, solve, problem
 
 
+def all_four_cones(rng, n):
+    """A portfolio with a bound on its risk, a matrix inequality and a reward for entropy."""
+    q, B, F = rng.normal(size=n), rng.normal(size=(n // 2, n)), rng.normal(size=(n, 6, 6))
+    F = F + F.mT
+    cones = Nonnegative(), SecondOrder(), Semidefinite(), Exponential()
+
+    def solve(q, B, F):
+        def g(v):
+            p, h = v
+            entropy = jnp.stack([h, p, jnp.ones(n)], axis=-1)
+            return 3 / n - p, jnp.append(B @ p, 1), 1.5 * jnp.eye(6) + F.T @ p, entropy
+
+        f, c = lambda v: q @ v[0] - 0.1 * v[1].sum(), lambda v: v[0].sum() - 1
+        return conic(f, c, jnp.zeros((2, n)), cones=cones, ineq=g)
+
+    p = cp.Variable(n)
+    matrix = 1.5 * np.eye(6) + sum(p[i] * F[i] for i in range(n))
+    constraints = [cp.sum(p) == 1, p <= 3 / n, cp.norm(B @ p) <= 1, matrix >> 0]
+    objective = q @ p - 0.1 * cp.sum(cp.entr(p))
+    return (q, B, F), solve, cp.Problem(cp.Minimize(objective), constraints)
+
+
 PROBLEMS = [
     linear_program,
     second_order_program,
@@ -107,6 +129,7 @@ PROBLEMS = [
     max_cut_dual,
     entropy_by_cones,
     entropy_as_objective,
+    all_four_cones,
 ]
 
 

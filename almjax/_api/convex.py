@@ -1,6 +1,7 @@
 """The entry points `convex.barrier` and `convex.conic`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,10 +16,14 @@ from .._user.derivatives import explaining_failure
 from .._user.flat import Functions, stage_functions
 from .._user.layout import Layout
 from .._user.variables import separate, working_dtype, working_shapes
-from ..convex._cones import Nonnegative
+from ..convex._barrier.phases import barrier_method
+from ..convex._batching import in_chunks
+from ..convex._cones import Nonnegative, Product
+from ..convex._implicit import differentiable
 from ..convex._model import Controls, Model
-from ..convex._product import Product
-from ..convex._search import search
+from ..convex._primal_dual.phases import primal_dual
+from ..convex._search import Method, search
+from ..convex._sensitivity import local_answer
 from ..convex._solution import Multipliers, Solution
 
 PyTree = Any
@@ -58,7 +63,7 @@ def barrier(
         A `Solution` with the multipliers and the gap. A failure is a status, never an exception.
     """
     check_callable("ineq", ineq)
-    return _solve(f, c, x0, args, Nonnegative(), ineq, tol, max_steps, warm_start)
+    return _solve(barrier_method, f, c, x0, args, Nonnegative(), ineq, tol, max_steps, warm_start)
 
 
 def conic(
@@ -94,10 +99,11 @@ def conic(
     Returns:
         A `Solution` with the multipliers and the gap. A failure is a status, never an exception.
     """
-    return _solve(f, c, x0, args, cones, ineq, tol, max_steps, warm_start)
+    return _solve(primal_dual, f, c, x0, args, cones, ineq, tol, max_steps, warm_start)
 
 
 def _solve(
+    method: Method,
     f: Function,
     c: Function | None,
     x0: PyTree,
@@ -116,6 +122,7 @@ def _solve(
         raise TypeError(f"warm_start must be a convex.Solution, not {type(warm_start).__name__}.")
     x0, passengers = separate(x0)
     solution = _answer(
+        method=method,
         functions=stage_functions(f, c, ineq, x0, as_arguments(args), passengers=passengers),
         x0=x0,
         cones=cones,
@@ -130,7 +137,13 @@ def _solve(
 
 @jit_numbers
 def _answer(
-    functions: Functions, x0: PyTree, cones: PyTree, warm: PyTree, tol: Any, max_steps: Any
+    method: Method,
+    functions: Functions,
+    x0: PyTree,
+    cones: PyTree,
+    warm: PyTree,
+    tol: Any,
+    max_steps: Any,
 ) -> Solution:
     variables, seen = Layout.of(x0), working_dtype(x0)
     eq, ineq = functions.rows[0], functions.rows[1] if functions.ineq else variables
@@ -152,8 +165,10 @@ def _answer(
         warm = Layout.flatten(warm, dtype)
     steps = jnp.asarray(max_steps).astype(jnp.int32)
     controls = Controls(Layout.flatten(x0, dtype), warm, tolerance(tol, dtype), steps)
+    run = lambda parameters, controls: search(method, pose(parameters), controls)
+    run = in_chunks(run, (eq.size + ineq.size + variables.size) * variables.size)
     with explaining_failure(functions.by_name, working_shapes(x0)):
-        answer = search(pose(parameters), controls)
+        answer = differentiable(run, functools.partial(local_answer, pose))(parameters, controls)
     return Solution(
         x=jax.tree.map(lambda new, old: new.astype(old.dtype), variables.unflatten(answer.x), x0),
         fun=answer.fun,

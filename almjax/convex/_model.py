@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ._product import Product
+from ._cones import Product
 
 Function = Callable[[Array], Array]
 
@@ -29,12 +29,13 @@ class Controls(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """The fields of a `Solution`."""
+    """The fields of a `Solution`, and what its derivative needs."""
 
     x: Array
     fun: Array
     eq: Array
     ineq: Array
+    slack: Array  # Stands for g(x), but is interior and complements μ.
     status: Array
     steps: Array
     gap: Array

@@ -1,116 +1,109 @@
-"""Newton's method on the barrier problem
+"""The linear system behind every step and derivative. For a scaling T and M = T J, it is
 
-    minimise  t f(x) + φ(g(x)) + |x − anchor|² / (2 radius²)   subject to  A x = b.
+    H dx − Mᵀy = −r   on the null space of A,       M dx + y = −b.
 
-The last term is a tether. Without it there is no minimiser when the solutions form an unbounded
-set, as they usually do in phase I. Like the barrier, its effect on the solution falls as 1/t.
+Near a solution H + MᵀM is too ill-conditioned to form, so QR factors its square root.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from .._core.loops import backtrack, repeat
+from .._core.loops import repeat
 from .._core.norms import largest
-from ._problem import Problem, jacobian
+from ._batching import when
+from ._cones.interface import Map
+from ._equalities import Equalities
+from ._optimality import Point
+from ._problem import Expansion
+
+_SKEW = 1e-3  # How far from orthogonal Q may be. The next step makes up for the error.
+_PROXIMAL = 100  # Rounding then moves x by at most a hundredth of its size.
+_MOST_SHIFTS = 5  # Each is ten times the last. What needs more is not rounding.
 
 
-class Weights(NamedTuple):
-    t: Array
-    anchor: Array
-    radius: Array
+class System(NamedTuple):
+    """[M; U] = [Q; P] R along the basis of the equalities, where UᵀU is H and a small diagonal."""
 
-    def pull(self, x: Array) -> Array:
-        """The tether's gradient."""
-        return (x - self.anchor) / self.radius / self.radius
+    orthogonal: Array  # Qᵀ
+    inverse: Array  # R⁻¹
+    root: Array  # U
+    equalities: Equalities
 
+    def force(self, r: Array) -> Array:
+        """R⁻ᵀr, whose length is that of r in the system's inverse."""
+        return self.equalities.reduce(r) @ self.inverse
 
-class Expansion(NamedTuple):
-    """The derivatives at one point."""
+    def solve(self, force: Array, b: Array) -> tuple[Array, Array]:
+        """−R dx and y. Going through Q, not through dx, keeps y accurate however large M is."""
+        halfway = self.orthogonal @ b + force
+        return halfway, halfway @ self.orthogonal - b
 
-    value: Array
-    gradient: Array
-    slack: Array  # g(x)
-    jacobian: Array
-    hessian: Array  # Of the Lagrangian, at the multipliers −∇φ/t.
+    def step(self, halfway: Array) -> Array:
+        """dx, from −R dx."""
+        return -self.equalities.expand(self.inverse @ halfway)
 
-
-class Newton(NamedTuple):
-    step: Array
-    centring: Array  # The part of the step that does not come from f.
-    decrement: Array  # The step's length in the norm of the Newton matrix.
-    multipliers: Array  # −(∇φ + ∇²φ J step)/t: in the dual cone if the decrement is below 1.
-    convex: Array
-
-    def towards(self, kappa: Array) -> Array:
-        """The step with a move along the central path's tangent, from t to κt."""
-        return self.step - (1 - 1 / kappa) * self.centring
+    def curvature(self, halfway: Array) -> Array:
+        """|U dx|², from −R dx."""
+        return jnp.sum((self.root @ (self.inverse @ halfway)) ** 2)
 
 
-def expand(problem: Problem, x: Array, t: Array) -> Expansion:
-    f, g, cone = problem.f, problem.g, problem.cone
-    slack = g(x)
-    multipliers = cone.root_transpose(slack, jnp.asarray(cone.unit, x.dtype)) / t
-    hessian = jax.hessian(lambda x: f(x) - multipliers @ g(x))(x)
-    return Expansion(*jax.value_and_grad(f)(x), slack, jacobian(g, x), hessian)
+def factor(scale: Map, reduced: Array, root: Array, equalities: Equalities) -> System:
+    """`reduced` is J along the basis, and `root` is U, from `curvature_root`."""
+
+    def leading(width: int) -> tuple[Array, Array]:
+        orthogonal, inverse = _orthogonalise(scale(reduced[:, :width]), root[:width, :width])
+        rest = 0, len(root) - width
+        return jnp.pad(orthogonal, (rest, (0, 0))), jnp.pad(inverse, rest)
+
+    branches = [functools.partial(leading, width) for width in equalities.widths]
+    return System(*lax.switch(equalities.narrowest, branches), root, equalities)
 
 
-def _curvature_root(at: Expansion, weights: Weights) -> Array:
-    """U with UᵀU = t H + I/radius². NaN if H is indefinite by more than rounding."""
-    eps = jnp.finfo(at.hessian.dtype).eps
-    matrix = weights.t * at.hessian
-    diagonal = weights.radius**-2 + 10 * eps * abs(jnp.diag(matrix))
-    size = largest(matrix) + weights.t * largest(at.gradient) / weights.radius
+def _orthogonalise(scaled: Array, root: Array) -> tuple[Array, Array]:
+    """Qᵀ and R⁻¹. Cholesky's R is cheaper than Householder's, and as good if little cancels."""
+    identity, eps = jnp.eye(len(root), dtype=root.dtype), jnp.finfo(root.dtype).eps
+    invert = lambda upper: lax.linalg.triangular_solve(upper, identity, left_side=True)
+    stack = jnp.concatenate([scaled, root])
+    normal = stack.T @ stack
+    inverse = invert(lax.linalg.cholesky(normal, symmetrize_input=False).T)
+    condition = jnp.diag(normal) @ jnp.sum(inverse**2, axis=1)
+
+    def householder(_: Any) -> tuple[Array, Array]:
+        orthogonal, upper = jnp.linalg.qr(stack)
+        return orthogonal[: len(scaled)].T, invert(upper)
+
+    orthogonal = jnp.einsum("jk,ij->ki", inverse, stack[: len(scaled)])
+    return when(~(eps * condition < _SKEW), householder, (orthogonal, inverse))
+
+
+def proximal_diagonal(at: Expansion, point: Point, mu: Array) -> tuple[Array, Array]:
+    """Curvature enough that rounding in ∇L cannot move x far, and the curvature that ∇f implies."""
+    eps, length = jnp.finfo(mu.dtype).eps, jnp.maximum(1, abs(point.x))
+    terms = abs(at.gradient) + abs(point.z) @ abs(at.jacobian) + eps * mu / length
+    return _PROXIMAL * eps * terms / length, largest(at.gradient / length)
+
+
+def curvature_root(
+    hessian: Array | None, diagonal: Array, size: Array, equalities: Equalities
+) -> Array:
+    """U along the basis. NaN if H is indefinite by more than rounding in terms of this `size`."""
+    if equalities.offset.size:
+        # A column of zeros in the basis gets a 1 of its own, and so never moves.
+        diagonal = jnp.where(equalities.basis.any(axis=0), diagonal @ equalities.basis**2, 1)
+    if hessian is None:
+        return jnp.diag(jnp.sqrt(diagonal))
+    eps = jnp.finfo(hessian.dtype).eps
+    matrix = equalities.reduce(equalities.reduce(hessian).T)
+    diagonal += 10 * eps * abs(jnp.diag(matrix))
+    least = 10 * eps * (largest(hessian) + size)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift, _ = carry
         lower = lax.linalg.cholesky(matrix + jnp.diag(diagonal + shift))
-        return jnp.maximum(10 * shift, 10 * eps * size), lower.T
+        return jnp.maximum(10 * shift, least), lower.T
 
-    start = jnp.zeros_like(size), jnp.full_like(matrix, jnp.nan)
-    return repeat(attempt, start, until=lambda c: jnp.isfinite(c[1]).all(), most=5)[1]
-
-
-def newton_step(problem: Problem, x: Array, at: Expansion, weights: Weights) -> Newton:
-    cone, basis = problem.cone, problem.equalities.basis
-    whitened = jax.vmap(lambda ds: cone.root(at.slack, ds), 1, 1)(at.jacobian @ basis)
-    curvature = _curvature_root(at, weights)
-    # The Newton matrix is MᵀM for this stack M. QR factors it without squaring its condition.
-    orthogonal, upper = jnp.linalg.qr(jnp.concatenate([whitened, curvature @ basis]))
-    free = basis.any(axis=0)
-    orthogonal, upper = orthogonal[: len(whitened)] * free, upper + jnp.diag(~free)
-
-    unit, pull = jnp.asarray(cone.unit, x.dtype), weights.pull(x)
-    forces = jnp.stack([weights.t * at.gradient + pull, pull]) @ basis
-    halfway = (unit @ orthogonal)[:, None] - solve_triangular(upper, forces.T, trans="T")
-    step, centring = (basis @ solve_triangular(upper, halfway)).T
-    # Going through Q, not through the step, keeps the multipliers accurate however large t is.
-    multipliers = cone.root_transpose(at.slack, unit - orthogonal @ halfway[:, 0]) / weights.t
-    overflowed = ~jnp.isfinite(weights.t * (largest(at.hessian) + largest(at.gradient)) * x.size)
-    convex = jnp.isfinite(curvature).all() | overflowed
-    return Newton(step, centring, jnp.linalg.norm(halfway[:, 0]), multipliers, convex)
-
-
-def step_length(problem: Problem, x: Array, at: Expansion, step: Array, weights: Weights) -> Array:
-    """Backtrack until the point is interior and the barrier problem's objective has fallen."""
-    cone, eps = problem.cone, jnp.finfo(x.dtype).eps
-    logarithm = cone.logarithm(at.slack)
-    descent, pull = at.gradient @ step, weights.pull(x) @ step
-    stretch = jnp.sum((step / weights.radius) ** 2)
-
-    def change(length: Array) -> Array:
-        trial = x + length * step
-        value, slope = jax.jvp(problem.f, (trial,), (step,))
-        # Convexity brackets f's change by its slopes, which a large constant in f cannot blur.
-        objective = jnp.clip(value - at.value, length * descent, length * slope)
-        barrier = jnp.sum(logarithm - cone.logarithm(problem.g(trial)))
-        total = weights.t * objective + barrier + length * pull + length**2 * stretch / 2
-        return jnp.where(jnp.isfinite(value + slope), total, jnp.nan)
-
-    inward = jnp.asarray(cone.unit, x.dtype) @ cone.root(at.slack, at.jacobian @ step)
-    slope = weights.t * descent - inward + pull
-    noise = eps * (weights.t * abs(at.gradient) @ abs(x) + 10 * jnp.sum(1 + abs(logarithm)))
-    return backtrack(change, jnp.minimum(slope, 0), jnp.ones_like(slope), noise)
+    start = jnp.zeros_like(least), jnp.full_like(matrix, jnp.nan)
+    return repeat(attempt, start, until=lambda c: jnp.isfinite(c[1][-1, -1]), most=_MOST_SHIFTS)[1]

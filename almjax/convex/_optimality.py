@@ -1,4 +1,4 @@
-"""How far a point and its multipliers are from solving the problem."""
+"""The test for success: each residual against the terms that cancel in it, at the point itself."""
 
 from typing import NamedTuple
 
@@ -6,69 +6,133 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.norms import largest
-from ._newton import Expansion
-from ._problem import Problem
+from .._user.checks import tolerance
+from ._problem import Expansion, Problem
+
+ROUNDING = 10  # The error of a sum, in roundings of its largest term.
+_GAP_ROUNDING = 30  # The gap sums the errors of all the rows.
+_LEAST_BALANCE = 0.01  # The share of a linear cost that may be left, however small the cost.
+_AIM = 1e-4  # The share of the objective's floor that a method aims for, in case it is too high.
 
 
-class Certificate(NamedTuple):
-    """A point with multipliers, for L = f − λᵀ(Ax − b) − μᵀg."""
+class Point(NamedTuple):
+    """x, with a slack s in the cone that stands for g(x), and multipliers z in the dual cone."""
 
     x: Array
-    value: Array
+    s: Array
+    z: Array
+
+
+class Result(NamedTuple):
+    """Where a method ended."""
+
+    point: Point
+    status: Array
+    steps: Array
+
+
+class Residuals(NamedTuple):
+    """For L = f − λᵀ(Ax − b) − zᵀg, with the λ that fits best."""
+
     eq: Array  # λ
-    ineq: Array  # μ
-    gap: Array  # μᵀg: θ/t on the central path.
-    residual: Array  # ∇L
+    dual: Array  # ∇L
+    primal: Array  # g(x) − s
 
 
-class Tolerances(NamedTuple):
+class Errors(NamedTuple):
+    """Each is relative to what `tol` allows, so at most 1 passes."""
+
+    promised: Array
+    """With floors where all the terms vanish. This is what success means."""
+    strict: Array
+    """With those floors near rounding, so that a wrong guess of the units cannot pass."""
     gap: Array
-    residual: Array
-    rounding: Array  # The error with which the residual can be evaluated.
-
-    def cover(self, residual: Array, x: Array) -> Array:
-        """Whether a residual is small, both beside ∇f and in what it adds to the gap."""
-        excess = jnp.maximum(abs(residual) - self.rounding, 0)
-        return (excess <= self.residual).all() & (excess @ abs(x) <= self.gap)
+    """The part of `strict` that is sᵀz."""
+    inside: Array
+    """Whether g(x) itself is interior."""
 
 
-def certify(problem: Problem, x: Array, at: Expansion, ineq: Array) -> Certificate:
-    """Complete μ with the λ that fits best."""
-    residual = at.gradient - ineq @ at.jacobian
-    eq = residual @ problem.equalities.inverse
-    residual -= eq @ problem.equalities.matrix
-    return Certificate(x, at.value, eq, ineq, ineq @ at.slack, residual)
+def residuals(problem: Problem, point: Point, at: Expansion) -> Residuals:
+    dual = at.gradient - point.z @ at.jacobian
+    eq = dual @ problem.equalities.inverse
+    return Residuals(eq, dual - eq @ problem.equalities.matrix, at.rows - point.s)
 
 
-def tolerances(
-    problem: Problem, point: Certificate, at: Expansion, floor: Array, tol: Array
-) -> Tolerances:
-    """What `tol` allows at this point. Objective values below `floor` are judged absolutely."""
-    x, eps = point.x, jnp.finfo(point.x.dtype).eps
-    # A constant added to f inflates |f| and a shift of x inflates this; neither should loosen tol.
-    variation = abs(at.gradient) @ abs(x)
-    gap = tol * jnp.maximum(floor, jnp.minimum(abs(at.value), variation)) + 30 * eps * variation
-    gradient = jnp.maximum(largest(at.gradient), floor / jnp.maximum(problem.unit, largest(x)))
-    terms = abs(at.gradient) + abs(point.ineq) @ abs(at.jacobian)
-    terms += abs(point.eq) @ abs(problem.equalities.matrix)
-    # Far out along a ray, rounding in H x could excuse any residual, so it is capped.
-    curved = jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * largest(at.hessian @ x))
-    # However small a variable's cost, nothing limits how far it leads unless it is balanced.
-    has_linear_cost = (at.gradient != 0) & (jnp.diag(at.hessian) == 0)
-    residual = jnp.minimum(tol * gradient, jnp.where(has_linear_cost, terms / 100, jnp.inf))
-    return Tolerances(gap, residual, 10 * (eps * largest(terms) + curved))
+def feasibility_tolerance(tol: Array) -> Array:
+    """Whether there is a feasible point should not depend on how roughly the optimum is wanted."""
+    return jnp.minimum(tol, tolerance(None, tol.dtype))
 
 
-def is_unbounded(problem: Problem, x: Array, at: Expansion, anchor: Array) -> Array:
-    """Whether the path from `anchor` to x has proved that f has no lower bound.
+def objective_floor(problem: Problem, at: Expansion, reciprocal: Array) -> Array:
+    """Errors in f count absolutely below 1, or below its change over a unit if that is less.
 
-    It has if its continuation is, to working precision, a feasible ray on which f keeps falling,
-    or if it has gone further than any finite answer could be.
+    `reciprocal` is that of the slack at a start. It limits how far curvature there can be trusted.
     """
-    eps = jnp.finfo(x.dtype).eps
-    travel, start = largest(x - anchor), jnp.maximum(problem.unit, largest(anchor))
-    far = x + (x - anchor) / eps**0.75
-    allowance = eps**0.6 * largest(far) * problem.cone.inward(abs(at.jacobian).max(axis=1))
-    falls = problem.f(far) - at.value < (at.value - problem.f(anchor)) / 2
-    is_ray = falls & problem.cone.contains(problem.g(far) + allowance)
-    return (is_ray & (travel > start / eps**0.5)) | (travel > start / eps**1.5)
+    reach = 1 if problem.origin else 1 / (1 + abs(reciprocal) @ abs(at.jacobian))
+    at = problem.origin or at
+    change = largest(at.gradient)
+    if at.hessian is not None:
+        change += largest(jnp.diag(at.hessian) * reach**2)
+    return jnp.where(change > 0, jnp.minimum(1, change), 1)
+
+
+def gap_ceiling(x: Array, at: Expansion, floor: Array, tol: Array) -> Array:
+    """A cheap bound on the gap that `errors` allows."""
+    noise = _GAP_ROUNDING * jnp.finfo(x.dtype).eps * abs(at.gradient) @ abs(x)
+    return tol * jnp.maximum(abs(at.value), floor) + noise
+
+
+def errors(
+    problem: Problem, point: Point, at: Expansion, left: Residuals, floor: Array, tol: Array
+) -> Errors:
+    x, s, z = point
+    cone, equalities, eps = problem.cone, problem.equalities, jnp.finfo(x.dtype).eps
+    slopes, span = abs(at.jacobian), largest(x)
+    hessian = jnp.zeros_like(x) if at.hessian is None else abs(jnp.diag(at.hessian))
+
+    # A constant added to f inflates |f| and a shift of x inflates this; neither may loosen tol.
+    variation = abs(at.gradient) @ abs(x)
+    size = jnp.minimum(abs(at.value), variation + hessian @ x**2)
+
+    row_terms = slopes @ abs(x) + abs(at.rows)
+    row_noise = ROUNDING * eps * cone.pooled(row_terms + slopes.sum(axis=1) * span)
+    row_floors = cone.pooled(slopes @ problem.floors)
+    inside = cone.contains(at.rows)
+    primal = jnp.where(inside, 0, jnp.maximum(abs(left.primal) - row_noise, 0))
+
+    terms = abs(at.gradient) + abs(z) @ slopes + abs(left.eq) @ abs(equalities.matrix)
+    slope_floor = floor / jnp.maximum(1, span)
+    noise = eps * jnp.maximum(largest(terms), slope_floor)
+    if at.hessian is not None:
+        # Far out along a ray, rounding in H x could excuse any residual, so it is capped.
+        noise += jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * largest(at.hessian @ x))
+    dual = jnp.maximum(abs(left.dual) - ROUNDING * noise, 0)
+    # However small a variable's cost, nothing limits how far it leads unless it is balanced.
+    has_linear_cost = (at.gradient != 0) & (hessian == 0)
+    unbalanced = _ratio(jnp.where(has_linear_cost, dual, 0), _LEAST_BALANCE * terms)
+
+    complementarity = s @ z
+    gap = jnp.where(inside, at.rows @ z, complementarity) + abs(z) @ primal + dual @ abs(x)
+    gap_noise = _GAP_ROUNDING * eps * variation
+    aim = jnp.clip(_GAP_ROUNDING * eps * abs(z) @ row_terms, tol * _AIM * floor, tol * floor)
+    strict_gap = jnp.maximum(tol * size, aim) + gap_noise
+    terms += jnp.sqrt(hessian * jnp.maximum(size, floor))
+    dual_floor = jnp.maximum(largest(at.gradient), slope_floor)
+
+    def worst(row_floor: Array | float, dual_floor: Array | float, allowed_gap: Array) -> Array:
+        ratios = (
+            _ratio(primal, tol * (row_terms + row_floor)),
+            _ratio(dual, tol * (terms + dual_floor)),
+        )
+        return jnp.maximum(jnp.maximum(*ratios), jnp.maximum(unbalanced, gap / allowed_gap))
+
+    return Errors(
+        promised=worst(row_floors, dual_floor, tol * jnp.maximum(size, floor) + gap_noise),
+        strict=worst(0, 0, strict_gap),
+        gap=complementarity / strict_gap,
+        inside=inside,
+    )
+
+
+def _ratio(excess: Array, allowed: Array) -> Array:
+    return largest(jnp.where(excess == 0, 0, excess / allowed))

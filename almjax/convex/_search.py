@@ -1,44 +1,83 @@
 """Around a method: check the model and scale it, then measure the result in the user's units."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.loops import repeat
 from .._core.norms import finite, largest
 from .._status import Status, first_status
+from .._user.checks import tolerance
+from ._batching import when
 from ._model import Answer, Controls, Model
-from ._phases import run_phases
-from ._problem import is_curved, prepare
-from ._product import Product
+from ._optimality import Result
+from ._problem import Problem, prepare
+from ._structure import is_curved
+
+Method = Callable[[Problem, Array, Array | None, Array, Array, Array], Result]
+"""(problem, x on the equalities, earlier μ, tol, max_steps, status) ↦ where it ended."""
+
+_PROJECTIONS = 3  # Each leaves only the rounding of the last, which matters for a distant start.
 
 
-def search(model: Model, controls: Controls) -> Answer:
-    f, c, g, cone = model
-    x, rows = finite(controls.x), c(controls.x).size
-    must_be_affine = lambda x: jnp.concatenate([c(x), g(x)[cone.coupled_rows()]])
+def search(method: Method, model: Model, controls: Controls) -> Answer:
+    start, tol = finite(controls.x), controls.tol
+    problem = prepare(model, start)
+    equalities, x = problem.equalities, start / problem.units
+    if equalities.offset.size:
+        x = repeat(equalities.project, x, until=lambda _: jnp.bool_(False), most=_PROJECTIONS)
+
+    must_be_affine = lambda x: jnp.append(model.c(x), model.g(x)[model.cone.coupled_rows()])
+    data = controls.x, must_be_affine(start), equalities.matrix, equalities.offset
+    allowed = jnp.maximum(tol, tolerance(None, x.dtype))
+    inconsistent = equalities.violation(x, problem.floors) > allowed
     status = first_status(
-        (~jnp.isfinite(largest(controls.x) + largest(must_be_affine(x))), Status.NONFINITE),
-        (is_curved(must_be_affine, x).any() | ~(controls.tol > 0), Status.INVALID_INPUT),
+        (~jnp.isfinite(sum(map(largest, data))), Status.NONFINITE),
+        (is_curved(must_be_affine, start).any() | ~(tol > 0), Status.INVALID_INPUT),
+        (inconsistent, Status.INFEASIBLE),
     )
-    problem, scales = prepare(f, c, g, cone, x)
-    point, violation, steps, status = run_phases(
-        problem, x / scales, controls.warm, controls.tol, controls.max_steps, status
-    )
-    x = jnp.where(jnp.isfinite(largest(point.x * scales)), point.x * scales, x)
+    result = method(problem, x, controls.warm, tol, controls.max_steps, status)
+    return _measure(model, problem, result, start, conflict=status == Status.INFEASIBLE)
+
+
+def _measure(
+    model: Model, problem: Problem, result: Result, start: Array, conflict: Array
+) -> Answer:
+    f, c, g, cone = model
+    (scaled, slack, z), status, steps = result
+    equalities, units = problem.equalities, problem.units
+    x = jnp.where(jnp.isfinite(largest(scaled * units)), scaled * units, start)
+    rows, z = g(x), finite(z)
+
+    # A proof of infeasibility leaves f out, and has no scale of its own.
+    infeasible = status == Status.INFEASIBLE
+    z = jnp.where(infeasible, finite(z / largest(z)), z)
+    value, gradient = jax.value_and_grad(f)(x)
+    slope = (jnp.where(infeasible, 0, gradient) - jax.vjp(g, x)[1](z)[0]) * units
+    eq = finite(jnp.where(conflict, equalities.conflict(scaled), slope @ equalities.inverse))
+
+    eq_rows, inside = c(x), cone.contains(rows)
+    gap = jnp.where(inside, rows, slack) @ z
+    unfinished = (status == Status.MAX_STEPS) | (status == Status.STALLED)
+    violation = when(~inside, lambda _: _violation(model, rows), jnp.zeros_like(value))
     return Answer(
         x=x,
-        fun=f(x),
-        eq=finite(point.eq[:rows]),
-        ineq=finite(_with_skew(cone, point.ineq, point.eq[rows:])),
+        fun=value,
+        eq=eq[: eq_rows.size],
+        ineq=cone.with_skew(z, eq[eq_rows.size :]),
+        slack=slack,
         status=status,
         steps=steps,
-        gap=point.gap,
-        primal_residual=jnp.maximum(largest(c(x)), violation),
-        dual_residual=largest(point.residual / scales),
-        strictly_feasible=cone.contains(g(x)) & (status != Status.INFEASIBLE),
+        gap=jnp.where((status == Status.SUCCESS) | (unfinished & inside & z.any()), gap, jnp.inf),
+        primal_residual=jnp.maximum(largest(eq_rows), violation),
+        dual_residual=largest((slope - eq @ equalities.matrix) / units),
+        strictly_feasible=inside & ~infeasible,
     )
 
 
-def _with_skew(cone: Product, multipliers: Array, symmetry: Array) -> Array:
-    """Fold the multipliers of the symmetry rows into μ, so that ∇L = 0 in the user's terms."""
-    i, j = cone.mirrored_pairs()
-    return multipliers.at[i].add(symmetry).at[j].add(-symmetry)
+def _violation(model: Model, rows: Array) -> Array:
+    """The least shift along a fixed direction of size 1 that takes the rows into the cone."""
+    depth = model.cone.depth(rows, model.cone.inward(jnp.ones_like(rows)))
+    return largest(jnp.minimum(depth, 0))

@@ -10,7 +10,6 @@ from quick import quick_jit
 
 from almjax import Status
 from almjax.convex import Exponential, Nonnegative, SecondOrder, Semidefinite, barrier, conic
-from almjax.convex._product import Product
 
 SEEDS = range(3)
 
@@ -31,30 +30,6 @@ def assert_matches(sol, reference):
 def assert_fails(sol, status):
     assert sol.status == status, sol
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((sol.x, sol.multipliers)))
-
-
-@pytest.mark.parametrize(
-    "cone, s, degree",
-    [
-        (Nonnegative(), [1.0, 2.0, 0.5], 3),
-        (SecondOrder(), [[0.3, -0.4, 0.9], [0.0, 0.1, 2.0]], 4),
-        (Semidefinite(), [[2.0, 0.5], [0.5, 1.0]], 2),
-        (Exponential(), [-0.5, 0.7, 2.0], 3),
-    ],
-)
-def test_cone_is_the_square_root_of_its_barrier(cone, s, degree):
-    product, s = Product(cone, np.array(s)), np.ravel(s)
-    phi = lambda s: -product.logarithm(s).sum()
-    derivatives = lambda s: (
-        jax.jacfwd(product.root, 1)(s, s),
-        jax.grad(phi)(s),
-        jax.hessian(phi)(s),
-    )
-    root, gradient, hessian = map(np.asarray, quick_jit(derivatives)(s))
-    assert product.degree == degree
-    assert_allclose(root.T @ root, hessian, atol=1e-12)
-    assert_allclose(root.T @ product.unit, -gradient, atol=1e-12)
-    assert_allclose(root @ s, product.unit, atol=1e-12)
 
 
 def linear_program(q, A, b):

@@ -1,0 +1,1 @@
+"""The textbook barrier method and its phase I, for inequalities g(x) ≥ 0."""

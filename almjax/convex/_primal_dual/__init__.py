@@ -1,0 +1,1 @@
+"""A primal-dual predictor-corrector method on the homogeneous embedding, for every cone."""

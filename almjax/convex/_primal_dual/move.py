@@ -1,0 +1,106 @@
+"""From one iterate to the next: factor, find the direction, and choose how far to go."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core.loops import repeat
+from ..._core.norms import largest
+from .._newton import curvature_root, factor, proximal_diagonal
+from .._optimality import Point, Residuals, residuals
+from .._problem import Expansion, Problem
+from .step import Step, predict_and_correct
+
+_CENTRED = 0.05  # Off the central path by ε, x is wrong by ε√μ along a curved boundary.
+_KEPT_SLACK = 0.3  # The share of a curved row's predicted slack that must be there.
+_MODEL_ERROR = 0.25  # The share of the Newton decrement by which L may exceed its quadratic model.
+_SHORTER, _MOST_SHORTENINGS = 0.6, 100
+
+
+class Iterate(NamedTuple):
+    point: Point
+    kappa: Array
+    at: Expansion
+
+
+class Move(NamedTuple):
+    to: Iterate
+    length: Array
+    tau: Array  # The factor by which τ changed.
+    centred: Array  # Whether it reached the feasible centre that it aimed for.
+    convex: Array
+
+
+def move(problem: Problem, here: Iterate, finish: Array) -> Move:
+    """See `predict_and_correct` for `finish`."""
+    (point, kappa, at), cone, equalities = here, problem.cone, problem.equalities
+    left, scaling = residuals(problem, point, at), cone.scaling(point.s, point.z)
+    diagonal, size = proximal_diagonal(at, point, kappa)
+    root = curvature_root(at.hessian, diagonal, size, equalities)
+
+    def bend(dx: Array) -> Array:
+        slope = lambda x: jax.jvp(problem.g, (x,), (dx,))[1]
+        return jax.jvp(slope, (point.x,), (dx,))[1] / 2
+
+    step = predict_and_correct(
+        factor(scaling.apply, at.reduced, root, equalities),
+        scaling,
+        left,
+        kappa=kappa,
+        degree=cone.degree,
+        finish=finish,
+        bend=None if problem.curved is None else bend,
+    )
+    if problem.origin is None:
+        length, moved = _line_search(problem, here, left, step)
+    else:
+        length, moved = step.length, _along(problem, point, step, step.length)
+    tau = 1 + length * step.tau
+    there = Iterate(
+        moved, (kappa + length * step.kappa) / tau, problem.expand(moved.x, moved.z, at)
+    )
+    centred = (finish > 0) & (length == 1) & (cone.is_polyhedral | (step.off_centre < _CENTRED))
+    convex = True if at.hessian is None else jnp.isfinite(root[-1, -1]) | ~jnp.isfinite(size)
+    return Move(there, length, tau, centred, jnp.asarray(convex))
+
+
+def _along(problem: Problem, point: Point, step: Step, length: Array) -> Point:
+    x, s, z = jax.tree.map(lambda v, dv: v + step.weight(length) * dv, point, step.change)
+    return Point(problem.equalities.project(x), s, z)
+
+
+def _line_search(
+    problem: Problem, here: Iterate, left: Residuals, step: Step
+) -> tuple[Array, Point]:
+    """Shorten the step until f and g are near enough to the model from which it came.
+
+    A curved row's slack takes up the model's error, so that a feasible x stays feasible.
+    """
+    (point, kappa, at), dx = here, step.change.x
+    assert at.hessian is not None
+    lagrangian = lambda x: problem.f(x) - point.z @ problem.g(x)
+    value, slope = at.value - point.z @ at.rows, (at.gradient - point.z @ at.jacobian) @ dx
+    curvature = dx @ at.hessian @ dx
+    mu = (point.s @ point.z + kappa) / (problem.cone.degree + 1)
+    noise = jnp.finfo(dx.dtype).eps * largest(at.gradient) * abs(dx).sum()
+
+    def attempt(carry: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
+        length = carry[0]
+        trial, weight = _along(problem, point, step, length), step.weight(length)
+        new_value, new_slope = jax.jvp(lagrangian, (trial.x,), (dx,))
+        # Convexity bounds L's change by its slope, which a large constant in f cannot blur.
+        rise = jnp.minimum(new_value - value, weight * new_slope)
+        error = rise - weight * slope - weight**2 * curvature / 2
+        fits = error <= weight * (_MODEL_ERROR * step.decrement + mu + noise)
+        fits &= jnp.isfinite(new_value + new_slope)
+        if problem.curved is not None:
+            slack = problem.g(trial.x) - step.remaining(length) * left.primal
+            fits &= (~problem.curved | (slack > _KEPT_SLACK * trial.s)).all()
+            trial = trial._replace(s=jnp.where(problem.curved, slack, trial.s))
+        return jnp.where(fits, length, _SHORTER * length), trial, fits
+
+    first = step.length, point, jnp.bool_(False)
+    length, trial, fits = repeat(attempt, first, until=lambda c: c[2], most=_MOST_SHORTENINGS)
+    return jnp.where(fits, length, jnp.nan), trial

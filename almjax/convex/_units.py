@@ -1,0 +1,48 @@
+"""A unit for each variable, read from the data, so that it scales with the user's own."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from .._core.norms import finite, largest
+
+_DUST = 1e-15  # Beside its row's largest entry, such as cos(π/2): no sign of a large variable.
+_CONSTANT_WEIGHT = 0.1  # A distant bound says less about a unit than a coefficient does.
+
+
+def variable_units(slopes: Array, constants: Array, binding: Array) -> Array:
+    """Powers of two, for rows `slopes` x + `constants`. `binding` rows do not hold at x = 0."""
+    sizes = finite(abs(jnp.column_stack([slopes, constants])))
+    peaks = sizes[:, :-1].max(axis=1, keepdims=True)
+    sizes = jnp.where(sizes > _DUST * peaks, sizes, 0)
+    units = _balance(sizes)
+    # The solution lies beyond every row that excludes 0. Failing those, the nearest row is a guide.
+    distances = finite(sizes[:, -1] / (sizes[:, :-1] * units).max(axis=1))
+    nearest = finite(jnp.min(jnp.where(distances > 0, distances, jnp.inf)))
+    length = jnp.maximum(largest(jnp.where(binding, distances, 0)), nearest)
+    return _power_of_two(units * jnp.where(length > 0, length, 1))
+
+
+def _balance(sizes: Array) -> Array:
+    """Column scales that even out each row's entries, by least squares in their logarithms.
+
+    The last column keeps its scale. This is Curtis and Reid's scaling.
+    """
+    weights = (sizes > 0).astype(sizes.dtype)
+    weights *= jnp.append(jnp.ones_like(sizes[0, 1:]), _CONSTANT_WEIGHT)[None]
+    logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
+    shares = finite(weights / weights.sum(axis=1, keepdims=True))
+    excess = jnp.sum(weights * (logs - jnp.sum(shares * logs, axis=1, keepdims=True)), axis=0)
+    # The ridge leaves the user's unit to a variable about which the data say nothing.
+    counts = weights.sum(axis=0)
+    ridge = 100 * jnp.finfo(sizes.dtype).eps * (1 + counts)
+    normal = (jnp.diag(counts + ridge) - weights.T @ shares)[:-1, :-1]
+    return jnp.exp(cho_solve(cho_factor(normal, lower=True), -excess[:-1]))
+
+
+def _power_of_two(v: Array) -> Array:
+    """Scaling by it is exact. Its square neither overflows nor vanishes."""
+    info = jnp.finfo(v.dtype)
+    most = info.maxexp // 3
+    exponent = jnp.clip(jnp.round(finite(jnp.log2(v))), -most, most).astype(f"int{info.bits}")
+    return ((exponent + (info.maxexp - 1)) << info.nmant).view(v.dtype)
