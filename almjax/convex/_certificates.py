@@ -51,14 +51,21 @@ def descent_ray(problem: Problem, point: Point, start: Array, tol: Array) -> tup
     fall, size = -gradient @ ray, abs(gradient) @ abs(ray)
     allowed = jnp.minimum(tol, fall / size / _MARGIN)
 
+    # What a row is forgiven at the ray's full length must not account for the fall.
+    forgiven = jnp.minimum(tol, fall / (abs(gradient).sum() * length) / _MARGIN)
+    falls = forgiven > eps
+    if hessian is not None:
+        # No curvature but rounding, and none in a variable whose own is merely small.
+        bend, sizes = hessian @ ray, abs(hessian)
+        noise = abs(ray) @ sizes @ abs(ray) + length**2 * largest(hessian)
+        falls &= ray @ bend <= ROUNDING * eps * noise
+        falls &= (abs(bend) <= _MARGIN * eps**0.5 * length * sizes.sum(axis=1)).all()
+
     def holds(floor: Array) -> Array:
         room = allowed * terms + floor * length * cone.pooled(abs(jacobian).sum(axis=1))
-        falls = fall > ROUNDING * eps * abs(gradient).sum() * length
-        if hessian is not None:
-            falls &= (abs(hessian @ ray) <= floor * length * abs(hessian).sum(axis=1)).all()
         return falls & cone.contains(jacobian @ ray + cone.inward(room))
 
-    return holds(jnp.maximum(allowed, ROUNDING * eps)), holds(ROUNDING * eps)
+    return holds(forgiven), holds(jnp.minimum(forgiven, ROUNDING * eps))
 
 
 def is_unbounded(problem: Problem, x: Array, at: Expansion, anchor: Array) -> Array:
@@ -76,4 +83,5 @@ def is_unbounded(problem: Problem, x: Array, at: Expansion, anchor: Array) -> Ar
     allowance = eps**0.6 * largest(far) * problem.cone.inward(abs(at.jacobian).max(axis=1))
     falls = problem.f(far) - at.value < (at.value - problem.f(anchor)) / 2
     is_ray = falls & problem.cone.contains(problem.g(far) + allowance)
-    return (is_ray & (travel > start / eps**0.5)) | (travel > start / eps**1.5)
+    fell = jnp.isfinite(at.value + travel) & (at.value < problem.f(anchor))
+    return fell & ((is_ray & (travel > start / eps**0.5)) | (travel > start / eps**1.5))

@@ -20,7 +20,7 @@ from ._optimality import Point
 from ._problem import Expansion
 
 _SKEW = 1e-3  # How far from orthogonal Q may be. The next step makes up for the error.
-_PROXIMAL = 100  # Rounding then moves x by at most a hundredth of its size.
+_PROXIMAL = 10  # Rounding then moves x by at most a tenth of its size.
 _MOST_SHIFTS = 5  # Each is ten times the last. What needs more is not rounding.
 
 
@@ -28,13 +28,13 @@ class System(NamedTuple):
     """[M; U] = [Q; P] R along the basis of the equalities, where UᵀU is H and a small diagonal."""
 
     orthogonal: Array  # Qᵀ
-    inverse: Array  # R⁻¹
+    upper: Array  # R
     root: Array  # U
     equalities: Equalities
 
     def force(self, r: Array) -> Array:
         """R⁻ᵀr, whose length is that of r in the system's inverse."""
-        return self.equalities.reduce(r) @ self.inverse
+        return _divide(self.upper, self.equalities.reduce(r), transpose=True)
 
     def solve(self, force: Array, b: Array) -> tuple[Array, Array]:
         """−R dx and y. Going through Q, not through dx, keeps y accurate however large M is."""
@@ -43,46 +43,55 @@ class System(NamedTuple):
 
     def step(self, halfway: Array) -> Array:
         """dx, from −R dx."""
-        return -self.equalities.expand(self.inverse @ halfway)
+        return -self.equalities.expand(_divide(self.upper, halfway))
 
     def curvature(self, halfway: Array) -> Array:
         """|U dx|², from −R dx."""
-        return jnp.sum((self.root @ (self.inverse @ halfway)) ** 2)
+        return jnp.sum((self.root @ _divide(self.upper, halfway)) ** 2)
 
 
 def factor(scale: Map, reduced: Array, root: Array, equalities: Equalities) -> System:
     """`reduced` is J along the basis, and `root` is U, from `curvature_root`."""
 
     def leading(width: int) -> tuple[Array, Array]:
-        orthogonal, inverse = _orthogonalise(scale(reduced[:, :width]), root[:width, :width])
+        orthogonal, upper = _orthogonalise(scale(reduced[:, :width]), root[:width, :width])
+        if width == len(root):
+            return orthogonal, upper
         rest = 0, len(root) - width
-        return jnp.pad(orthogonal, (rest, (0, 0))), jnp.pad(inverse, rest)
+        unused = jnp.diag(jnp.arange(len(root)) >= width).astype(upper.dtype)
+        return jnp.pad(orthogonal, (rest, (0, 0))), jnp.pad(upper, rest) + unused
 
     branches = [functools.partial(leading, width) for width in equalities.widths]
     return System(*lax.switch(equalities.narrowest, branches), root, equalities)
 
 
 def _orthogonalise(scaled: Array, root: Array) -> tuple[Array, Array]:
-    """Qᵀ and R⁻¹. Cholesky's R is cheaper than Householder's, and as good if little cancels."""
+    """Qᵀ and R. Cholesky's R is cheaper than Householder's, and as good if little cancels."""
     identity, eps = jnp.eye(len(root), dtype=root.dtype), jnp.finfo(root.dtype).eps
-    invert = lambda upper: lax.linalg.triangular_solve(upper, identity, left_side=True)
     stack = jnp.concatenate([scaled, root])
     normal = stack.T @ stack
-    inverse = invert(lax.linalg.cholesky(normal, symmetrize_input=False).T)
+    upper = lax.linalg.cholesky(normal, symmetrize_input=False).T
+    inverse = _divide(upper, identity)
     condition = jnp.diag(normal) @ jnp.sum(inverse**2, axis=1)
 
     def householder(_: Any) -> tuple[Array, Array]:
         orthogonal, upper = jnp.linalg.qr(stack)
-        return orthogonal[: len(scaled)].T, invert(upper)
+        return orthogonal[: len(scaled)].T, upper
 
     orthogonal = jnp.einsum("jk,ij->ki", inverse, stack[: len(scaled)])
-    return when(~(eps * condition < _SKEW), householder, (orthogonal, inverse))
+    return when(~(eps * condition < _SKEW), householder, (orthogonal, upper))
 
 
-def proximal_diagonal(at: Expansion, point: Point, mu: Array) -> tuple[Array, Array]:
+def _divide(upper: Array, v: Array, transpose: bool = False) -> Array:
+    return lax.linalg.triangular_solve(upper, v, left_side=True, transpose_a=transpose)
+
+
+def proximal_diagonal(equalities: Equalities, at: Expansion, point: Point, mu: Array) -> tuple[Array, Array]:
     """Curvature enough that rounding in ∇L cannot move x far, and the curvature that ∇f implies."""
     eps, length = jnp.finfo(mu.dtype).eps, jnp.maximum(1, abs(point.x))
     terms = abs(at.gradient) + abs(point.z) @ abs(at.jacobian) + eps * mu / length
+    if equalities.offset.size:  # The basis spreads the rounding of the largest over them all.
+        terms = largest(terms)
     return _PROXIMAL * eps * terms / length, largest(at.gradient / length)
 
 

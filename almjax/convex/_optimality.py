@@ -7,12 +7,11 @@ from jax import Array
 
 from .._core.norms import largest
 from .._user.checks import tolerance
-from ._problem import Expansion, Problem
+from ._problem import DOUBT, Expansion, Problem
 
 ROUNDING = 10  # The error of a sum, in roundings of its largest term.
 _GAP_ROUNDING = 30  # The gap sums the errors of all the rows.
 _LEAST_BALANCE = 0.01  # The share of a linear cost that may be left, however small the cost.
-_AIM = 1e-4  # The share of the objective's floor that a method aims for, in case it is too high.
 
 
 class Point(NamedTuple):
@@ -83,8 +82,9 @@ def gap_ceiling(x: Array, at: Expansion, floor: Array, tol: Array) -> Array:
 
 
 def errors(
-    problem: Problem, point: Point, at: Expansion, left: Residuals, floor: Array, tol: Array
+    problem: Problem, point: Point, at: Expansion, left: Residuals, *, floor: Array, tol: Array, settled: Array
 ) -> Errors:
+    """Rounding in ∇L is allowed for only if x has `settled`: along a ray, it grows to excuse anything."""
     x, s, z = point
     cone, equalities, eps = problem.cone, problem.equalities, jnp.finfo(x.dtype).eps
     slopes, span = abs(at.jacobian), largest(x)
@@ -104,9 +104,8 @@ def errors(
     slope_floor = floor / jnp.maximum(1, span)
     noise = eps * jnp.maximum(largest(terms), slope_floor)
     if at.hessian is not None:
-        # Far out along a ray, rounding in H x could excuse any residual, so it is capped.
         noise += jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * largest(at.hessian @ x))
-    dual = jnp.maximum(abs(left.dual) - ROUNDING * noise, 0)
+    dual = jnp.maximum(abs(left.dual) - jnp.where(settled, ROUNDING * noise, 0), 0)
     # However small a variable's cost, nothing limits how far it leads unless it is balanced.
     has_linear_cost = (at.gradient != 0) & (hessian == 0)
     unbalanced = _ratio(jnp.where(has_linear_cost, dual, 0), _LEAST_BALANCE * terms)
@@ -114,7 +113,7 @@ def errors(
     complementarity = s @ z
     gap = jnp.where(inside, at.rows @ z, complementarity) + abs(z) @ primal + dual @ abs(x)
     gap_noise = _GAP_ROUNDING * eps * variation
-    aim = jnp.clip(_GAP_ROUNDING * eps * abs(z) @ row_terms, tol * _AIM * floor, tol * floor)
+    aim = jnp.clip(_GAP_ROUNDING * eps * abs(z) @ row_terms, tol * DOUBT * floor, tol * floor)
     strict_gap = jnp.maximum(tol * size, aim) + gap_noise
     terms += jnp.sqrt(hessian * jnp.maximum(size, floor))
     dual_floor = jnp.maximum(largest(at.gradient), slope_floor)

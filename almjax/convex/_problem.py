@@ -14,6 +14,9 @@ from ._structure import has_degree, is_curved, jacobian
 from ._units import variable_units
 
 
+DOUBT = 1e-4  # A unit read from the data may be too large by the reciprocal of this.
+
+
 class Expansion(NamedTuple):
     """The functions and their derivatives at one point."""
 
@@ -43,8 +46,8 @@ class Problem(NamedTuple):
 
     @property
     def floors(self) -> Array:
-        """Below these, x is judged absolutely. No scaling makes them over 1 in the user's units."""
-        return jnp.minimum(1, 1 / self.units)
+        """Below these, x is judged absolutely. They are 1 in the user's units, or in ours if less."""
+        return jnp.clip(1 / self.units, DOUBT, 1)
 
     def expand(self, x: Array, multipliers: Array, last: Expansion | None = None) -> Expansion:
         """What cannot change is taken from `last`, so that a loop need not copy it."""
@@ -83,6 +86,8 @@ def prepare(model: Model, x: Array) -> Problem:
     # A curved function's slope at one point is no guide to the scale of the variables.
     affine = jnp.where(curved[:, None], 0, jnp.column_stack([slopes, constants]))
     rows = [jnp.column_stack([matrix, offset]), jax.vmap(cone.pooled, 1, 1)(abs(affine))]
+    # A row that says 0 ≥ 0, such as padding, would leave no interior. It is given room.
+    room = jnp.where(rows[1].any(axis=1) | curved, 0, cone.inward(jnp.ones_like(constants)))
     binding = [offset != 0, constants < 0]
     gradient = hessian = None
     if has_degree(f, x, 2):
@@ -99,10 +104,10 @@ def prepare(model: Model, x: Array) -> Problem:
         hessian = None if hessian is None else units[:, None] * hessian * units[None]
         slopes *= units[None]
         reduced = equalities.reduce(slopes)
-        origin = Expansion(f(zero), gradient * units, constants, slopes, reduced, hessian)
+        origin = Expansion(f(zero), gradient * units, constants + room, slopes, reduced, hessian)
     scaled = lambda function: lambda x: function(x * units)
     return Problem(
-        scaled(f), scaled(g), cone, equalities, units, None if is_affine else curved, origin
+        scaled(f), scaled(lambda x: g(x) + room), cone, equalities, units, None if is_affine else curved, origin
     )
 
 

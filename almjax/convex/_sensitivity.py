@@ -60,7 +60,7 @@ def _local_solution(
     face = cone.face(
         point.s, point.z, abs(at.jacobian) @ jnp.maximum(1, abs(point.x)) + abs(point.s)
     )
-    diagonal, size = proximal_diagonal(at, point, point.s @ point.z + jnp.finfo(eq.dtype).eps)
+    diagonal, size = proximal_diagonal(equalities, at, point, point.s @ point.z + jnp.finfo(eq.dtype).eps)
     root = curvature_root(at.hessian, diagonal, size, equalities)
     system = factor(face.root, at.reduced, root, equalities)
     _, affine = system.solve(jnp.zeros_like(point.x), face.pairs)
@@ -70,7 +70,7 @@ def _local_solution(
         f, c, g, _ = pose(parameters)
         x = answer.x + units * change.x
         rows = g(x)
-        dz, complementarity = face.conditions(rows - at.rows, change.y, active)
+        dz, complementarity = face.conditions(rows - model.g(answer.x), change.y, active)
         multipliers = eq + change.eq
         lam, skew = jnp.split(multipliers, [answer.eq.size])
         mu = cone.with_skew(point.z + dz, skew)

@@ -1,5 +1,6 @@
 """The barrier method: centre by Newton's method, raise t, and repeat. Both phases run this."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -64,15 +65,16 @@ def follow_path(
         newton = newton_step(problem, x, at, weights)
         point = Point(x, slack, newton.multipliers)
         left = residuals(problem, point, at)
-        error = errors(problem, point, at, left, floor, tol)
-        centred, closed = newton.decrement < _CENTRED, error.gap <= 1
 
         # The barrier alone stretches the tether by at most m. Any more is the objective's doing.
         pull = weights.pull(x)
         taut = pull @ (x - weights.anchor) > 4 * (slack.size + 1)
+        judge = functools.partial(errors, problem, point, at, floor=floor, tol=tol, settled=~taut)
+        error = judge(left)
+        centred, closed = newton.decrement < _CENTRED, error.gap <= 1
         # Once the gap is closed, a larger t helps only against the tether's part in the error.
         bias = equalities.expand(equalities.reduce(pull)) / weights.t
-        biased = errors(problem, point, at, left._replace(dual=2 * bias), floor, tol).promised > 1
+        biased = judge(left._replace(dual=2 * bias)).promised > 1
         sharpen = centred & ~taut & (~closed | biased)
         # Going far beyond the t that is needed only brings rounding nearer.
         needed = jnp.where(closed, _GROWTH, 2 * error.gap)

@@ -34,7 +34,7 @@ class Exponential(Cone):
 
     def _contains(self, s: Array) -> Array:
         here = _Local.at(s)
-        return (here.y > 0) & (here.w > 0) & (here.room > 0)
+        return ((here.y > 0) & (here.w > 0) & (here.room > 0))[..., None]
 
     def _depth(self, v: Array, s: Array, bisections: int | None = None) -> Array:
         # A step of length 1 in the norm of ∇²φ(s) stays inside the cone.
@@ -42,7 +42,7 @@ class Exponential(Cone):
 
         def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, width = bracket[0], bracket[1] / 2
-            inside = self._contains(v - (low + width) * s)[..., None]
+            inside = self._contains(v - (low + width) * s)
             return jnp.where(inside, low + width, low), width
 
         count = bisections or jnp.finfo(v.dtype).nmant

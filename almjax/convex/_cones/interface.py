@@ -54,7 +54,7 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def _contains(self, s: Array) -> Array:
-        """Flags that all hold if s is interior."""
+        """For each cone, whether s is interior. It broadcasts against s."""
 
     @abc.abstractmethod
     def _depth(self, v: Array, s: Array) -> Array:

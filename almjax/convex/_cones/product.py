@@ -62,6 +62,11 @@ class Product:
         """Whether s is interior."""
         return _join(self._each(lambda cone, s: cone._contains(s), s)).all()
 
+    def prefer(self, wanted: Array, s: Array, share: float) -> Array:
+        """`wanted` in the cones where it is deeper than this share of s, and s in the others."""
+        choose = lambda cone, wanted, s: jnp.where(cone._contains(wanted - share * s), wanted, s)
+        return self._entrywise(choose, wanted, s)
+
     def depth(self, v: Array, s: Array) -> Array:
         return self._entrywise(lambda cone, v, s: cone._depth(v, s), v, s)
 

@@ -28,7 +28,7 @@ class SecondOrder(Cone):
         return math.prod(shape[:-1])
 
     def _contains(self, s: Array) -> Array:
-        return _radius(_enter(s)) > _norm(_enter(s))
+        return _leave(_radius(_enter(s)) > _norm(_enter(s)))
 
     def _depth(self, v: Array, s: Array) -> Array:
         size = _size(_enter(s))

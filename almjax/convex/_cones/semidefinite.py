@@ -29,7 +29,7 @@ class Semidefinite(Cone):
         return math.prod(shape[:-1])
 
     def _contains(self, s: Array) -> Array:
-        return lax.linalg.cholesky(s)[..., -1, -1] > 0
+        return lax.linalg.cholesky(s)[..., -1:, -1:] > 0
 
     def _depth(self, v: Array, s: Array) -> Array:
         whitened = _congruence(_inverse(lax.linalg.cholesky(s)), v)

@@ -23,7 +23,8 @@ _NEARLY_SOLVED = 1e3  # and remove residuals of this many tolerances.
 _MOST_FINISHES = 4  # More fail only where the feasible set has no interior, and so no centre.
 _SUSPECT_TAU = 1e-3  # From here on, there may be no solution.
 _SHORT = 0.1
-_MOST_IDLE = 12
+_MOST_IDLE = 8
+_PATIENCE = 30
 
 
 class _Progress(NamedTuple):
@@ -31,6 +32,8 @@ class _Progress(NamedTuple):
     tau: Array  # What τ would be, had it never been divided out.
     idle: Array  # Short steps in a row.
     centred: Array
+    blocked: Array
+    settled: Array  # Whether the last step had little left to gain.
     steps: Array
     failure: Array  # A status, if no further step is possible.
     due: Array  # Whether the point is worth a test.
@@ -74,7 +77,9 @@ def run(
         )
         near = gap <= _WITHIN_REACH * gap_ceiling(point.x, at, start.floor, tol)
         due = near | (tau < _SUSPECT_TAU) | (failure != RUNNING) | (problem.origin is None)
-        return _Progress(moved.to, tau, idle, moved.centred, progress.steps + 1, failure, due)
+        settled = moved.gain <= _WITHIN_REACH * tol * jnp.maximum(abs(at.value), start.floor)
+        blocked = (finish > 0) & (moved.length < 1)
+        return _Progress(moved.to, tau, idle, moved.centred, blocked, settled, progress.steps + 1, failure, due)
 
     def advance(state: _State) -> _State:
         progress = take_step(state.progress, state.finish)
@@ -86,48 +91,56 @@ def run(
 
     def test(state, progress) -> _State:
         point, _, at = progress.here
-        error = errors(problem, point, at, residuals(problem, point, at), start.floor, tol)
+        left = residuals(problem, point, at)
+        error = errors(problem, point, at, left, floor=start.floor, tol=tol, settled=progress.settled)
         infeasible, surely_infeasible = infeasibility(problem, point, at, strict)
         if problem.origin is None:
-            unbounded = surely_unbounded = ~seeking & is_unbounded(problem, point.x, at, anchor)
-            found = seeking & cone.contains(at.rows - point.s / 2)
+            unbounded = ~seeking & is_unbounded(problem, point.x, at, anchor)
+            surely_unbounded = unbounded & (state.verdict != Status.SUCCESS)
+            found = seeking & (cone.contains(at.rows - point.s / 2) | (error.promised <= 1) & (error.gap <= 1))
         else:
             unbounded, surely_unbounded = descent_ray(problem, point, anchor, strict)
             found = seeking & error.inside
 
         finished = (progress.centred & error.inside) | (state.finishes >= _MOST_FINISHES)
         solved = found | ((error.strict <= 1) & finished)
+        unsolved = state.verdict != Status.SUCCESS
         verdict = first_status(
             (found | (error.promised <= 1), Status.SUCCESS),
-            (infeasible, Status.INFEASIBLE),
-            (unbounded, Status.UNBOUNDED),
+            (surely_infeasible | (infeasible & unsolved), Status.INFEASIBLE),
+            (surely_unbounded | (unbounded & unsolved), Status.UNBOUNDED),
         )
         better = error.promised < state.error
-        keep = (verdict != RUNNING) | (better & (state.verdict == RUNNING))
-        futile = jnp.where(better, 0, state.futile + (error.gap <= 1))
+        keep = (verdict != RUNNING) | ((better | jnp.isinf(state.error)) & (state.verdict == RUNNING))
+        verdict = jnp.where(keep, verdict, state.verdict)
+        # Far from the end, a curved problem can make progress that the error does not show.
+        counts = (verdict != RUNNING) | (error.gap <= 1) | (problem.origin is not None)
+        futile = jnp.where(better | (verdict != state.verdict), 0, state.futile + counts)
         status = first_status(
             (solved, Status.SUCCESS),
             (surely_infeasible, Status.INFEASIBLE),
             (surely_unbounded, Status.UNBOUNDED),
-            (futile > _MOST_IDLE, Status.STALLED),
+            (futile > jnp.where(verdict == RUNNING, _PATIENCE, _MOST_IDLE), Status.STALLED),
         )
         finishing = (error.gap <= _WITHIN_REACH) & (error.promised <= _NEARLY_SOLVED)
         finishing &= state.finishes < _MOST_FINISHES
+        finishing &= ~progress.blocked | (error.promised <= 1)
         return _State(
             None,
             finish=jnp.where(finishing, jnp.minimum(1, 0.5 / error.gap), 0),
             finishes=state.finishes + finishing,
             best=select(keep, point, state.best),
             error=jnp.where(better, error.promised, state.error),
-            verdict=jnp.where(keep, verdict, state.verdict),
+            verdict=verdict,
             futile=futile,
             status=jnp.where(status == RUNNING, progress.failure, status),
         )
 
+    no = jnp.bool_(False)
     zero, one, running = jnp.int32(0), jnp.ones_like(tol), jnp.int32(RUNNING)
     failure = first_status((steps >= max_steps, Status.MAX_STEPS))
     due = (failure != RUNNING) | (status != RUNNING)
-    progress = _Progress(start.iterate, one, zero, jnp.bool_(False), steps, failure, due)
+    progress = _Progress(start.iterate, one, zero, no, no, no, steps, failure, due)
     point, status = start.iterate.point, jnp.where(status == RUNNING, failure, status)
     end = iterate(
         advance, _State(progress, 0 * one, zero, point, jnp.inf * one, running, zero, status)

@@ -14,6 +14,8 @@ from .._problem import Expansion, Problem
 from .step import Step, predict_and_correct
 
 _CENTRED = 0.05  # Off the central path by ε, x is wrong by ε√μ along a curved boundary.
+_AGREEMENT = 0.99  # Any further from the slack that the step meant, and it would not be centred.
+_IGNORED = 4  # Roundings in a row. The test for success forgives more.
 _KEPT_SLACK = 0.3  # The share of a curved row's predicted slack that must be there.
 _MODEL_ERROR = 0.25  # The share of the Newton decrement by which L may exceed its quadratic model.
 _SHORTER, _MOST_SHORTENINGS = 0.6, 100
@@ -29,6 +31,7 @@ class Move(NamedTuple):
     to: Iterate
     length: Array
     tau: Array  # The factor by which τ changed.
+    gain: Array  # As in `Step`.
     centred: Array  # Whether it reached the feasible centre that it aimed for.
     convex: Array
 
@@ -37,7 +40,11 @@ def move(problem: Problem, here: Iterate, finish: Array) -> Move:
     """See `predict_and_correct` for `finish`."""
     (point, kappa, at), cone, equalities = here, problem.cone, problem.equalities
     left, scaling = residuals(problem, point, at), cone.scaling(point.s, point.z)
-    diagonal, size = proximal_diagonal(at, point, kappa)
+    # Without an interior, rounding can leave g infeasible. Chasing it would only inflate z.
+    noise = jnp.finfo(kappa.dtype).eps * (abs(at.jacobian) @ abs(point.x) + abs(at.rows))
+    noise = jnp.where(finish > 0, 0, _IGNORED * noise)
+    left = left._replace(primal=left.primal - jnp.clip(left.primal, -noise, noise))
+    diagonal, size = proximal_diagonal(equalities, at, point, kappa)
     root = curvature_root(at.hessian, diagonal, size, equalities)
 
     def bend(dx: Array) -> Array:
@@ -58,12 +65,13 @@ def move(problem: Problem, here: Iterate, finish: Array) -> Move:
     else:
         length, moved = step.length, _along(problem, point, step, step.length)
     tau = 1 + length * step.tau
-    there = Iterate(
-        moved, (kappa + length * step.kappa) / tau, problem.expand(moved.x, moved.z, at)
-    )
+    new = problem.expand(moved.x, moved.z, at)
+    # The scaled step is accurate for a small slack. For a large one, g itself is more so.
+    slack = cone.prefer(new.rows - step.remaining(length) * left.primal, moved.s, _AGREEMENT)
+    there = Iterate(moved._replace(s=slack), (kappa + length * step.kappa) / tau, new)
     centred = (finish > 0) & (length == 1) & (cone.is_polyhedral | (step.off_centre < _CENTRED))
     convex = True if at.hessian is None else jnp.isfinite(root[-1, -1]) | ~jnp.isfinite(size)
-    return Move(there, length, tau, centred, jnp.asarray(convex))
+    return Move(there, length, tau, step.gain, centred, jnp.asarray(convex))
 
 
 def _along(problem: Problem, point: Point, step: Step, length: Array) -> Point:

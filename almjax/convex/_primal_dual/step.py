@@ -31,6 +31,7 @@ class Step(NamedTuple):
     removed: Array  # The share of the residuals that a full step removes.
     length: Array  # The longest that stays well inside the cones.
     decrement: Array  # dxᵀ(H + MᵀM)dx
+    gain: Array  # What removing ∇L alone would gain: its size in the inverse of that matrix.
     off_centre: Array  # An estimate of the error in s∘z after a full step, relative to its aim.
 
     def weight(self, length: Array) -> Array:
@@ -119,5 +120,6 @@ def predict_and_correct(
         removed(best.sigma),
         length=1 / jnp.maximum(best.rate / share, 1),
         decrement=best.halfway @ best.halfway,
+        gain=force @ force,
         off_centre=largest(best.amended) * largest(abs(best.s) + abs(best.z)) / (best.sigma * mu),
     )
