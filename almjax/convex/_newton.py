@@ -21,7 +21,6 @@ from ._problem import Expansion
 
 _SKEW = 1e-3  # How far from orthogonal Q may be. The next step makes up for the error.
 _PROXIMAL = 10  # Rounding then moves x by at most a tenth of its size.
-_MOST_SHIFTS = 5  # Each is ten times the last. What needs more is not rounding.
 
 
 class System(NamedTuple):
@@ -87,12 +86,12 @@ def _divide(upper: Array, v: Array, transpose: bool = False) -> Array:
 
 
 def proximal_diagonal(equalities: Equalities, at: Expansion, point: Point, mu: Array) -> tuple[Array, Array]:
-    """Curvature enough that rounding in ∇L cannot move x far, and the curvature that ∇f implies."""
+    """Curvature enough that rounding in ∇L cannot move x far, and the curvature that its terms imply."""
     eps, length = jnp.finfo(mu.dtype).eps, jnp.maximum(1, abs(point.x))
     terms = abs(at.gradient) + abs(point.z) @ abs(at.jacobian) + eps * mu / length
     if equalities.offset.size:  # The basis spreads the rounding of the largest over them all.
         terms = largest(terms)
-    return _PROXIMAL * eps * terms / length, largest(at.gradient / length)
+    return _PROXIMAL * eps * terms / length, largest(terms / length)
 
 
 def curvature_root(
@@ -115,4 +114,5 @@ def curvature_root(
         return jnp.maximum(10 * shift, least), lower.T
 
     start = jnp.zeros_like(least), jnp.full_like(matrix, jnp.nan)
-    return repeat(attempt, start, until=lambda c: jnp.isfinite(c[1][-1, -1]), most=_MOST_SHIFTS)[1]
+    most = 2 + jnp.finfo(hessian.dtype).precision // 2  # Shifts beyond √eps are not rounding.
+    return repeat(attempt, start, until=lambda c: jnp.isfinite(c[1][-1, -1]), most=most)[1]

@@ -11,6 +11,7 @@ from ._problem import DOUBT, Expansion, Problem
 
 ROUNDING = 10  # The error of a sum, in roundings of its largest term.
 _GAP_ROUNDING = 30  # The gap sums the errors of all the rows.
+_RESOLVED = 100  # An objective of this many gaps is not on its way to 0.
 _LEAST_BALANCE = 0.01  # The share of a linear cost that may be left, however small the cost.
 
 
@@ -104,7 +105,9 @@ def errors(
     slope_floor = floor / jnp.maximum(1, span)
     noise = eps * jnp.maximum(largest(terms), slope_floor)
     if at.hessian is not None:
-        noise += jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * largest(at.hessian @ x))
+        # A step within equalities spreads the rounding of the largest variable over them all.
+        blur = eps * (jnp.full_like(x, span) if equalities.offset.size else abs(x))
+        noise += jnp.minimum(abs(at.hessian) @ blur, eps**0.5 * largest(at.hessian @ x))
     dual = jnp.maximum(abs(left.dual) - jnp.where(settled, ROUNDING * noise, 0), 0)
     # However small a variable's cost, nothing limits how far it leads unless it is balanced.
     has_linear_cost = (at.gradient != 0) & (hessian == 0)
@@ -113,7 +116,9 @@ def errors(
     complementarity = s @ z
     gap = jnp.where(inside, at.rows @ z, complementarity) + abs(z) @ primal + dual @ abs(x)
     gap_noise = _GAP_ROUNDING * eps * variation
-    aim = jnp.clip(_GAP_ROUNDING * eps * abs(z) @ row_terms, tol * DOUBT * floor, tol * floor)
+    # The floor is needed only while the optimum may be 0.
+    least = jnp.where(size > _RESOLVED * complementarity, 0, tol * DOUBT * floor)
+    aim = jnp.clip(_GAP_ROUNDING * eps * abs(z) @ row_terms, least, tol * floor)
     strict_gap = jnp.maximum(tol * size, aim) + gap_noise
     terms += jnp.sqrt(hessian * jnp.maximum(size, floor))
     dual_floor = jnp.maximum(largest(at.gradient), slope_floor)

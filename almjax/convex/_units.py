@@ -18,7 +18,7 @@ def variable_units(slopes: Array, constants: Array, binding: Array) -> Array:
     units = _balance(sizes)
     # The solution lies beyond every row that excludes 0. Failing those, the nearest row is a guide.
     distances = finite(sizes[:, -1] / (sizes[:, :-1] * units).max(axis=1))
-    nearest = finite(jnp.min(jnp.where(distances > 0, distances, jnp.inf)))
+    nearest = finite(jnp.min(distances, where=distances > 0, initial=jnp.inf))
     length = jnp.maximum(largest(jnp.where(binding, distances, 0)), nearest)
     return _power_of_two(units * jnp.where(length > 0, length, 1))
 
@@ -29,7 +29,7 @@ def _balance(sizes: Array) -> Array:
     The last column keeps its scale. This is Curtis and Reid's scaling.
     """
     weights = (sizes > 0).astype(sizes.dtype)
-    weights *= jnp.append(jnp.ones_like(sizes[0, 1:]), _CONSTANT_WEIGHT)[None]
+    weights *= jnp.append(jnp.ones(sizes.shape[1] - 1, sizes.dtype), _CONSTANT_WEIGHT)[None]
     logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
     shares = finite(weights / weights.sum(axis=1, keepdims=True))
     excess = jnp.sum(weights * (logs - jnp.sum(shares * logs, axis=1, keepdims=True)), axis=0)

@@ -22,6 +22,7 @@ _WITHIN_REACH = 10  # One centring step can shrink the gap by this factor,
 _NEARLY_SOLVED = 1e3  # and remove residuals of this many tolerances.
 _MOST_FINISHES = 4  # More fail only where the feasible set has no interior, and so no centre.
 _SUSPECT_TAU = 1e-3  # From here on, there may be no solution.
+_SETTLED = 2  # Quiet steps in a row. One can be the luck of rounding.
 _SHORT = 0.1
 _MOST_IDLE = 8
 _PATIENCE = 30
@@ -31,9 +32,10 @@ class _Progress(NamedTuple):
     here: Iterate
     tau: Array  # What τ would be, had it never been divided out.
     idle: Array  # Short steps in a row.
+    caution: Array
     centred: Array
     blocked: Array
-    settled: Array  # Whether the last step had little left to gain.
+    quiet: Array  # Steps in a row that had little left to gain.
     steps: Array
     failure: Array  # A status, if no further step is possible.
     due: Array  # Whether the point is worth a test.
@@ -65,21 +67,22 @@ def run(
     cone, anchor = problem.cone, start.iterate.point.x
 
     def take_step(progress: _Progress, finish: Array) -> _Progress:
-        moved = move(problem, progress.here, finish)
+        moved = move(problem, progress.here, finish, progress.caution)
         (point, _, at), tau = moved.to, progress.tau * moved.tau
         gap = point.s @ point.z
         idle = jnp.where(moved.length < _SHORT, progress.idle + 1, 0)
         failure = first_status(
             (~moved.convex, Status.INVALID_INPUT),
             (~jnp.isfinite(gap + tau + at.value + point.x.sum()), Status.STALLED),
-            (idle > _MOST_IDLE, Status.STALLED),
+            (idle > (_MOST_IDLE if problem.origin else _PATIENCE), Status.STALLED),
             (progress.steps + 1 >= max_steps, Status.MAX_STEPS),
         )
         near = gap <= _WITHIN_REACH * gap_ceiling(point.x, at, start.floor, tol)
         due = near | (tau < _SUSPECT_TAU) | (failure != RUNNING) | (problem.origin is None)
-        settled = moved.gain <= _WITHIN_REACH * tol * jnp.maximum(abs(at.value), start.floor)
+        quiet = moved.gain <= _WITHIN_REACH * tol * jnp.maximum(abs(at.value), start.floor)
+        quiet = jnp.where(quiet, progress.quiet + 1, 0)
         blocked = (finish > 0) & (moved.length < 1)
-        return _Progress(moved.to, tau, idle, moved.centred, blocked, settled, progress.steps + 1, failure, due)
+        return _Progress(moved.to, tau, idle, moved.caution, moved.centred, blocked, quiet, progress.steps + 1, failure, due)
 
     def advance(state: _State) -> _State:
         progress = take_step(state.progress, state.finish)
@@ -92,7 +95,7 @@ def run(
     def test(state, progress) -> _State:
         point, _, at = progress.here
         left = residuals(problem, point, at)
-        error = errors(problem, point, at, left, floor=start.floor, tol=tol, settled=progress.settled)
+        error = errors(problem, point, at, left, floor=start.floor, tol=tol, settled=progress.quiet >= _SETTLED)
         infeasible, surely_infeasible = infeasibility(problem, point, at, strict)
         if problem.origin is None:
             unbounded = ~seeking & is_unbounded(problem, point.x, at, anchor)
@@ -122,13 +125,13 @@ def run(
             (surely_unbounded, Status.UNBOUNDED),
             (futile > jnp.where(verdict == RUNNING, _PATIENCE, _MOST_IDLE), Status.STALLED),
         )
-        finishing = (error.gap <= _WITHIN_REACH) & (error.promised <= _NEARLY_SOLVED)
+        finishing = (error.gap <= _WITHIN_REACH) & ((error.promised <= _NEARLY_SOLVED) | (problem.origin is None))
         finishing &= state.finishes < _MOST_FINISHES
         finishing &= ~progress.blocked | (error.promised <= 1)
         return _State(
             None,
             finish=jnp.where(finishing, jnp.minimum(1, 0.5 / error.gap), 0),
-            finishes=state.finishes + finishing,
+            finishes=state.finishes + (finishing & (error.promised <= _NEARLY_SOLVED)),
             best=select(keep, point, state.best),
             error=jnp.where(better, error.promised, state.error),
             verdict=verdict,
@@ -140,7 +143,7 @@ def run(
     zero, one, running = jnp.int32(0), jnp.ones_like(tol), jnp.int32(RUNNING)
     failure = first_status((steps >= max_steps, Status.MAX_STEPS))
     due = (failure != RUNNING) | (status != RUNNING)
-    progress = _Progress(start.iterate, one, zero, no, no, no, steps, failure, due)
+    progress = _Progress(start.iterate, one, zero, 0 * one, no, no, zero, steps, failure, due)
     point, status = start.iterate.point, jnp.where(status == RUNNING, failure, status)
     end = iterate(
         advance, _State(progress, 0 * one, zero, point, jnp.inf * one, running, zero, status)

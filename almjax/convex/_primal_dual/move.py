@@ -31,13 +31,14 @@ class Move(NamedTuple):
     to: Iterate
     length: Array
     tau: Array  # The factor by which τ changed.
+    caution: Array  # For the next step.
     gain: Array  # As in `Step`.
     centred: Array  # Whether it reached the feasible centre that it aimed for.
     convex: Array
 
 
-def move(problem: Problem, here: Iterate, finish: Array) -> Move:
-    """See `predict_and_correct` for `finish`."""
+def move(problem: Problem, here: Iterate, finish: Array, caution: Array) -> Move:
+    """See `predict_and_correct` for `finish` and `caution`."""
     (point, kappa, at), cone, equalities = here, problem.cone, problem.equalities
     left, scaling = residuals(problem, point, at), cone.scaling(point.s, point.z)
     # Without an interior, rounding can leave g infeasible. Chasing it would only inflate z.
@@ -58,6 +59,7 @@ def move(problem: Problem, here: Iterate, finish: Array) -> Move:
         kappa=kappa,
         degree=cone.degree,
         finish=finish,
+        caution=caution,
         bend=None if problem.curved is None else bend,
     )
     if problem.origin is None:
@@ -71,7 +73,7 @@ def move(problem: Problem, here: Iterate, finish: Array) -> Move:
     there = Iterate(moved._replace(s=slack), (kappa + length * step.kappa) / tau, new)
     centred = (finish > 0) & (length == 1) & (cone.is_polyhedral | (step.off_centre < _CENTRED))
     convex = True if at.hessian is None else jnp.isfinite(root[-1, -1]) | ~jnp.isfinite(size)
-    return Move(there, length, tau, step.gain, centred, jnp.asarray(convex))
+    return Move(there, length, tau, (1 - length / step.length) ** 2, step.gain, centred, jnp.asarray(convex))
 
 
 def _along(problem: Problem, point: Point, step: Step, length: Array) -> Point:
@@ -86,12 +88,11 @@ def _line_search(
 
     A curved row's slack takes up the model's error, so that a feasible x stays feasible.
     """
-    (point, kappa, at), dx = here, step.change.x
+    (point, _, at), dx = here, step.change.x
     assert at.hessian is not None
     lagrangian = lambda x: problem.f(x) - point.z @ problem.g(x)
     value, slope = at.value - point.z @ at.rows, (at.gradient - point.z @ at.jacobian) @ dx
     curvature = dx @ at.hessian @ dx
-    mu = (point.s @ point.z + kappa) / (problem.cone.degree + 1)
     noise = jnp.finfo(dx.dtype).eps * largest(at.gradient) * abs(dx).sum()
 
     def attempt(carry: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
@@ -101,7 +102,7 @@ def _line_search(
         # Convexity bounds L's change by its slope, which a large constant in f cannot blur.
         rise = jnp.minimum(new_value - value, weight * new_slope)
         error = rise - weight * slope - weight**2 * curvature / 2
-        fits = error <= weight * (_MODEL_ERROR * step.decrement + mu + noise)
+        fits = error <= weight * (_MODEL_ERROR * step.decrement + noise)
         fits &= jnp.isfinite(new_value + new_slope)
         if problem.curved is not None:
             slack = problem.g(trial.x) - step.remaining(length) * left.primal
@@ -109,6 +110,10 @@ def _line_search(
             trial = trial._replace(s=jnp.where(problem.curved, slack, trial.s))
         return jnp.where(fits, length, _SHORTER * length), trial, fits
 
-    first = step.length, point, jnp.bool_(False)
+    length = step.length
+    if problem.curved is not None:
+        # H was weighted by the old z. If z more than doubled, x would overshoot.
+        length = jnp.minimum(length, 0.5 / jnp.maximum(-step.tau, 0.5))
+    first = length, point, jnp.bool_(False)
     length, trial, fits = repeat(attempt, first, until=lambda c: c[2], most=_MOST_SHORTENINGS)
     return jnp.where(fits, length, jnp.nan), trial

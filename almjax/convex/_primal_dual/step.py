@@ -64,6 +64,7 @@ def predict_and_correct(
     kappa: Array,
     degree: int,
     finish: Array,
+    caution: Array,
     bend: Map | None,
 ) -> Step:
     """Mehrotra's step, whose second-order term is then corrected once more.
@@ -83,9 +84,11 @@ def predict_and_correct(
     tau_halfway, tau_z = system.solve(force, 2 * point + primal)
     pivot = kappa + jnp.sum((tau_z + point) ** 2) + system.curvature(tau_halfway)
 
+    least = jnp.maximum(caution, _LEAST_SIGMA)
+
     def improve(count: Array, old: _Pass) -> _Pass:
         reach, predicted = 1 / jnp.maximum(old.rate, 1), (count == 1) & ~finishing
-        sigma = jnp.where(predicted, jnp.maximum((1 - reach) ** 3, _LEAST_SIGMA), old.sigma)
+        sigma = jnp.where(predicted, jnp.maximum((1 - reach) ** 3, least), old.sigma)
         # The second-order term of a step that is blocked early would swamp the first.
         trust = jnp.minimum(1, 2 * reach)
         second = scaling.correction(*whole(old.s, old.z, old.tau))
