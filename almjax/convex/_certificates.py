@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.norms import largest
-from ._optimality import ROUNDING, Point
-from ._problem import Expansion, Problem
+from ._optimality import Point
+from ._problem import ROUNDING, Expansion, Problem
 
 _MARGIN = 100  # What is left of a proof's slopes must be this much less than what it proves.
 
@@ -83,5 +83,6 @@ def is_unbounded(problem: Problem, x: Array, at: Expansion, anchor: Array) -> Ar
     allowance = eps**0.6 * largest(far) * problem.cone.inward(abs(at.jacobian).max(axis=1))
     falls = problem.f(far) - at.value < (at.value - problem.f(anchor)) / 2
     is_ray = falls & problem.cone.contains(problem.g(far) + allowance)
-    fell = jnp.isfinite(at.value + travel) & (at.value < problem.f(anchor))
+    noise = ROUNDING * eps * abs(at.gradient).sum() * travel
+    fell = jnp.isfinite(at.value + travel) & (at.value < problem.f(anchor) - noise)
     return fell & ((is_ray & (travel > start / eps**0.5)) | (travel > start / eps**1.5))

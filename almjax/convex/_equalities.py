@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.norms import finite, largest
+from .._core.norms import finite
 from ._cones import Product
 
 # Each width is compiled apart, which only pays if it saves much of a costly factorisation.
@@ -36,14 +36,6 @@ class Equalities(NamedTuple):
     def expand(self, step: Array) -> Array:
         """A step along the basis, as a step in x."""
         return self.basis @ step if self.offset.size else step
-
-    def violation(self, x: Array, floors: Array) -> Array:
-        """The largest residual, relative to its row's terms and less what rounding explains."""
-        sizes = abs(self.matrix)
-        terms = sizes @ jnp.maximum(abs(x), floors) + abs(self.offset)
-        rounding = 10 * jnp.finfo(x.dtype).eps * sizes.sum(axis=1) * largest(x)
-        excess = jnp.maximum(abs(self.residual(x)) - rounding, 0)
-        return largest(excess / jnp.where(terms > 0, terms, 1))
 
     def conflict(self, x: Array) -> Array:
         """At a projected x, the part of b outside the range of A: a proof that no x will do."""

@@ -7,9 +7,8 @@ from jax import Array
 
 from .._core.norms import largest
 from .._user.checks import tolerance
-from ._problem import DOUBT, Expansion, Problem
+from ._problem import DOUBT, ROUNDING, Expansion, Problem
 
-ROUNDING = 10  # The error of a sum, in roundings of its largest term.
 _GAP_ROUNDING = 30  # The gap sums the errors of all the rows.
 _RESOLVED = 100  # An objective of this many gaps is not on its way to 0.
 _LEAST_BALANCE = 0.01  # The share of a linear cost that may be left, however small the cost.
@@ -105,9 +104,7 @@ def errors(
     slope_floor = floor / jnp.maximum(1, span)
     noise = eps * jnp.maximum(largest(terms), slope_floor)
     if at.hessian is not None:
-        # A step within equalities spreads the rounding of the largest variable over them all.
-        blur = eps * (jnp.full_like(x, span) if equalities.offset.size else abs(x))
-        noise += jnp.minimum(abs(at.hessian) @ blur, eps**0.5 * largest(at.hessian @ x))
+        noise += jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * largest(at.hessian @ x))
     dual = jnp.maximum(abs(left.dual) - jnp.where(settled, ROUNDING * noise, 0), 0)
     # However small a variable's cost, nothing limits how far it leads unless it is balanced.
     has_linear_cost = (at.gradient != 0) & (hessian == 0)
@@ -123,12 +120,12 @@ def errors(
     terms += jnp.sqrt(hessian * jnp.maximum(size, floor))
     dual_floor = jnp.maximum(largest(at.gradient), slope_floor)
 
+    common = jnp.maximum(unbalanced, problem.drift(x) / tol)
+
     def worst(row_floor: Array | float, dual_floor: Array | float, allowed_gap: Array) -> Array:
-        ratios = (
-            _ratio(primal, tol * (row_terms + row_floor)),
-            _ratio(dual, tol * (terms + dual_floor)),
-        )
-        return jnp.maximum(jnp.maximum(*ratios), jnp.maximum(unbalanced, gap / allowed_gap))
+        rows = _ratio(primal, tol * (row_terms + row_floor))
+        columns = _ratio(dual, tol * (terms + dual_floor))
+        return jnp.maximum(jnp.maximum(rows, columns), jnp.maximum(common, gap / allowed_gap))
 
     return Errors(
         promised=worst(row_floors, dual_floor, tol * jnp.maximum(size, floor) + gap_noise),

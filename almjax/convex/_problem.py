@@ -14,6 +14,7 @@ from ._structure import has_degree, is_curved, jacobian
 from ._units import variable_units
 
 
+ROUNDING = 10  # The error of a sum, in roundings of its largest term.
 DOUBT = 1e-4  # A unit read from the data may be too large by the reciprocal of this.
 
 
@@ -59,6 +60,18 @@ class Problem(NamedTuple):
         return Expansion(
             value, gradient, self.g(x), slopes, self.equalities.reduce(slopes), hessian
         )
+
+    def drift(self, x: Array) -> Array:
+        """The largest error in A x = b, relative to its row's terms and beyond rounding."""
+        sizes, units = abs(self.equalities.matrix), self.units
+        terms = sizes @ jnp.maximum(abs(x), self.floors) + abs(self.equalities.offset)
+        reach = jnp.minimum(sizes.sum(axis=1) * largest(x), sizes @ (largest(x * units) / units))
+        excess = abs(self.equalities.residual(x)) - ROUNDING * jnp.finfo(x.dtype).eps * reach
+        return largest(jnp.maximum(excess, 0) / jnp.where(terms > 0, terms, 1))
+
+    def without_drift(self, x: Array) -> Array:
+        """Undo the error that a long journey leaves. Any less is left, lest it blur a small x."""
+        return jnp.where(self.drift(x) > 0, self.equalities.project(x), x)
 
     def unless(self, ignored: Array) -> "Problem":
         """The problem with f = 0 if `ignored`, even where f and its derivatives are NaN."""

@@ -32,7 +32,7 @@ def search(method: Method, model: Model, controls: Controls) -> Answer:
     must_be_affine = lambda x: jnp.append(model.c(x), model.g(x)[model.cone.coupled_rows()])
     data = controls.x, must_be_affine(start), equalities.matrix, equalities.offset
     allowed = jnp.maximum(tol, tolerance(None, x.dtype))
-    inconsistent = equalities.violation(x, problem.floors) > allowed
+    inconsistent = problem.drift(x) > allowed
     status = first_status(
         (~jnp.isfinite(sum(map(largest, data))), Status.NONFINITE),
         (is_curved(must_be_affine, start).any() | ~(tol > 0), Status.INVALID_INPUT),

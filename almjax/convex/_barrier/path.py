@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.loops import iterate
+from ..._core.loops import iterate, select
 from ..._core.norms import finite, largest
 from ..._status import RUNNING, Status, first_status
 from .._certificates import is_unbounded
@@ -20,6 +20,7 @@ _GROWTH = 20.0  # Of t, from one centre to the next.
 _START = 2.0  # The tether's first radius, in sizes of the starting point.
 _YIELD = 10.0  # The factor by which a taut tether lengthens.
 _MOST_IDLE_STEPS = 8
+_SECOND_THOUGHTS = 6  # Further steps in which a point that passes may come to pass strictly.
 
 Verdict = Callable[[Point, Array, Array], Array]
 """(point, its ∇L, whether it is centred) ↦ a status with which to stop early, or RUNNING."""
@@ -27,10 +28,11 @@ Verdict = Callable[[Point, Array, Array], Array]
 
 class Path(NamedTuple):
     x: Array
-    point: Point  # The last point examined.
+    point: Point  # The last point that passed, or else the last.
     centred: Array  # Whether its multipliers are dual feasible.
     weights: Weights
     idle: Array  # Steps in a row that neither moved nor changed the weights by much.
+    passed: Array  # Steps since a point first passed as promised.
     steps: Array
     status: Array
 
@@ -74,7 +76,7 @@ def follow_path(
         centred, closed = newton.decrement < _CENTRED, error.gap <= 1
         # Once the gap is closed, a larger t helps only against the tether's part in the error.
         bias = equalities.expand(equalities.reduce(pull)) / weights.t
-        biased = judge(left._replace(dual=2 * bias)).promised > 1
+        biased = judge(left._replace(dual=2 * bias)).strict > 1
         sharpen = centred & ~taut & (~closed | biased)
         # Going far beyond the t that is needed only brings rounding nearer.
         needed = jnp.where(closed, _GROWTH, 2 * error.gap)
@@ -88,32 +90,27 @@ def follow_path(
         stuck = largest(moved - x) <= 4 * jnp.finfo(x.dtype).eps * largest(x)
         idle = jnp.where((centred | stuck) & ~sharpen & ~loosen, path.idle + 1, 0)
 
+        passes = centred & closed & (error.promised <= 1)
+        passed = path.passed + (passes | (path.passed > 0)).astype(jnp.int32)
         status = first_status(
             (~at.is_finite(), Status.NONFINITE),
             (~newton.convex, Status.INVALID_INPUT),
-            (centred & closed & (error.promised <= 1), Status.SUCCESS),
+            (passes & (error.strict <= 1), Status.SUCCESS),
             (taut & is_unbounded(problem, x, at, weights.anchor), Status.UNBOUNDED),
             (~jnp.isfinite(largest(moved)) | (idle > _MOST_IDLE_STEPS), Status.STALLED),
             (path.steps >= max_steps, Status.MAX_STEPS),
         )
+        stands = (passed > _SECOND_THOUGHTS) | ((passed > 0) & (status != RUNNING) & newton.convex)
+        status = jnp.where(stands, jnp.int32(Status.SUCCESS), status)
         if verdict is not None:
             early = verdict(point, left.dual, centred)
-            status = jnp.where(early == RUNNING, status, early)
+            status, passes = jnp.where(early == RUNNING, status, early), passes | (early != RUNNING)
         going = (status == RUNNING).astype(jnp.int32)
-        moved = _without_drift(problem, moved, relaxation)
-        return Path(moved, point, centred, weights, idle, path.steps + going, status)
+        restored = problem.without_drift(moved)
+        moved = jnp.where((problem.g(2 * restored - moved) + relaxation > 0).all(), restored, moved)
+        point, centred = select(passes | (path.passed == 0), (point, centred), (path.point, path.centred))
+        return Path(moved, point, centred, weights, idle, passed, path.steps + going, status)
 
     x, nothing = weights.anchor, jnp.zeros_like(relaxation)
-    first = Path(x, Point(x, nothing, nothing), jnp.bool_(False), weights, 0 * steps, steps, status)
+    first = Path(x, Point(x, nothing, nothing), jnp.bool_(False), weights, 0 * steps, 0 * steps, steps, status)
     return iterate(advance, first)
-
-
-def _without_drift(problem: Problem, x: Array, relaxation: Array) -> Array:
-    """Undo the error that a long journey leaves in A x = b, if the rows have room for that."""
-    equalities = problem.equalities
-    if not equalities.offset.size:
-        return x
-    restored = equalities.project(x)
-    drifted = equalities.violation(x, problem.floors) > 0
-    has_room = (problem.g(2 * restored - x) + relaxation > 0).all()
-    return jnp.where(drifted & has_room, restored, x)

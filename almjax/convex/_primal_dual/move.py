@@ -78,7 +78,7 @@ def move(problem: Problem, here: Iterate, finish: Array, caution: Array) -> Move
 
 def _along(problem: Problem, point: Point, step: Step, length: Array) -> Point:
     x, s, z = jax.tree.map(lambda v, dv: v + step.weight(length) * dv, point, step.change)
-    return Point(problem.equalities.project(x), s, z)
+    return Point(problem.without_drift(x), s, z)
 
 
 def _line_search(
