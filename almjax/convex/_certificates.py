@@ -1,88 +1,89 @@
-"""Proofs that there is no solution. Like `Errors`, each is a pair: as promised, and strict."""
+"""Proofs that there is no solution."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.norms import largest
 from ._optimality import Point
 from ._problem import ROUNDING, Expansion, Problem
+from ._sums import peaks, sums
 
-_MARGIN = 100  # What is left of a proof's slopes must be this much less than what it proves.
-
-
-def conflict_multipliers(problem: Problem, z: Array, at: Expansion) -> Array:
-    """The λ with which λᵀ(Ax − b) + zᵀg depends least on x."""
-    return -(z @ at.jacobian) @ problem.equalities.inverse
+_MARGIN = 100  # What a proof leaves unbalanced must be this much less than what it proves.
 
 
-def infeasibility(problem: Problem, point: Point, at: Expansion, tol: Array) -> tuple[Array, Array]:
+class Proof(NamedTuple):
+    """Whether it holds, in the two senses of `Errors`."""
+
+    promised: Array
+    strict: Array
+
+
+def infeasibility(problem: Problem, point: Point, at: Expansion, tol: Array) -> Proof:
     """Whether λᵀ(Ax − b) + zᵀg(x) is negative for every x, as no feasible x allows."""
     x, _, z = point
     equalities, eps = problem.equalities, jnp.finfo(x.dtype).eps
-    eq = conflict_multipliers(problem, z, at)
+    eq = -(z @ at.jacobian) @ equalities.inverse
     slope = abs(z @ at.jacobian + eq @ equalities.matrix)
     terms = abs(z) @ abs(at.jacobian) + abs(eq) @ abs(equalities.matrix)
-    # A concave row lies below its tangent, so a proof for the tangents will do.
-    constants = problem.g(jnp.zeros_like(x))
-    if problem.curved is not None:
+    steepest, largest_term = peaks(slope, terms)
+
+    constants = problem.origin.rows if problem.origin else problem.g(jnp.zeros_like(x))
+    if problem.curved is not None:  # A concave row lies below its tangent, which will do.
         constants = jnp.where(problem.curved, at.rows - at.jacobian @ x, constants)
-    deficit = eq @ equalities.offset - z @ constants
-    size = abs(eq) @ abs(equalities.offset) + abs(z) @ abs(constants)
-    largest_term = largest(terms)
+    parts = jnp.concatenate([eq * equalities.offset, -z * constants])
+    deficit, size = sums(parts, abs(parts))
     if problem.curved is not None and at.hessian is not None:
         # Curvature limits what a slope can gain. It is g's, since phase I has no f.
         terms += jnp.sqrt(abs(jnp.diag(at.hessian) * deficit))
-    allowed = jnp.minimum(tol, deficit / size / _MARGIN) * terms
-    negative = deficit > ROUNDING * eps * size
-    holds = lambda floor: negative & (slope <= allowed + floor).all()
-    noise = ROUNDING * eps * largest_term
-    distant = _MARGIN * largest(slope) < deficit
-    return holds(jnp.maximum(noise, largest(allowed))) & distant, holds(noise) & distant
+
+    share = jnp.minimum(tol, deficit / size / _MARGIN)
+    excess = largest(jnp.maximum(slope - share * terms, 0))
+    negative = (deficit > ROUNDING * eps * size) & (deficit > _MARGIN * steepest)
+    holds = lambda floor: negative & (excess <= floor * largest_term)
+    return Proof(holds(jnp.maximum(share, ROUNDING * eps)), holds(ROUNDING * eps))
 
 
-def descent_ray(problem: Problem, point: Point, start: Array, tol: Array) -> tuple[Array, Array]:
-    """Whether a quadratic f falls for ever along the way from `start`, which no row resists."""
-    at = problem.origin
+def descent_ray(problem: Problem, ray: Array, tol: Array) -> Proof:
+    """Whether a quadratic f falls for ever along a direction that no row resists."""
+    at, cone, eps = problem.origin, problem.cone, jnp.finfo(ray.dtype).eps
     assert at is not None
-    gradient, jacobian, hessian = at.gradient, at.jacobian, at.hessian
-    cone, eps = problem.cone, jnp.finfo(point.x.dtype).eps
-    ray = point.x - start
-    length, terms = largest(ray), abs(jacobian) @ abs(ray)
-    fall, size = -gradient @ ray, abs(gradient) @ abs(ray)
-    allowed = jnp.minimum(tol, fall / size / _MARGIN)
-
-    # What a row is forgiven at the ray's full length must not account for the fall.
-    forgiven = jnp.minimum(tol, fall / (abs(gradient).sum() * length) / _MARGIN)
+    length, gains = largest(ray), -at.gradient * ray
+    fall, size, cost = sums(gains, abs(gains), abs(at.gradient))
+    # What a row is forgiven, in its own terms or at the ray's length, must not explain the fall.
+    share = jnp.minimum(tol, fall / size / _MARGIN)
+    forgiven = jnp.minimum(tol, fall / (cost * length) / _MARGIN)
     falls = forgiven > eps
-    if hessian is not None:
+    if at.hessian is not None:
         # No curvature but rounding, and none in a variable whose own is merely small.
-        bend, sizes = hessian @ ray, abs(hessian)
-        noise = abs(ray) @ sizes @ abs(ray) + length**2 * largest(hessian)
-        falls &= ray @ bend <= ROUNDING * eps * noise
-        falls &= (abs(bend) <= _MARGIN * eps**0.5 * length * sizes.sum(axis=1)).all()
+        bend, sizes = at.hessian @ ray, abs(at.hessian)
+        curvature, terms = sums(ray * bend, abs(ray) * (sizes @ abs(ray)))
+        stiffest, relative = peaks(jnp.diag(sizes), jnp.where(bend == 0, 0, bend / sizes.sum(1)))
+        falls &= curvature <= ROUNDING * eps * (terms + length**2 * stiffest)
+        falls &= relative <= _MARGIN * eps**0.5 * length
 
-    def holds(floor: Array) -> Array:
-        room = allowed * terms + floor * length * cone.pooled(abs(jacobian).sum(axis=1))
-        return falls & cone.contains(jacobian @ ray + cone.inward(room))
-
-    return holds(forgiven), holds(jnp.minimum(forgiven, ROUNDING * eps))
+    slopes = abs(at.jacobian)
+    own, reach = share * (slopes @ abs(ray)), length * cone.pooled(slopes.sum(axis=1))
+    holds = lambda floor: cone.contains(at.jacobian @ ray + cone.inward(own + floor * reach))
+    promised, strict = jax.vmap(holds)(jnp.stack([forgiven, jnp.minimum(forgiven, ROUNDING * eps)]))
+    return Proof(falls & promised, falls & strict)
 
 
 def is_unbounded(problem: Problem, x: Array, at: Expansion, anchor: Array) -> Array:
-    """Whether the path from `anchor` to x has proved that f has no lower bound.
+    """Whether the feasible path from `anchor` to x has shown that any f has no lower bound.
 
     It has if its continuation is, to working precision, a feasible ray on which f keeps falling,
     or if it has gone further than any finite answer could be.
     """
-    eps = jnp.finfo(x.dtype).eps
-    travel, start = (
-        largest(x - anchor),
-        largest(jnp.maximum(abs(anchor), 1 / jnp.minimum(1, problem.units))),
+    eps, first = jnp.finfo(x.dtype).eps, problem.f(anchor)
+    far, unit = x + (x - anchor) / eps**0.75, jnp.maximum(1, 1 / problem.units)
+    travel, start, reach, slope = peaks(
+        x - anchor, jnp.maximum(abs(anchor), unit), far, at.gradient
     )
-    far = x + (x - anchor) / eps**0.75
-    allowance = eps**0.6 * largest(far) * problem.cone.inward(abs(at.jacobian).max(axis=1))
-    falls = problem.f(far) - at.value < (at.value - problem.f(anchor)) / 2
+    allowance = eps**0.6 * reach * problem.cone.inward(abs(at.jacobian).max(axis=1))
+    falls = problem.f(far) - at.value < (at.value - first) / 2
     is_ray = falls & problem.cone.contains(problem.g(far) + allowance)
-    noise = ROUNDING * eps * abs(at.gradient).sum() * travel
-    fell = jnp.isfinite(at.value + travel) & (at.value < problem.f(anchor) - noise)
+    fell = jnp.isfinite(at.value) & (at.value < first - ROUNDING * eps * slope * travel * x.size)
     return fell & ((is_ray & (travel > start / eps**0.5)) | (travel > start / eps**1.5))

@@ -85,8 +85,10 @@ def _divide(upper: Array, v: Array, transpose: bool = False) -> Array:
     return lax.linalg.triangular_solve(upper, v, left_side=True, transpose_a=transpose)
 
 
-def proximal_diagonal(equalities: Equalities, at: Expansion, point: Point, mu: Array) -> tuple[Array, Array]:
-    """Curvature enough that rounding in ∇L cannot move x far, and the curvature that its terms imply."""
+def proximal_diagonal(
+    equalities: Equalities, at: Expansion, point: Point, mu: Array
+) -> tuple[Array, Array]:
+    """Curvature enough that rounding in ∇L cannot move x far, and that which its terms imply."""
     eps, length = jnp.finfo(mu.dtype).eps, jnp.maximum(1, abs(point.x))
     terms = abs(at.gradient) + abs(point.z) @ abs(at.jacobian) + eps * mu / length
     if equalities.offset.size:  # The basis spreads the rounding of the largest over them all.

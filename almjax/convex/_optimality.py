@@ -7,7 +7,8 @@ from jax import Array
 
 from .._core.norms import largest
 from .._user.checks import tolerance
-from ._problem import DOUBT, ROUNDING, Expansion, Problem
+from ._problem import DOUBT, ROUNDING, Expansion, Problem, blur
+from ._sums import peaks, sums
 
 _GAP_ROUNDING = 30  # The gap sums the errors of all the rows.
 _RESOLVED = 100  # An objective of this many gaps is not on its way to 0.
@@ -75,65 +76,69 @@ def objective_floor(problem: Problem, at: Expansion, reciprocal: Array) -> Array
     return jnp.where(change > 0, jnp.minimum(1, change), 1)
 
 
-def gap_ceiling(x: Array, at: Expansion, floor: Array, tol: Array) -> Array:
-    """A cheap bound on the gap that `errors` allows."""
-    noise = _GAP_ROUNDING * jnp.finfo(x.dtype).eps * abs(at.gradient) @ abs(x)
-    return tol * jnp.maximum(abs(at.value), floor) + noise
+def gap_ceiling(allowed: Array, variation: Array) -> Array:
+    """The gap that is `allowed`, and the rounding in an objective with terms of this size."""
+    return allowed + _GAP_ROUNDING * jnp.finfo(allowed.dtype).eps * variation
 
 
 def errors(
-    problem: Problem, point: Point, at: Expansion, left: Residuals, *, floor: Array, tol: Array, settled: Array
+    problem: Problem,
+    point: Point,
+    at: Expansion,
+    left: Residuals,
+    *,
+    floor: Array,
+    tol: Array,
+    settled: Array,
 ) -> Errors:
-    """Rounding in ∇L is allowed for only if x has `settled`: along a ray, it grows to excuse anything."""
+    """Rounding in ∇L counts only once x has `settled`. Along a ray it grows to excuse anything."""
     x, s, z = point
-    cone, equalities, eps = problem.cone, problem.equalities, jnp.finfo(x.dtype).eps
-    slopes, span = abs(at.jacobian), largest(x)
-    hessian = jnp.zeros_like(x) if at.hessian is None else abs(jnp.diag(at.hessian))
+    cone, eps, slopes = problem.cone, jnp.finfo(x.dtype).eps, abs(at.jacobian)
+    curvatures = jnp.zeros_like(x) if at.hessian is None else abs(jnp.diag(at.hessian))
+    terms = abs(at.gradient) + abs(z) @ slopes + abs(left.eq) @ abs(problem.equalities.matrix)
+    span, steepest, largest_term = peaks(x, at.gradient, terms)
 
-    # A constant added to f inflates |f| and a shift of x inflates this; neither may loosen tol.
-    variation = abs(at.gradient) @ abs(x)
-    size = jnp.minimum(abs(at.value), variation + hessian @ x**2)
-
-    row_terms = slopes @ abs(x) + abs(at.rows)
-    row_noise = ROUNDING * eps * cone.pooled(row_terms + slopes.sum(axis=1) * span)
-    row_floors = cone.pooled(slopes @ problem.floors)
-    inside = cone.contains(at.rows)
+    row_terms, inside = slopes @ abs(x) + abs(at.rows), cone.contains(at.rows)
+    row_noise = ROUNDING * eps * cone.pooled(row_terms + slopes.sum(axis=1) * blur(span))
     primal = jnp.where(inside, 0, jnp.maximum(abs(left.primal) - row_noise, 0))
 
-    terms = abs(at.gradient) + abs(z) @ slopes + abs(left.eq) @ abs(equalities.matrix)
     slope_floor = floor / jnp.maximum(1, span)
-    noise = eps * jnp.maximum(largest(terms), slope_floor)
+    noise = eps * jnp.maximum(largest_term, slope_floor)
     if at.hessian is not None:
         noise += jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * largest(at.hessian @ x))
     dual = jnp.maximum(abs(left.dual) - jnp.where(settled, ROUNDING * noise, 0), 0)
-    # However small a variable's cost, nothing limits how far it leads unless it is balanced.
-    has_linear_cost = (at.gradient != 0) & (hessian == 0)
-    unbalanced = _ratio(jnp.where(has_linear_cost, dual, 0), _LEAST_BALANCE * terms)
 
-    complementarity = s @ z
-    gap = jnp.where(inside, at.rows @ z, complementarity) + abs(z) @ primal + dual @ abs(x)
-    gap_noise = _GAP_ROUNDING * eps * variation
+    variation, bend, dual_gain = sums(abs(at.gradient * x), curvatures * x**2, dual * abs(x))
+    slack_gap, row_gap, primal_gain, row_size = sums(
+        s * z, at.rows * z, abs(z) * primal, abs(z) * row_terms
+    )
+    # Without an interior, even a violation by rounding can be worth much of the objective.
+    outside_gap = slack_gap + primal_gain + abs(row_gap - slack_gap) / ROUNDING
+    gap = jnp.where(inside, row_gap, outside_gap) + dual_gain
+    # A constant in f inflates |f| and a shift of x inflates its terms. Neither may loosen tol.
+    size = jnp.minimum(abs(at.value), variation + bend)
     # The floor is needed only while the optimum may be 0.
-    least = jnp.where(size > _RESOLVED * complementarity, 0, tol * DOUBT * floor)
-    aim = jnp.clip(_GAP_ROUNDING * eps * abs(z) @ row_terms, least, tol * floor)
-    strict_gap = jnp.maximum(tol * size, aim) + gap_noise
-    terms += jnp.sqrt(hessian * jnp.maximum(size, floor))
-    dual_floor = jnp.maximum(largest(at.gradient), slope_floor)
+    least = jnp.where(size > _RESOLVED * slack_gap, 0, tol * DOUBT * floor)
+    aim = jnp.clip(_GAP_ROUNDING * eps * row_size, least, tol * floor)
+    strict_gap = gap_ceiling(jnp.maximum(tol * size, aim), variation)
+    promised_gap = gap_ceiling(tol * jnp.maximum(size, floor), variation)
 
-    common = jnp.maximum(unbalanced, problem.drift(x) / tol)
+    # However small a variable's cost, nothing limits how far it leads unless it is balanced.
+    has_linear_cost = (at.gradient != 0) & (curvatures == 0)
+    balanced = jnp.where(has_linear_cost, _LEAST_BALANCE * terms, jnp.inf)
+    terms += jnp.sqrt(curvatures * jnp.maximum(size, floor))
+    excess = jnp.concatenate([primal, dual])
 
-    def worst(row_floor: Array | float, dual_floor: Array | float, allowed_gap: Array) -> Array:
-        rows = _ratio(primal, tol * (row_terms + row_floor))
-        columns = _ratio(dual, tol * (terms + dual_floor))
-        return jnp.maximum(jnp.maximum(rows, columns), jnp.maximum(common, gap / allowed_gap))
+    def ratios(row_floor: Array | float, dual_floor: Array | float) -> Array:
+        allowed = tol * (row_terms + row_floor), jnp.minimum(tol * (terms + dual_floor), balanced)
+        return jnp.where(excess == 0, 0, excess / jnp.concatenate(allowed))
 
+    floors = cone.pooled(slopes @ problem.floors), jnp.maximum(steepest, slope_floor)
+    promised, strict = peaks(ratios(*floors), ratios(0, 0))
+    drift = problem.drift(x) / tol
     return Errors(
-        promised=worst(row_floors, dual_floor, tol * jnp.maximum(size, floor) + gap_noise),
-        strict=worst(0, 0, strict_gap),
-        gap=complementarity / strict_gap,
+        promised=jnp.maximum(jnp.maximum(promised, drift), gap / promised_gap),
+        strict=jnp.maximum(jnp.maximum(strict, drift), gap / strict_gap),
+        gap=slack_gap / strict_gap,
         inside=inside,
     )
-
-
-def _ratio(excess: Array, allowed: Array) -> Array:
-    return largest(jnp.where(excess == 0, 0, excess / allowed))

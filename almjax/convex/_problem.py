@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.norms import finite, largest
+from .._user.checks import tolerance
 from ._cones import Product
 from ._equalities import Equalities, factor_equalities, symmetry_rows
 from ._model import Function, Model
 from ._structure import has_degree, is_curved, jacobian
+from ._sums import all_finite, peaks
 from ._units import variable_units
-
 
 ROUNDING = 10  # The error of a sum, in roundings of its largest term.
 DOUBT = 1e-4  # A unit read from the data may be too large by the reciprocal of this.
@@ -29,8 +30,7 @@ class Expansion(NamedTuple):
     hessian: Array | None  # Of the Lagrangian. None for a linear program over the cone.
 
     def is_finite(self) -> Array:
-        parts = self.value, self.gradient, self.rows, self.jacobian, self.hessian
-        return jnp.isfinite(sum(largest(part) for part in parts if part is not None))
+        return all_finite(self.value, self.gradient, self.rows, self.jacobian, self.hessian)
 
 
 class Problem(NamedTuple):
@@ -47,7 +47,7 @@ class Problem(NamedTuple):
 
     @property
     def floors(self) -> Array:
-        """Below these, x is judged absolutely. They are 1 in the user's units, or in ours if less."""
+        """Below these, x is judged absolutely: the lesser of the user's unit and ours."""
         return jnp.clip(1 / self.units, DOUBT, 1)
 
     def expand(self, x: Array, multipliers: Array, last: Expansion | None = None) -> Expansion:
@@ -65,7 +65,8 @@ class Problem(NamedTuple):
         """The largest error in A x = b, relative to its row's terms and beyond rounding."""
         sizes, units = abs(self.equalities.matrix), self.units
         terms = sizes @ jnp.maximum(abs(x), self.floors) + abs(self.equalities.offset)
-        reach = jnp.minimum(sizes.sum(axis=1) * largest(x), sizes @ (largest(x * units) / units))
+        ours, theirs = peaks(x, x * units)
+        reach = sizes @ jnp.maximum(abs(x), jnp.minimum(blur(ours), theirs / units))
         excess = abs(self.equalities.residual(x)) - ROUNDING * jnp.finfo(x.dtype).eps * reach
         return largest(jnp.maximum(excess, 0) / jnp.where(terms > 0, terms, 1))
 
@@ -87,6 +88,11 @@ class Problem(NamedTuple):
         return self.cone.inward(jnp.where(changes > 0, changes, abs(rows)))
 
 
+def blur(span: Array) -> Array:
+    """The size whose rounding any variable can pick up from the largest, if that is tolerable."""
+    return jnp.minimum(span, tolerance(None, span.dtype) / jnp.finfo(span.dtype).eps)
+
+
 def prepare(model: Model, x: Array) -> Problem:
     """Scale and factor the model. Only curved rows of g need x, where they must be finite."""
     f, c, g, cone = model
@@ -100,7 +106,7 @@ def prepare(model: Model, x: Array) -> Problem:
     affine = jnp.where(curved[:, None], 0, jnp.column_stack([slopes, constants]))
     rows = [jnp.column_stack([matrix, offset]), jax.vmap(cone.pooled, 1, 1)(abs(affine))]
     # A row that says 0 ≥ 0, such as padding, would leave no interior. It is given room.
-    room = jnp.where(rows[1].any(axis=1) | curved, 0, cone.inward(jnp.ones_like(constants)))
+    room = jnp.where(rows[1].any(axis=1) | curved, 0, cone.identity(x.dtype))
     binding = [offset != 0, constants < 0]
     gradient = hessian = None
     if has_degree(f, x, 2):
@@ -120,7 +126,13 @@ def prepare(model: Model, x: Array) -> Problem:
         origin = Expansion(f(zero), gradient * units, constants + room, slopes, reduced, hessian)
     scaled = lambda function: lambda x: function(x * units)
     return Problem(
-        scaled(f), scaled(lambda x: g(x) + room), cone, equalities, units, None if is_affine else curved, origin
+        scaled(f),
+        scaled(lambda x: g(x) + room),
+        cone,
+        equalities,
+        units,
+        None if is_affine else curved,
+        origin,
     )
 
 

@@ -15,6 +15,7 @@ from ._model import Answer, Controls, Model
 from ._optimality import Result
 from ._problem import Problem, prepare
 from ._structure import is_curved
+from ._sums import all_finite
 
 Method = Callable[[Problem, Array, Array | None, Array, Array, Array], Result]
 """(problem, x on the equalities, earlier μ, tol, max_steps, status) ↦ where it ended."""
@@ -34,7 +35,7 @@ def search(method: Method, model: Model, controls: Controls) -> Answer:
     allowed = jnp.maximum(tol, tolerance(None, x.dtype))
     inconsistent = problem.drift(x) > allowed
     status = first_status(
-        (~jnp.isfinite(sum(map(largest, data))), Status.NONFINITE),
+        (~all_finite(*data), Status.NONFINITE),
         (is_curved(must_be_affine, start).any() | ~(tol > 0), Status.INVALID_INPUT),
         (inconsistent, Status.INFEASIBLE),
     )
@@ -48,7 +49,7 @@ def _measure(
     f, c, g, cone = model
     (scaled, slack, z), status, steps = result
     equalities, units = problem.equalities, problem.units
-    x = jnp.where(jnp.isfinite(largest(scaled * units)), scaled * units, start)
+    x = jnp.where(all_finite(scaled * units), scaled * units, start)
     rows, z = g(x), finite(z)
 
     # A proof of infeasibility leaves f out, and has no scale of its own.
@@ -79,5 +80,5 @@ def _measure(
 
 def _violation(model: Model, rows: Array) -> Array:
     """The least shift along a fixed direction of size 1 that takes the rows into the cone."""
-    depth = model.cone.depth(rows, model.cone.inward(jnp.ones_like(rows)))
+    depth = model.cone.depth(rows, model.cone.identity(rows.dtype))
     return largest(jnp.minimum(depth, 0))

@@ -60,7 +60,9 @@ def _local_solution(
     face = cone.face(
         point.s, point.z, abs(at.jacobian) @ jnp.maximum(1, abs(point.x)) + abs(point.s)
     )
-    diagonal, size = proximal_diagonal(equalities, at, point, point.s @ point.z + jnp.finfo(eq.dtype).eps)
+    diagonal, size = proximal_diagonal(
+        equalities, at, point, point.s @ point.z + jnp.finfo(eq.dtype).eps
+    )
     root = curvature_root(at.hessian, diagonal, size, equalities)
     system = factor(face.root, at.reduced, root, equalities)
     _, affine = system.solve(jnp.zeros_like(point.x), face.pairs)

@@ -108,9 +108,20 @@ def follow_path(
         going = (status == RUNNING).astype(jnp.int32)
         restored = problem.without_drift(moved)
         moved = jnp.where((problem.g(2 * restored - moved) + relaxation > 0).all(), restored, moved)
-        point, centred = select(passes | (path.passed == 0), (point, centred), (path.point, path.centred))
+        point, centred = select(
+            passes | (path.passed == 0), (point, centred), (path.point, path.centred)
+        )
         return Path(moved, point, centred, weights, idle, passed, path.steps + going, status)
 
     x, nothing = weights.anchor, jnp.zeros_like(relaxation)
-    first = Path(x, Point(x, nothing, nothing), jnp.bool_(False), weights, 0 * steps, 0 * steps, steps, status)
+    first = Path(
+        x,
+        Point(x, nothing, nothing),
+        jnp.bool_(False),
+        weights,
+        0 * steps,
+        0 * steps,
+        steps,
+        status,
+    )
     return iterate(advance, first)

@@ -142,7 +142,7 @@ def _dot(a: Array, b: Array) -> Array:
 
 
 class _Local(NamedTuple):
-    """Whitened coordinates R ds at a point, where RᵀR = ∇²φ, which is too ill-conditioned to form."""
+    """Whitened coordinates R ds at a point. RᵀR = ∇²φ is too ill-conditioned to form."""
 
     y: Array
     w: Array

@@ -52,7 +52,7 @@ class Product:
 
     def _by_columns(self, functions: list[Map]) -> Map:
         def joined(matrix: Array) -> Array:
-            pieces = zip(functions, _split(matrix, self._shapes), strict=True)
+            pieces = zip(functions, _apart(_split(matrix, self._shapes)), strict=True)
             blocks = _apart([apply(piece) for apply, piece in pieces])
             return jnp.concatenate([lax.collapse(block, 0, -1) for block in blocks])
 
@@ -80,20 +80,25 @@ class Product:
         return self._entrywise(lambda cone, sizes: cone._pooled(sizes), sizes)
 
     def inward(self, sizes: Array) -> Array:
-        # A row that is constant and zero has no size of its own.
-        pooled = self.pooled(sizes)
-        sizes = jnp.where(sizes > 0, sizes, jnp.where(pooled > 0, pooled, 1))
-        return self._entrywise(lambda cone, sizes: cone._inward(sizes), sizes)
+        def inward(cone: Cone, sizes: Array) -> Array:
+            pooled = cone._pooled(sizes)  # A row that is constant and zero has no size of its own.
+            return cone._inward(jnp.where(sizes > 0, sizes, jnp.where(pooled > 0, pooled, 1)))
+
+        return self._entrywise(inward, sizes)
+
+    def identity(self, dtype: Any) -> Array:
+        """An interior point of size 1."""
+        return _join([cone._inward(jnp.ones(shape, dtype)) for cone, shape in self.factors])
 
     def scaling(self, s: Array, z: Array) -> Scaling:
-        parts = self._each(lambda cone, s, z: cone._scaling(s, z), s, z)
+        parts = self._each(lambda cone, s, z: cone._scaling(*_apart([s, z])), s, z)
         scaled = [part.point.shape for part in parts]
         return Scaling(
             apply=self._by_columns([part.apply for part in parts]),
             transpose=_blockwise([part.transpose for part in parts], scaled),
             inverse=_blockwise([part.inverse for part in parts], scaled),
-            point=_join([part.point for part in parts]),
-            centre=_join([part.centre for part in parts]),
+            point=_join(_apart([part.point for part in parts])),
+            centre=_join(_apart([part.centre for part in parts])),
             correction=_blockwise([part.correction for part in parts], scaled),
             approach=_blockwise([part.approach for part in parts], scaled),
         )
@@ -136,12 +141,11 @@ class Product:
 def _split(v: Array, shapes: Sequence[Shape]) -> list[Array]:
     ends = np.cumsum([math.prod(shape) for shape in shapes])
     pieces = zip(shapes, ends, strict=True)
-    blocks = [v[end - math.prod(shape) : end].reshape(shape + v.shape[1:]) for shape, end in pieces]
-    return _apart(blocks)
+    return [v[end - math.prod(shape) : end].reshape(shape + v.shape[1:]) for shape, end in pieces]
 
 
 def _join(parts: Sequence[Array]) -> Array:
-    return jnp.concatenate([part.ravel() for part in _apart(parts)])
+    return jnp.concatenate([part.ravel() for part in parts])
 
 
 def _apart(blocks: Sequence[Array]) -> list[Array]:
@@ -153,7 +157,7 @@ def _blockwise(functions: list[Callable[..., Array]], shapes: list[Shape]) -> Ca
     """One function of flat vectors, from one for each block."""
 
     def joined(*vectors: Array) -> Array:
-        pieces = zip(functions, *(_split(v, shapes) for v in vectors), strict=True)
-        return _join([function(*arrays) for function, *arrays in pieces])
+        pieces = zip(functions, *(_apart(_split(v, shapes)) for v in vectors), strict=True)
+        return _join(_apart([function(*arrays) for function, *arrays in pieces]))
 
     return joined

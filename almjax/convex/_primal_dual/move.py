@@ -18,7 +18,7 @@ _AGREEMENT = 0.99  # Any further from the slack that the step meant, and it woul
 _IGNORED = 4  # Roundings in a row. The test for success forgives more.
 _KEPT_SLACK = 0.3  # The share of a curved row's predicted slack that must be there.
 _MODEL_ERROR = 0.25  # The share of the Newton decrement by which L may exceed its quadratic model.
-_SHORTER, _MOST_SHORTENINGS = 0.6, 100
+_SHORTER, _MOST_SHORTENINGS = 0.6, 100  # Together they reach below rounding.
 
 
 class Iterate(NamedTuple):
@@ -31,7 +31,7 @@ class Move(NamedTuple):
     to: Iterate
     length: Array
     tau: Array  # The factor by which τ changed.
-    caution: Array  # For the next step.
+    caution: Array  # For the next step: near 1 if the functions cut this one short.
     gain: Array  # As in `Step`.
     centred: Array  # Whether it reached the feasible centre that it aimed for.
     convex: Array
@@ -73,7 +73,8 @@ def move(problem: Problem, here: Iterate, finish: Array, caution: Array) -> Move
     there = Iterate(moved._replace(s=slack), (kappa + length * step.kappa) / tau, new)
     centred = (finish > 0) & (length == 1) & (cone.is_polyhedral | (step.off_centre < _CENTRED))
     convex = True if at.hessian is None else jnp.isfinite(root[-1, -1]) | ~jnp.isfinite(size)
-    return Move(there, length, tau, (1 - length / step.length) ** 2, step.gain, centred, jnp.asarray(convex))
+    caution = (1 - length / step.length) ** 2
+    return Move(there, length, tau, caution, step.gain, centred, jnp.asarray(convex))
 
 
 def _along(problem: Problem, point: Point, step: Step, length: Array) -> Point:

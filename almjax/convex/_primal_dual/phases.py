@@ -15,6 +15,7 @@ from .._optimality import Point, Result, feasibility_tolerance
 from .._problem import Problem
 from .loop import run
 from .start import first_iterate
+from .verdict import Goal
 
 _MARGIN = 1e-4  # A start nearer the boundary than this leaves it faster through phase I.
 _FIRST, _SEEKING, _SECOND, _DONE = range(4)
@@ -48,15 +49,9 @@ def primal_dual(
         outside = (phase == _FIRST) & ~start.inside & (not is_quadratic)
         evaluated = start.iterate.at.is_finite()
         skip = jnp.where(outside | ~evaluated, jnp.int32(Status.NONFINITE), RUNNING)
+        goal = Goal(jnp.where(seeking, strict, tol), start.floor, state.x, seeking)
         result = run(
-            posed,
-            start,
-            seeking=seeking,
-            tol=jnp.where(seeking, strict, tol),
-            strict=strict,
-            max_steps=max_steps,
-            steps=before.steps,
-            status=skip,
+            posed, start.iterate, goal, max_steps=max_steps, steps=before.steps, status=skip
         )
         feasible = seeking & (result.status == Status.SUCCESS)
         if is_quadratic:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.loops import select
-from ..._core.norms import largest
 from .._cones.interface import Map, Scaling
 from .._newton import System
 from .._optimality import Point, Residuals
+from .._sums import peaks, sums
 
 _PASSES = 3  # A predictor and two correctors. The second saves a fifth of the steps; more, few.
 _LEAST_SIGMA = 0.01  # μ cannot fall faster than s and z do.
@@ -70,11 +70,9 @@ def predict_and_correct(
     """Mehrotra's step, whose second-order term is then corrected once more.
 
     If `finish` is positive, it is instead Newton's step, with τ fixed, to the feasible centre at
-    that multiple of μ. `bend(dx)` is the second-order change in g.
+    that multiple of μ. σ is at least `caution`. `bend(dx)` is the second-order change in g.
     """
     point, finishing = scaling.point, finish > 0
-    gap = point @ point + kappa
-    mu = gap / (degree + 1)
     scale = lambda ds: scaling.apply(ds[:, None])[:, 0]
     force, primal = system.force(left.dual), scale(left.primal)
     removed = lambda sigma: jnp.where(finishing, 1, 1 - sigma)
@@ -82,7 +80,8 @@ def predict_and_correct(
 
     # The response to dτ = 1. Its pivot in the last equation is a sum of squares.
     tau_halfway, tau_z = system.solve(force, 2 * point + primal)
-    pivot = kappa + jnp.sum((tau_z + point) ** 2) + system.curvature(tau_halfway)
+    gap, pivot = (kappa + total for total in sums(point**2, (tau_z + point) ** 2))
+    mu, pivot = gap / (degree + 1), pivot + system.curvature(tau_halfway)
 
     least = jnp.maximum(caution, _LEAST_SIGMA)
 
@@ -116,13 +115,15 @@ def predict_and_correct(
 
     short, full = _TO_BOUNDARY
     share = short + (full - short) / jnp.maximum(best.rate, 1)
+    amended, size = peaks(best.amended, abs(best.s) + abs(best.z))
+    decrement, gain = sums(best.halfway**2, force**2)
     return Step(
         Point(system.step(best.halfway), scaling.inverse(best.s), scaling.transpose(best.z)),
         best.tau,
         best.kappa,
         removed(best.sigma),
         length=1 / jnp.maximum(best.rate / share, 1),
-        decrement=best.halfway @ best.halfway,
-        gain=force @ force,
-        off_centre=largest(best.amended) * largest(abs(best.s) + abs(best.z)) / (best.sigma * mu),
+        decrement=decrement,
+        gain=gain,
+        off_centre=amended * size / (best.sigma * mu),
     )
