@@ -26,7 +26,8 @@ def in_chunks(function: Function, entries: int) -> Function:
 
     It must close over no tracers, and not be differentiated.
     """
-    function = jax.jit(function)
+    # The rule is traced later than the solve, outside its choice of precision.
+    function = jax.default_matmul_precision("highest")(jax.jit(function))
     call = jax.custom_batching.custom_vmap(function)
     most = min(max(_CHUNK_ENTRIES // entries, 1), _LARGEST_CHUNK)
 

@@ -26,6 +26,8 @@ def differentiable(search: Search, local: Local) -> Search:
     def solution(parameters: list[Any], controls: Any) -> Any:
         return search(parameters, controls)
 
+    # A rule is traced later than the solve, outside its choice of precision.
+    @jax.default_matmul_precision("highest")
     def rule(primals: tuple[list[Any], Any], tangents: tuple[list[Any], Any]) -> tuple[Any, Any]:
         parameters, answer = primals[0], solution(*primals)
         moving = {k: t for k, t in enumerate(tangents[0]) if is_perturbation(t)}
@@ -38,9 +40,7 @@ def differentiable(search: Search, local: Local) -> Search:
         masked = lambda tree: jax.tree.map(lambda v: jnp.where(ok, v, 0), tree)
         held = {k: jnp.where(ok, parameters[k], lax.stop_gradient(parameters[k])) for k in moving}
         varied = lambda some: local([some.get(k, v) for k, v in enumerate(parameters)], answer)
-        # A rule is traced after the solve, outside its choice of precision.
-        with jax.default_matmul_precision("highest"):
-            _, pushed = jax.jvp(varied, (held,), (masked(moving),))
+        _, pushed = jax.jvp(varied, (held,), (masked(moving),))
         return answer, zeros._replace(**masked(pushed))
 
     solution.defjvp(rule, symbolic_zeros=True)

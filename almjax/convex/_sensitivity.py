@@ -5,8 +5,9 @@ choice held, the conditions are smooth equations, and the implicit function theo
 order. Their Jacobian is nearly the central path's, whose factors therefore precondition it.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import Array, lax
 
 from .._core.loops import repeat
 from .._core.norms import largest
+from ._cones.interface import Map
 from ._model import Answer, Model
 from ._newton import curvature_root, factor, proximal_diagonal
 from ._optimality import Point
@@ -23,105 +25,100 @@ from ._problem import prepare
 # both slack and multiplier vanish. That last case counts as inactive.
 _ACTIVE = 0.6
 _MOST_REFINEMENTS = 60  # Each leaves at most `_ACTIVE` of the error, and usually far less.
+_STAGNANT = 0.8  # A correction that shrinks by less than this is rounding.
+
+Pose = Callable[[Any], Model]
 
 
-class _Unknowns(NamedTuple):
-    """Changes in the scaled x, in λ, and in z in the coordinates of its `Face`."""
-
-    x: Array
-    eq: Array
-    y: Array
-
-
-Linear = Callable[[_Unknowns], _Unknowns]
-
-
-def local_answer(pose: Callable[[Any], Model], parameters: Any, answer: Answer) -> dict[str, Array]:
+def local_answer(pose: Pose, parameters: Any, answer: Answer) -> dict[str, Array]:
     """The fields of `answer`, as functions that have the solution's derivatives in `parameters`."""
-    x, eq, ineq = _local_solution(pose, *lax.stop_gradient((parameters, answer)))(parameters)
+    near = _Neighbourhood(pose, *lax.stop_gradient((parameters, answer)))
+    change = lax.custom_root(
+        lambda change: near.conditions(parameters, change)[0],
+        jnp.zeros(near.size, answer.x.dtype),
+        solve=lambda _, start: start,
+        tangent_solve=near.solve,
+    )
     # L is stationary, so its derivative needs no linear solve, and exists even if x is not unique.
     f, c, g, _ = pose(parameters)
     fun = f(answer.x) - answer.eq @ c(answer.x) - answer.ineq @ g(answer.x)
-    return {"x": x, "fun": fun, "eq": eq, "ineq": ineq}
+    return near.conditions(parameters, change)[1] | {"fun": fun}
 
 
-def _local_solution(
-    pose: Callable[[Any], Model], parameters: Any, answer: Answer
-) -> Callable[[Any], tuple[Array, Array, Array]]:
-    """(x, λ, μ) as a function of the parameters, near those that gave `answer`."""
-    model = pose(parameters)
-    problem, cone = prepare(model, answer.x), model.cone
-    units, equalities, (i, j) = problem.units, problem.equalities, cone.mirrored_pairs()
-    skew = (answer.ineq[i] - answer.ineq[j]) / 2
-    eq = jnp.concatenate([answer.eq, skew])
-    point = Point(answer.x / units, answer.slack, cone.with_skew(answer.ineq, -skew))
+class _Neighbourhood:
+    """The conditions near a solution. The unknowns are changes in the scaled x, in λ, and in z."""
 
-    at = problem.expand(point.x, point.z)
-    face = cone.face(
-        point.s, point.z, abs(at.jacobian) @ jnp.maximum(1, abs(point.x)) + abs(point.s)
-    )
-    diagonal, size = proximal_diagonal(
-        equalities, at, point, point.s @ point.z + jnp.finfo(eq.dtype).eps
-    )
-    root = curvature_root(at.hessian, diagonal, size, equalities)
-    system = factor(face.root, at.reduced, root, equalities)
-    _, affine = system.solve(jnp.zeros_like(point.x), face.pairs)
-    active = face.pairs + affine > _ACTIVE * face.pairs
+    def __init__(self, pose: Pose, parameters: Any, answer: Answer) -> None:
+        self.pose, self.answer, model = pose, answer, pose(parameters)
+        self.problem, self.rows = prepare(model, answer.x), model.g(answer.x)
+        cone, equalities = model.cone, self.problem.equalities
+        i, j = cone.mirrored_pairs()
+        skew = (answer.ineq[i] - answer.ineq[j]) / 2
+        self.eq, self.z = jnp.concatenate([answer.eq, skew]), cone.with_skew(answer.ineq, -skew)
+        x, s = answer.x / self.problem.units, answer.slack
 
-    def moved(parameters: Any, change: _Unknowns) -> tuple[_Unknowns, tuple[Array, Array, Array]]:
-        f, c, g, _ = pose(parameters)
-        x = answer.x + units * change.x
+        self.at = at = self.problem.expand(x, self.z)
+        self.face = face = cone.face(s, self.z, abs(at.jacobian) @ jnp.maximum(1, abs(x)) + abs(s))
+        self.size = x.size + self.eq.size + face.pairs.size
+        mu = s @ self.z if s.size else jnp.ones((), x.dtype)
+        diagonal, size = proximal_diagonal(equalities, at, Point(x, s, self.z), mu)
+        root = curvature_root(at.hessian, diagonal, size, equalities)
+        self.system = factor(face.root, at.reduced, root, equalities)
+        _, affine = self.system.solve(jnp.zeros_like(x), face.pairs)
+        self.active = face.pairs + affine > _ACTIVE * face.pairs
+
+    def _parts(self, v: Array) -> list[Array]:
+        return jnp.split(v, [self.answer.x.size, self.answer.x.size + self.eq.size])
+
+    def conditions(self, parameters: Any, change: Array) -> tuple[Array, dict[str, Array]]:
+        """The residuals of stationarity, the equalities and complementarity, and the point."""
+        (f, c, g, cone), (dx, d_eq, y) = self.pose(parameters), self._parts(change)
+        x, (i, j) = self.answer.x + self.problem.units * dx, cone.mirrored_pairs()
         rows = g(x)
-        dz, complementarity = face.conditions(rows - model.g(answer.x), change.y, active)
-        multipliers = eq + change.eq
-        lam, skew = jnp.split(multipliers, [answer.eq.size])
-        mu = cone.with_skew(point.z + dz, skew)
-        gradient = jax.grad(lambda x: f(x) - lam @ c(x) - mu @ g(x))(x)
-        feasibility = jnp.concatenate([c(x), rows[i] - rows[j]])
-        return _Unknowns(gradient * units, feasibility, complementarity), (x, lam, mu)
+        dz, complementarity = self.face.conditions(rows - self.rows, y, self.active)
+        eq, skew = jnp.split(self.eq + d_eq, [self.answer.eq.size])
+        ineq = cone.with_skew(self.z + dz, skew)
+        gradient = jax.grad(lambda x: f(x) - eq @ c(x) - ineq @ g(x))(x) * self.problem.units
+        residuals = jnp.concatenate([gradient, c(x), rows[i] - rows[j], complementarity])
+        return residuals, {"x": x, "eq": eq, "ineq": ineq}
 
-    def nearly_solve(rhs: _Unknowns) -> _Unknowns:
-        scale = lambda ds: face.root(ds[:, None])[:, 0]
+    def _nearly_solve(self, rhs: Array) -> Array:
+        """Solve with the Jacobian of the central path's conditions."""
+        at, system, inverse = self.at, self.system, self.problem.equalities.inverse
+        in_x, in_eq, in_y = self._parts(rhs)
+        scale = lambda ds: self.face.root(ds[:, None])[:, 0]
         curve = lambda dx: jnp.zeros_like(dx) if at.hessian is None else at.hessian @ dx
-        across = equalities.inverse @ rhs.eq
-        force = system.force(curve(across) - rhs.x)
-        halfway, y = system.solve(force, scale(at.jacobian @ across) - rhs.y)
+        across = inverse @ in_eq
+        force = system.force(curve(across) - in_x)
+        halfway, y = system.solve(force, scale(at.jacobian @ across) - in_y)
         dx = across + system.step(halfway)
-        left = curve(dx) - jax.vjp(scale, point.s)[1](y)[0] @ at.jacobian - rhs.x
-        return _Unknowns(dx, left @ equalities.inverse, y)
+        left = curve(dx) - _transpose(scale, self.rows.shape, rhs.dtype)(y) @ at.jacobian - in_x
+        return jnp.concatenate([dx, left @ inverse, y])
 
-    def solution(parameters: Any) -> tuple[Array, Array, Array]:
-        still = _Unknowns(*map(jnp.zeros_like, (point.x, eq, face.pairs)))
-        change = lax.custom_root(
-            lambda change: moved(parameters, change)[0],
-            still,
-            solve=lambda _, start: start,
-            tangent_solve=lambda jacobian, rhs: _solve(jacobian, nearly_solve, rhs),
+    def solve(self, jacobian: Map, rhs: Array) -> Array:
+        """Solve with the Jacobian of `conditions`, in a way that JAX can transpose."""
+        transposed = _transpose(self._nearly_solve, rhs.shape, rhs.dtype)
+        return lax.custom_linear_solve(
+            jacobian,
+            rhs,
+            solve=functools.partial(self._refine, self._nearly_solve),
+            transpose_solve=functools.partial(self._refine, transposed),
         )
-        return moved(parameters, change)[1]
 
-    return solution
+    def _refine(self, nearly: Map, times: Map, rhs: Array) -> Array:
+        """Iterative refinement, for as long as it improves any of the parts, whose units differ."""
+        sizes = lambda v: jnp.stack([largest(part) for part in self._parts(v)])
+
+        def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            v, last, _ = carry
+            more = nearly(rhs - times(v))
+            added, size = jax.vmap(sizes)(jnp.stack([more, v]))
+            matters = added > jnp.finfo(rhs.dtype).eps ** 0.7 * size
+            return v + more, added, ~(matters & (added < _STAGNANT * last)).any()
+
+        first = jnp.zeros_like(rhs), jnp.full(3, jnp.inf, rhs.dtype), jnp.bool_(False)
+        return repeat(improve, first, until=lambda carry: carry[2], most=_MOST_REFINEMENTS)[0]
 
 
-def _solve(jacobian: Linear, nearly: Linear, rhs: _Unknowns) -> _Unknowns:
-    transposed = lambda v: jax.vjp(nearly, v)[1](v)[0]
-    return lax.custom_linear_solve(
-        jacobian,
-        rhs,
-        solve=lambda times, rhs: _refine(times, nearly, rhs),
-        transpose_solve=lambda times, rhs: _refine(times, transposed, rhs),
-    )
-
-
-def _refine(times: Linear, nearly: Linear, rhs: _Unknowns) -> _Unknowns:
-    """Solve by iterative refinement with an approximate inverse."""
-    eps = jnp.finfo(rhs.x.dtype).eps
-
-    def improve(carry: tuple[_Unknowns, Array]) -> tuple[_Unknowns, Array]:
-        more = nearly(jax.tree.map(jnp.subtract, rhs, times(carry[0])))
-        better = jax.tree.map(jnp.add, carry[0], more)
-        size = lambda v: largest(jnp.concatenate(v))
-        return better, ~(size(more) > eps**0.7 * size(better))
-
-    first = jax.tree.map(jnp.zeros_like, rhs), jnp.bool_(False)
-    return repeat(improve, first, until=lambda carry: carry[1], most=_MOST_REFINEMENTS)[0]
+def _transpose(linear: Map, shape: tuple[int, ...], dtype: Any) -> Map:
+    return lambda v: jax.vjp(linear, jnp.zeros(shape, dtype))[1](v)[0]

@@ -12,12 +12,16 @@ def has_degree(function: Function, x: Array, degree: int) -> bool:
     """Whether the code proves that the derivative of this order is the same everywhere."""
     for _ in range(degree):
         function = _slope(function)
-    try:
-        # `vmap` refuses to leave out the batch axis of a result that depends on the input.
-        jax.eval_shape(jax.vmap(function, out_axes=None), x[None])
-    except (ValueError, NotImplementedError):
-        return False
-    return True
+    # Under `vmap`, a result gains a batch axis only if it depends on the input.
+    watch, batched = jax.custom_batching.custom_vmap(lambda v: v), []
+
+    @watch.def_vmap
+    def _(size: int, is_batched: list[bool], v: Array) -> tuple[Array, bool]:
+        batched.extend(is_batched)
+        return v, is_batched[0]
+
+    jax.eval_shape(jax.vmap(lambda x: watch(function(x))), x[None])
+    return not any(batched)
 
 
 def is_curved(function: Function, x: Array) -> Array:

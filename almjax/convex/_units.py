@@ -17,7 +17,7 @@ def variable_units(slopes: Array, constants: Array, binding: Array) -> Array:
     sizes = jnp.where(sizes > _DUST * peaks, sizes, 0)
     units = _balance(sizes)
     # The solution lies beyond every row that excludes 0. Failing those, the nearest row is a guide.
-    distances = finite(sizes[:, -1] / (sizes[:, :-1] * units).max(axis=1))
+    distances = finite(sizes[:, -1] / (sizes[:, :-1] * units[None]).max(axis=1))
     nearest = finite(jnp.min(distances, where=distances > 0, initial=jnp.inf))
     length = jnp.maximum(largest(jnp.where(binding, distances, 0)), nearest)
     return _power_of_two(units * jnp.where(length > 0, length, 1))

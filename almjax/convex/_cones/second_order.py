@@ -133,7 +133,7 @@ def _radius(v: Array) -> Array:
     return v[-1:]
 
 
-def _join(v: Array, radius: Array) -> Array:
+def _join(v: Array, radius: Array | int) -> Array:
     """v with another radius."""
     return jnp.where(_index(v) == len(v) - 1, radius, v)
 

@@ -1,0 +1,135 @@
+"""Derivatives of solutions, against closed forms and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from quick import quick_jit
+
+from almjax.convex import Exponential, Nonnegative, SecondOrder, Semidefinite, barrier, conic
+
+CONES = Nonnegative(), SecondOrder(), Semidefinite(), Exponential()
+
+
+def blocks(v):
+    return v[:3], v[3:12].reshape(3, 3), v[12:21].reshape(3, 3), v[21:].reshape(4, 3)
+
+
+def flat(tree):
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def project(v):
+    f = lambda x: jnp.sum((x - v) ** 2) / 2
+    sol = conic(f, None, jnp.zeros_like(v), cones=CONES, ineq=blocks)
+    return sol.x, sol.fun, flat(sol.multipliers.ineq)
+
+
+def exact_projection(v):
+    """For the points of `target`, whose cones lie inside, opposite, and beside their own."""
+    orthant, (inside, _, beside), matrix, exponential = blocks(v)
+    norm = jnp.linalg.norm(beside[:2])
+    beside = (norm + beside[2]) / 2 * jnp.append(beside[:2] / norm, 1)
+    values, vectors = jnp.linalg.eigh((matrix + matrix.T) / 2)
+    matrix = vectors * jnp.maximum(values, 0) @ vectors.T
+
+    # On the curved boundary, the point is its shadow on the nearest ray (t, 1, exp t).
+    ray = lambda t: jnp.stack([t, 1, jnp.exp(t)])
+    slope = jax.grad(lambda t: exponential[3] @ ray(t) / jnp.linalg.norm(ray(t)))
+    t = jax.lax.fori_loop(0, 8, lambda _, t: t - slope(t) / jax.grad(slope)(t), 0.0)
+    curved = ray(t) * (exponential[3] @ ray(t)) / (ray(t) @ ray(t))
+    exponential = exponential[0], jnp.zeros(3), exponential[2] * jnp.array([1, 0, 1]), curved
+    x = flat((jnp.maximum(orthant, 0), inside, jnp.zeros(3), beside, matrix, exponential))
+    return x, jnp.sum((x - v) ** 2) / 2, x - v
+
+
+def target(seed):
+    second_order = [0.3, 0.2, 1], [0.2, 0.1, -1], [1, -1, 0.4]
+    matrix = [1, 0.5, 0], [0.2, -1, 0.3], [0, 0.6, 0.5]
+    exponential = [-1, 1, 2], [1, -1, -2], [-1, -1, 1], [1, 0.2, 0.3]
+    v = np.hstack([1, -1, 0.3, *second_order, *matrix, *exponential])
+    return v + 0.03 * np.random.default_rng(seed).normal(size=v.shape)
+
+
+exact_jacobians = quick_jit(jax.jacfwd(exact_projection))
+
+
+@pytest.mark.parametrize(
+    "mode, dtype, tolerance", [(jax.jacfwd, np.float64, 1e-5), (jax.jacrev, np.float32, 5e-3)]
+)
+def test_projection_onto_every_cone(mode, dtype, tolerance):
+    jacobians = quick_jit(mode(project))
+    for v in map(target, range(5)):
+        for actual, expected in zip(jacobians(v.astype(dtype)), exact_jacobians(v), strict=True):
+            assert actual.dtype == dtype
+            assert_allclose(actual, expected, atol=tolerance)
+
+
+def test_second_derivative_on_every_cone():
+    v, direction = target(0), np.random.default_rng(1).normal(size=33)
+    along = lambda function: lambda v: jax.jvp(function, (v,), (direction,))[1]
+    actual, expected = (quick_jit(along(along(p)))(v) for p in (project, exact_projection))
+    assert_allclose(flat(actual), flat(expected), atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["barrier", "conic"])
+def test_curved_problem_against_finite_differences(method):
+    def outputs(theta):
+        cost, row, radius = theta[:4], theta[4:8], theta[8]
+        f = lambda x, cost: jnp.exp(x).sum() + cost @ x
+        c = lambda x, cost: jnp.stack([row @ x - 0.1, 2 * row @ x - 0.2])  # One row is redundant.
+        g = lambda x, cost: (radius - x @ x, x[0] + 0.3 * radius, 5 - x[1])
+        if method == "barrier":
+            sol = barrier(f, c, jnp.zeros(4), (cost,), ineq=g, tol=1e-11)
+        else:
+            sol = conic(f, c, jnp.zeros(4), (cost,), cones=Nonnegative(), ineq=g, tol=1e-11)
+        return flat((sol.x, sol.fun, sol.multipliers.eq @ jnp.array([1, 2]), sol.multipliers.ineq))
+
+    both = quick_jit(lambda theta: jax.jacrev(lambda t: (outputs(t),) * 2, has_aux=True)(theta))
+    theta = np.array([4, -3, 2, -1, 1, 1, 2, -1, 1.0])
+    jacobian, values = both(theta)
+    assert (values[-3:-1] > 0.1).all()  # The ball and the first bound are active.
+    differences = [(both(theta + h)[1] - both(theta - h)[1]) / 2e-4 for h in 1e-4 * np.eye(9)]
+    assert_allclose(jacobian.T, differences, atol=1e-5)
+
+
+@quick_jit
+def simplex_gradients(points, totals, weights):
+    """Of each member's own loss, and of their sum in a scale that they share."""
+
+    def losses(points, scale):
+        def member(v, total):
+            f, c = lambda x: jnp.sum((x - scale * v) ** 2), lambda x: x.sum() - total
+            return conic(f, c, jnp.zeros_like(v), cones=Nonnegative())
+
+        sol = jax.vmap(member)(points, totals)
+        return jnp.sum(sol.x * weights), sol.success
+
+    return jax.grad(losses, (0, 1), has_aux=True)(points, np.float32(1))
+
+
+def simplex_case(margin):
+    """Points whose projections have a bound that is active, and one inactive, by this margin."""
+    rng = np.random.default_rng(0)
+    points = np.tile([0.6, 0.4 - margin, margin, -margin, -1], (50, 1)) + rng.normal(size=(50, 1))
+    weights, free = rng.normal(size=(50, 5)), np.arange(5) < (3 if margin else 4)
+    expected = free * (weights - weights[:, free].mean(axis=1, keepdims=True))
+    return points.astype(np.float32), np.ones(50, np.float32), weights.astype(np.float32), expected
+
+
+@pytest.mark.parametrize("margin", [0.2, 0.005, 0.0])  # A weakly active bound counts as inactive.
+def test_nearly_active_bounds_in_float32(margin):
+    points, totals, weights, expected = simplex_case(margin)
+    (gradients, _), success = simplex_gradients(points, totals, weights)
+    assert success.all()
+    assert_allclose(gradients, expected, atol=1e-3)
+
+
+def test_a_failed_member_is_a_constant():
+    points, totals, weights, expected = simplex_case(0.2)
+    totals[0], points[1], totals[2] = -1, np.nan, np.inf
+    (gradients, shared), success = simplex_gradients(points, totals, weights)
+    assert not success[:3].any() and not gradients[:3].any()
+    assert_allclose(gradients[3:], expected[3:], atol=1e-3)
+    assert_allclose(shared, np.sum(expected[3:] * points[3:]), atol=1e-2)
