@@ -1,9 +1,10 @@
-"""Time `almjax.convex.conic` beside Clarabel on one core, on a problem for each cone.
+"""Time `almjax.convex.conic` beside Clarabel on one core, on single problems and on batches.
 
 Both solve to 1e-8. Clarabel's time is the one it reports, without CVXPY's modelling. almjax's is
-that of a compiled call; the first call, which compiles, is shown apart.
+that of a compiled call; the first call, which compiles, is shown apart. For a batch, Clarabel is
+called directly in a loop, on sparse matrices that are built before the clock starts.
 
-    python benchmarks/conic.py [--size 20]
+    python benchmarks/conic.py [--size 20] [--batch 1000] [--only single|batch]
 """
 
 import argparse
@@ -13,12 +14,13 @@ import time
 if hasattr(os, "sched_setaffinity"):  # Before any library starts its threads.
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
+import clarabel
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 
-from almjax import Status
 from almjax.convex import Exponential, Nonnegative, SecondOrder, Semidefinite, conic
 
 # Each problem gives (data, a function of the data that solves it, the same problem for CVXPY).
@@ -35,17 +37,22 @@ def linear_program(rng, n):
     return (q, A, b), solve, cp.Problem(cp.Minimize(q @ x), [A @ x == b, x >= 0])
 
 
+def random_socp(rng, variables, cones, size):
+    q, A = rng.normal(size=variables), rng.normal(size=(cones, size, variables))
+    return q, A, np.column_stack([0.1 * rng.normal(size=(cones, size - 1)), np.ones(cones)])
+
+
+def solve_socp(q, A, b):
+    g = lambda x: A @ x + b
+    return conic(lambda x: q @ x, None, jnp.ones_like(q), cones=SecondOrder(), ineq=g)
+
+
 def second_order_program(rng, n):
-    q, A = rng.normal(size=2 * n), rng.normal(size=(2 * n, 5, 2 * n))
-    b = np.column_stack([0.1 * rng.normal(size=(2 * n, 4)), np.ones(2 * n)])
-
-    def solve(q, A, b):
-        g = lambda x: A @ x + b
-        return conic(lambda x: q @ x, None, jnp.ones(2 * n), cones=SecondOrder(), ineq=g)
-
+    q, A, b = random_socp(rng, 2 * n, 2 * n, 5)
     x = cp.Variable(2 * n)
     rows = [Ai @ x + bi for Ai, bi in zip(A, b, strict=True)]
-    return (q, A, b), solve, cp.Problem(cp.Minimize(q @ x), [cp.SOC(s[-1], s[:-1]) for s in rows])
+    constraints = [cp.SOC(s[-1], s[:-1]) for s in rows]
+    return (q, A, b), solve_socp, cp.Problem(cp.Minimize(q @ x), constraints)
 
 
 def cut_weights(rng, n):
@@ -131,6 +138,7 @@ PROBLEMS = [
     entropy_as_objective,
     all_four_cones,
 ]
+BATCHES = [(4, 6, 3), (10, 10, 4), (20, 15, 5)]  # Variables, cones, and the size of each.
 
 
 def timed(solve, data):
@@ -144,27 +152,83 @@ def clarabel_time(problem):
     return problem.solver_stats.solve_time
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--size", type=int, default=20)
-    parser.add_argument("--repeats", type=int, default=5)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+def clarabel_loop(members):
+    """A function that solves them all, and returns its time and Clarabel's solutions."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
 
+    def arguments(q, A, b):
+        (cones, size, n), radius_first = A.shape, lambda v: np.roll(v, 1, axis=1)
+        rows, kinds = -radius_first(A).reshape(-1, n), [clarabel.SecondOrderConeT(size)] * cones
+        return sp.csc_matrix((n, n)), q, sp.csc_matrix(rows), radius_first(b).ravel(), kinds
+
+    prepared = [arguments(*member) for member in members]
+
+    def loop():
+        start = time.perf_counter()
+        solutions = [clarabel.DefaultSolver(*each, settings).solve() for each in prepared]
+        return time.perf_counter() - start, solutions
+
+    return loop
+
+
+def print_header(columns):
+    print(f"\n| {' | '.join(columns)} |\n" + "|---" * len(columns) + "|")
+
+
+def single_problems(size, repeats):
     columns = "Problem, Variables, Status, Steps, ms, First call (s), Clarabel steps, Clarabel ms"
-    print(f"| {columns.replace(',', ' |')} | Objectives differ by |\n" + "|---" * 9 + "|")
+    print_header([*columns.split(", "), "Objectives differ by"])
     for build in PROBLEMS:
-        data, solve, problem = build(np.random.default_rng(0), options.size)
+        data, solve, problem = build(np.random.default_rng(0), size)
         solve, data = jax.jit(solve), jax.device_put(data)
         first, sol = timed(solve, data)
-        ours = min(timed(solve, data)[0] for _ in range(options.repeats))
-        theirs = min(clarabel_time(problem) for _ in range(options.repeats))
+        ours = min(timed(solve, data)[0] for _ in range(repeats))
+        theirs = min(clarabel_time(problem) for _ in range(repeats))
         difference = abs(sol.fun - problem.value) / max(1, abs(problem.value))
         print(
-            f"| {build.__name__.replace('_', ' ')} | {sol.x.size} | {Status(int(sol.status)).name} "
+            f"| {build.__name__.replace('_', ' ')} | {sol.x.size} | {sol.status_name} "
             f"| {sol.steps} | {1e3 * ours:.1f} | {first:.1f} | {problem.solver_stats.num_iters} "
             f"| {1e3 * theirs:.1f} | {difference:.0e} |"
         )
+
+
+def batches(count, repeats):
+    columns = "Variables, Cones, Solved, Steps, µs each, First call (s), Clarabel solved"
+    columns += ", Clarabel steps, Clarabel µs, Speed-up, Objectives differ by"
+    print_header(columns.split(", "))
+    for variables, cones, size in BATCHES:
+        rng = np.random.default_rng(0)
+        members = [random_socp(rng, variables, cones, size) for _ in range(count)]
+        data = jax.device_put([np.stack(part) for part in zip(*members, strict=True)])
+        solve, loop = jax.jit(jax.vmap(solve_socp)), clarabel_loop(members)
+        (first, sol), (_, peers) = timed(solve, data), loop()
+        ours, theirs = np.min([(timed(solve, data)[0], loop()[0]) for _ in range(repeats)], axis=0)
+
+        # A few random members are unbounded, and neither solver counts them as solved.
+        solved = np.array([str(peer.status) == "Solved" for peer in peers])
+        values = np.array([peer.obj_val for peer in peers])
+        difference = (abs(sol.fun - values) / np.maximum(1, abs(values)))[solved & sol.success]
+        print(
+            f"| {variables} | {cones} of size {size} | {sol.success.sum()} "
+            f"| {sol.steps.mean():.1f} | {1e6 * ours / count:.0f} | {first:.1f} | {solved.sum()} "
+            f"| {np.mean([peer.iterations for peer in peers]):.1f} | {1e6 * theirs / count:.0f} "
+            f"| {theirs / ours:.1f} | {difference.max():.0e} |"
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--size", type=int, default=20)
+    parser.add_argument("--batch", type=int, default=1000)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--only", choices=["single", "batch"])
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    if options.only != "batch":
+        single_problems(options.size, options.repeats)
+    if options.only != "single":
+        batches(options.batch, options.repeats)
 
 
 if __name__ == "__main__":

@@ -63,6 +63,9 @@ def descent_ray(problem: Problem, ray: Array, tol: Array) -> Proof:
         stiffest, relative = peaks(jnp.diag(sizes), jnp.where(bend == 0, 0, bend / sizes.sum(1)))
         falls &= curvature <= ROUNDING * eps * (terms + length**2 * stiffest)
         falls &= relative <= _MARGIN * eps**0.5 * length
+        # By its derivatives alone, an f such as |x| passes for a quadratic.
+        kink = jax.grad(problem.f)(ray / eps) - at.gradient - bend / eps
+        falls &= (abs(kink) <= eps**0.5 * (abs(at.gradient) + sizes @ abs(ray) / eps)).all()
 
     slopes = abs(at.jacobian)
     own, reach = share * (slopes @ abs(ray)), length * cone.pooled(slopes.sum(axis=1))

@@ -47,7 +47,7 @@ def factor_equalities(matrix: Array, offset: Array, symmetries: int) -> Equaliti
     p, n = matrix.shape
     if not p:
         return Equalities(
-            matrix, offset, matrix.T, jnp.eye(n, dtype=matrix.dtype), (n,), np.int32(0)
+            matrix, offset, matrix.T, jnp.eye(n, dtype=matrix.dtype), (n,), jnp.int32(0)
         )
     norms = _row_norms(matrix)
     u, sigma, vt = jnp.linalg.svd(finite(matrix / norms[:, None]), full_matrices=p < n)

@@ -61,7 +61,8 @@ def factor(scale: Map, reduced: Array, root: Array, equalities: Equalities) -> S
         return jnp.pad(orthogonal, (rest, (0, 0))), jnp.pad(upper, rest) + unused
 
     branches = [functools.partial(leading, width) for width in equalities.widths]
-    return System(*lax.switch(equalities.narrowest, branches), root, equalities)
+    orthogonal, upper = lax.switch(equalities.narrowest, branches)
+    return System(orthogonal, upper, root, equalities)
 
 
 def _orthogonalise(scaled: Array, root: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The problem as the methods see it: in scaled variables, with its equalities factored."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +77,7 @@ class Problem(NamedTuple):
 
     def unless(self, ignored: Array) -> "Problem":
         """The problem with f = 0 if `ignored`, even where f and its derivatives are NaN."""
-        keep = lambda v: None if v is None else jnp.where(ignored, 0, v)
+        keep: Callable[[Any], Any] = lambda v: None if v is None else jnp.where(ignored, 0, v)
         f = lambda x: keep(self.f(jnp.where(ignored, lax.stop_gradient(x), x)))
         at = self.origin
         origin = at and at._replace(gradient=keep(at.gradient), hessian=keep(at.hessian))

@@ -16,7 +16,7 @@ def has_degree(function: Function, x: Array, degree: int) -> bool:
     watch, batched = jax.custom_batching.custom_vmap(lambda v: v), []
 
     @watch.def_vmap
-    def _(size: int, is_batched: list[bool], v: Array) -> tuple[Array, bool]:
+    def note(size: int, is_batched: list[bool], v: Array) -> tuple[Array, bool]:
         batched.extend(is_batched)
         return v, is_batched[0]
 

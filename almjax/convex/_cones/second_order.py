@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ..._core.record import record
 from .interface import Cone, Face, Scaling, Shape, eigenvalue_pairs
+from .nonnegative import Nonnegative
 
 
 @record
@@ -79,6 +80,8 @@ class SecondOrder(Cone):
         )
 
     def _face(self, s: Array, z: Array, sizes: Array) -> Face:
+        if s.shape[-1] == 1:
+            return Nonnegative()._face(s, z, sizes)
         s, z = _enter(s), _enter(z)
         # Both have the eigenvectors (±outward, 1)/√2. The larger of ‖u‖/r shows them best.
         outward = _join(s / _radius(s) - z / _radius(z), 0)

@@ -21,6 +21,7 @@ _NEARLY_SOLVED = 1e3  # and remove residuals of this many tolerances.
 _MOST_FINISHES = 4  # More fail only where the feasible set has no interior, and so no centre.
 # Steps without progress before giving up. Eight take a healthy solve through all its digits.
 BRIEF, PATIENT = 8, 30
+_PROGRESS = 0.9  # A step that leaves more of the least error than this is only creeping.
 
 
 class Goal(NamedTuple):
@@ -35,7 +36,7 @@ class Review(NamedTuple):
     verdict: Array  # On `best`, or RUNNING.
     status: Array  # Set once the verdict is final, or there is no hope of one.
     error: Array  # The least so far.
-    futile: Array  # Reviews in a row that found no better point.
+    futile: Array  # Reviews in a row that showed no progress.
     finish: Array  # For the next step: see `predict_and_correct`.
     finishes: Array
 
@@ -56,7 +57,8 @@ def review(problem: Problem, goal: Goal, last: Review, moved: Move, settled: Arr
         unbounded = Proof(ray, ray)
         found = problem.cone.contains(at.rows - point.s / 2) | (passes & (error.gap <= 1))
     else:
-        unbounded, found = descent_ray(problem, point.x - goal.anchor, strict), error.inside
+        unbounded = descent_ray(problem, point.x - goal.anchor, strict)
+        found = error.inside
 
     finished = (moved.centred & error.inside) | (last.finishes >= _MOST_FINISHES)
     status = first_status(
@@ -75,8 +77,9 @@ def review(problem: Problem, goal: Goal, last: Review, moved: Move, settled: Arr
 
     # Far from the end, a curved problem can make progress that the error does not show.
     counts = (verdict != RUNNING) | (error.gap <= 1) | (problem.origin is not None)
+    progress = error.promised < _PROGRESS * last.error
     futile = jnp.where(counts, last.futile + 1, last.futile)
-    futile = jnp.where(better | (verdict != last.verdict), 0, futile)
+    futile = jnp.where(progress | (verdict != last.verdict), 0, futile)
     hopeless = (status == RUNNING) & (futile > jnp.where(verdict == RUNNING, PATIENT, BRIEF))
     finish, finishes = _finish(problem, last, moved, error)
     return Review(
