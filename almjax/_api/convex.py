@@ -45,7 +45,8 @@ def barrier(
 
     Newton's method minimises t f(x) − Σ log gᵢ(x) over c(x) = 0 for a rising t. With m rows in g,
     each minimiser is within m/t of optimal. If `x0` is not strictly feasible, phase I first finds
-    a point that is, or proves the problem infeasible. The solve cannot be differentiated.
+    a point that is, or proves the problem infeasible. `conic` solves the same problems in fewer
+    steps. The solution is differentiable in `args` and in what the functions close over.
 
     Args:
         f: The objective, `f(x, *args)`. Convex and twice differentiable where g(x) > 0.
@@ -63,7 +64,18 @@ def barrier(
         A `Solution` with the multipliers and the gap. A failure is a status, never an exception.
     """
     check_callable("ineq", ineq)
-    return _solve(barrier_method, f, c, x0, args, Nonnegative(), ineq, tol, max_steps, warm_start)
+    return _solve(
+        barrier_method,
+        f,
+        c,
+        x0,
+        args,
+        cones=Nonnegative(),
+        ineq=ineq,
+        tol=tol,
+        max_steps=max_steps,
+        warm_start=warm_start,
+    )
 
 
 def conic(
@@ -80,8 +92,18 @@ def conic(
 ) -> Solution:
     """Minimise a convex f(x) subject to affine c(x) = 0 and g(x) in a product of cones.
 
-    This is `barrier` with each cone's generalised logarithm ψ in the place of log, so the gap on
-    the central path is θ/t, where θ sums the cones' degrees. The solve cannot be differentiated.
+    A primal-dual predictor-corrector method finds a solution and its dual, or a proof that the
+    problem is infeasible or unbounded. The solution is differentiable in `args` and in what the
+    functions close over.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from almjax import convex
+        >>> in_disc = lambda x: jnp.append(x, 5)
+        >>> cost = lambda x: 3 * x[0] + 4 * x[1]
+        >>> sol = convex.conic(cost, None, [0, 0], cones=convex.SecondOrder(), ineq=in_disc)
+        >>> print(sol.x.round(2))
+        [-3. -4.]
 
     Args:
         f: The objective, `f(x, *args)`. Convex and twice differentiable inside the cones.
@@ -93,13 +115,24 @@ def conic(
             `Nonnegative`. The default is x itself.
         tol: The relative tolerance on the gap and the residuals. The default is 1e-8 in float64
             and 1e-5 in float32.
-        max_steps: The most Newton steps, in both phases together.
-        warm_start: An earlier solution, whose multipliers set the first t. Pass its `x` as `x0`.
+        max_steps: The most steps in all. Each is one factorisation.
+        warm_start: An earlier solution, whose multipliers are reused. Pass its `x` as `x0`.
 
     Returns:
         A `Solution` with the multipliers and the gap. A failure is a status, never an exception.
     """
-    return _solve(primal_dual, f, c, x0, args, cones, ineq, tol, max_steps, warm_start)
+    return _solve(
+        primal_dual,
+        f,
+        c,
+        x0,
+        args,
+        cones=cones,
+        ineq=ineq,
+        tol=tol,
+        max_steps=max_steps,
+        warm_start=warm_start,
+    )
 
 
 def _solve(
@@ -108,6 +141,7 @@ def _solve(
     c: Function | None,
     x0: PyTree,
     args: Any,
+    *,
     cones: PyTree,
     ineq: Function | None,
     tol: Any,
@@ -146,7 +180,8 @@ def _answer(
     max_steps: Any,
 ) -> Solution:
     variables, seen = Layout.of(x0), working_dtype(x0)
-    eq, ineq = functions.rows[0], functions.rows[1] if functions.ineq else variables
+    eq, ineq = functions.rows
+    ineq = ineq if functions.ineq else variables
     dtype, cone = functions.dtype(seen), Product(cones, ineq.shapes)
     parameters, skeleton = split(functions)
 

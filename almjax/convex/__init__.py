@@ -1,4 +1,4 @@
-"""The barrier method for convex and conic problems, with a duality gap as its certificate."""
+"""Interior-point methods for convex and conic problems, with certificates and derivatives."""
 
 from .._api.convex import barrier, conic
 from ._cones import Exponential, Nonnegative, SecondOrder, Semidefinite

@@ -38,14 +38,15 @@ class Solution(Outcome):
     """The result of `barrier` or `conic`. A pytree.
 
     Attributes:
-        x: The solution, shaped like `x0`. After a failure, the last finite point.
+        x: The solution, shaped like `x0`. After a failure, the best finite point; for an
+            unbounded problem, one that lies along a direction of descent from the start.
         fun: f(x).
         multipliers: The dual variables `eq` and `ineq`. If the problem is infeasible they prove
             it: λᵀc + μᵀg is negative for every x.
         status: An `almjax.Status`, as an integer array.
-        steps: Newton steps in both phases.
-        gap: The duality gap μᵀg(x), which is θ/t on the central path and bounds f(x) − f*
-            but for the dual residual. Infinite if the solve did not end near that path.
+        steps: Newton steps in all, with those that seek a feasible point.
+        gap: The duality gap μᵀg(x), which bounds f(x) − f* but for the dual residual. Infinite
+            if the solve failed without a feasible x and multipliers to go with it.
         primal_residual: The largest violation of a constraint, or a bound on it.
         dual_residual: The largest entry of ∇ₓL.
         strictly_feasible: Whether x is in the interior of the cones. A solve can succeed without

@@ -20,7 +20,7 @@ TARGET = 2.0, 1.0, -1.0
 
 
 @pytest.fixture(scope="module", params=METHODS)
-def nearest(request):
+def nearest(request, warm_start_with):
     """The point of a clipped ball that is nearest to a target."""
 
     @quick_jit
@@ -29,7 +29,9 @@ def nearest(request):
         g = lambda x, target: {"ball": size - x @ x, "wall": 1.5 - jnp.exp(x[0])}
         return METHODS[request.param](f, None, x0, (target,), ineq=g, **options)
 
-    def solve(x0=0.0, target=TARGET, size=1.0, sign=1.0, offset=0.0, **changes):
+    def solve(x0=0.0, target=TARGET, size=1.0, sign=1.0, offset=0.0, warm_start=None, **changes):
+        cold = {"ball": np.float64(np.nan), "wall": np.float64(np.nan)}
+        changes["warm_start"] = warm_start_with(warm_start.multipliers.ineq if warm_start else cold)
         options = {"tol": 1e-8, "max_steps": 500} | changes
         return compiled(np.broadcast_to(x0, 3), np.array(target), size, sign, offset, **options)
 
@@ -126,11 +128,13 @@ def test_curved_equality_is_refused(logarithmic):
 
 
 def test_entropy_with_tiny_probabilities_in_float32():
+    @quick_jit
     def gibbs(cost):
         f = lambda p: p @ jnp.log(p) + cost @ p
         return conic(f, lambda p: p.sum() - 1, jnp.zeros_like(cost), cones=Nonnegative())
 
     costs = 8 * np.random.default_rng(0).normal(size=(20, 8)).astype(np.float32)
-    sol = quick_jit(jax.vmap(gibbs))(costs)
-    assert sol.success.all() and sol.strictly_feasible.all()
-    assert_allclose(sol.x, jax.nn.softmax(-costs), atol=1e-3)
+    for cost in costs:
+        sol = gibbs(cost)
+        assert sol.success and sol.strictly_feasible
+        assert_allclose(sol.x, np.exp(-cost) / np.exp(-cost).sum(), atol=1e-3)

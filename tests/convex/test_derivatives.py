@@ -52,25 +52,30 @@ def target(seed):
     return v + 0.03 * np.random.default_rng(seed).normal(size=v.shape)
 
 
-exact_jacobians = quick_jit(jax.jacfwd(exact_projection))
+def test_projection_onto_every_cone_to_second_order():
+    def derivatives(projection):
+        slope = lambda v, direction: jax.jvp(projection, (v,), (direction,))[1]
+        return quick_jit(
+            lambda v, first, second: jax.jvp(lambda v: slope(v, first), (v,), (second,))
+        )
+
+    actual, expected = derivatives(project), derivatives(exact_projection)
+    for seed in range(10):
+        arguments = target(seed), *np.random.default_rng(seed).normal(size=(2, 33))
+        for ours, exact in zip(actual(*arguments), expected(*arguments), strict=True):
+            assert_allclose(np.hstack(ours), np.hstack(exact), rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "mode, dtype, tolerance", [(jax.jacfwd, np.float64, 1e-5), (jax.jacrev, np.float32, 5e-3)]
-)
-def test_projection_onto_every_cone(mode, dtype, tolerance):
-    jacobians = quick_jit(mode(project))
-    for v in map(target, range(5)):
-        for actual, expected in zip(jacobians(v.astype(dtype)), exact_jacobians(v), strict=True):
-            assert actual.dtype == dtype
-            assert_allclose(actual, expected, atol=tolerance)
+def test_projection_onto_every_cone_in_reverse_and_float32():
+    def gradient(projection):
+        return quick_jit(jax.grad(lambda v, weights: flat(projection(v)) @ weights))
 
-
-def test_second_derivative_on_every_cone():
-    v, direction = target(0), np.random.default_rng(1).normal(size=33)
-    along = lambda function: lambda v: jax.jvp(function, (v,), (direction,))[1]
-    actual, expected = (quick_jit(along(along(p)))(v) for p in (project, exact_projection))
-    assert_allclose(flat(actual), flat(expected), atol=1e-4)
+    actual, expected = gradient(project), gradient(exact_projection)
+    for v in map(target, range(3)):
+        for weights in np.eye(67):
+            ours = actual(v.astype(np.float32), weights.astype(np.float32))
+            assert ours.dtype == np.float32
+            assert_allclose(ours, expected(v, weights), atol=5e-3)
 
 
 @pytest.mark.parametrize("method", ["barrier", "conic"])

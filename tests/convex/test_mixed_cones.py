@@ -16,6 +16,7 @@ from almjax.convex import Exponential, Nonnegative, SecondOrder, Semidefinite, c
 CONES = Nonnegative(), SecondOrder(), Semidefinite(), Exponential()
 CONE_SIZES = [1] * 8 + [4, 4, 9, 3, 3]
 ROWS, VARIABLES, EQUALITIES = sum(CONE_SIZES), 14, 3
+ORIGIN = np.zeros(VARIABLES)
 SEEDS = range(20)
 
 
@@ -37,13 +38,21 @@ def blocks(s):
     return s[:8], s[8:16].reshape(2, 4), s[16:25].reshape(3, 3), s[25:].reshape(2, 3)
 
 
-def solve_program(p, warm_start=None):
-    x0 = jnp.zeros_like(p.q) if warm_start is None else warm_start.x
+def solve_program(p, x0, warm_start=None):
     c, g = lambda x: p.A @ x - p.b, lambda x: blocks(p.G @ x + p.h)
     return conic(p.objective, c, x0, cones=CONES, ineq=g, warm_start=warm_start)
 
 
-solve = quick_jit(solve_program)
+@pytest.fixture(scope="module")
+def solve(warm_start_with):
+    compiled = quick_jit(solve_program)
+
+    def solve(p, earlier=None, x0=ORIGIN):
+        if earlier is None:
+            return compiled(p, x0, warm_start_with(blocks(np.full(ROWS, np.nan))))
+        return compiled(p, earlier.x, warm_start_with(earlier.multipliers.ineq))
+
+    return solve
 
 
 def complementary_pair(rng, weak=0.0):
@@ -130,7 +139,7 @@ SOLVABLE += ["linear sparse weak redundant padded"]
 
 
 @pytest.mark.parametrize("kind", SOLVABLE)
-def test_solution_and_its_dual(kind):
+def test_solution_and_its_dual(solve, kind):
     for seed in SEEDS:
         p, optimum = random_program(seed, kind)
         sol = solve(p)
@@ -143,7 +152,7 @@ def test_solution_and_its_dual(kind):
 
 
 @pytest.mark.parametrize("kind", SOLVABLE)
-def test_units_do_not_matter(kind):
+def test_units_do_not_matter(solve, kind):
     for seed in SEEDS:
         p, optimum = random_program(seed, kind)
         scaled, units = in_other_units(p, seed, decades=8)
@@ -152,7 +161,7 @@ def test_units_do_not_matter(kind):
         assert_solves(np.asarray(sol.x) * units, p, optimum, 1e-6)
 
 
-def test_steps_and_objective_beside_clarabel():
+def test_steps_and_objective_beside_clarabel(solve):
     ours = theirs = 0
     for seed in SEEDS:
         (p, _), x = random_program(seed), cp.Variable(VARIABLES)
@@ -168,7 +177,7 @@ def test_steps_and_objective_beside_clarabel():
 
 
 @pytest.mark.parametrize("kind", ["", "linear", "barely", "linear unbounded"])
-def test_infeasibility_comes_with_a_proof(kind):
+def test_infeasibility_comes_with_a_proof(solve, kind):
     for seed in SEEDS:
         p, _ = random_program(seed, kind + " infeasible")
         sol = solve(p)
@@ -179,17 +188,18 @@ def test_infeasibility_comes_with_a_proof(kind):
 
 
 @pytest.mark.parametrize("kind", ["", "linear"])
-def test_unboundedness_comes_with_a_ray(kind):
+def test_unboundedness_comes_with_a_ray(solve, kind):
     for seed in SEEDS:
         p, _ = random_program(seed, kind + " unbounded")
-        sol = solve(p)
+        x0 = np.linalg.lstsq(p.A, p.b)[0]
+        sol = solve(p, x0=x0)
         assert sol.status == solve(in_other_units(p, seed, 8)[0]).status == Status.UNBOUNDED
-        ray = np.asarray(sol.x / abs(sol.x).max())
-        assert p.q @ ray < 0 and ray @ p.P @ ray < 1e-12 and abs(p.A @ ray).max() < 1e-6
+        ray = np.asarray((sol.x - x0) / abs(sol.x - x0).max())
+        assert p.q @ ray < 0 and ray @ p.P @ ray < 1e-12 and abs(p.A @ ray).max() < 1e-9
         assert depth(p.G @ ray) > -1e-6
 
 
-def test_warm_start():
+def test_warm_start(solve):
     saved = 0
     for seed in SEEDS:
         p, optimum = random_program(seed)
@@ -213,7 +223,7 @@ def test_float32_batch_keeps_bad_members_apart():
     bad = [random_program(0, kind)[0] for kind in ("infeasible", "linear unbounded")]
     bad.append(scaled[0]._replace(q=scaled[0].q * np.nan))
     batch = jax.tree.map(lambda *parts: np.stack(parts).astype(np.float32), *scaled, *bad)
-    sol = quick_jit(jax.vmap(solve_program))(batch)
+    sol = quick_jit(jax.vmap(solve_program))(batch, np.zeros_like(batch.q))
     assert sol.x.dtype == sol.gap.dtype == jnp.float32 and np.isfinite(sol.x).all()
     assert list(sol.status_name) == ["SUCCESS"] * 30 + ["INFEASIBLE", "UNBOUNDED", "NONFINITE"]
     for x, unit, (p, optimum) in zip(np.asarray(sol.x), units, good, strict=False):

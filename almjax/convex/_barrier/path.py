@@ -114,14 +114,6 @@ def follow_path(
         return Path(moved, point, centred, weights, idle, passed, path.steps + going, status)
 
     x, nothing = weights.anchor, jnp.zeros_like(relaxation)
-    first = Path(
-        x,
-        Point(x, nothing, nothing),
-        jnp.bool_(False),
-        weights,
-        0 * steps,
-        0 * steps,
-        steps,
-        status,
-    )
+    point, count = Point(x, nothing, nothing), jnp.int32(0)
+    first = Path(x, point, jnp.bool_(False), weights, count, count, steps, status)
     return iterate(advance, first)
