@@ -15,15 +15,18 @@ from jax import Array, lax
 
 from .._core.loops import repeat
 from .._core.norms import largest
-from ._cones.interface import Map
+from .._user.checks import tolerance
+from ._cones.interface import Face, Map
 from ._model import Answer, Model
-from ._newton import curvature_root, factor, proximal_diagonal
+from ._newton import System, curvature_root, factor, proximal_diagonal
 from ._optimality import Point
 from ._problem import prepare
 
 # The affine step takes away all the slack of an active pair, none of an inactive one, and half if
 # both slack and multiplier vanish. That last case counts as inactive.
 _ACTIVE = 0.6
+_TIGHT = 10  # A slack of this many tolerances may be all relaxation.
+_LEVERAGE = 0.01  # An inactive row's share in holding x falls with the gap, to far below this.
 _MOST_REFINEMENTS = 60  # Each leaves at most `_ACTIVE` of the error, and usually far less.
 _STAGNANT = 0.8  # A correction that shrinks by less than this is rounding.
 
@@ -58,14 +61,14 @@ class _Neighbourhood:
         x, s = answer.x / self.problem.units, answer.slack
 
         self.at = at = self.problem.expand(x, self.z)
-        self.face = face = cone.face(s, self.z, abs(at.jacobian) @ jnp.maximum(1, abs(x)) + abs(s))
+        sizes = abs(at.jacobian) @ jnp.maximum(1, abs(x)) + abs(s)
+        self.face = face = cone.face(s, self.z, sizes)
         self.size = x.size + self.eq.size + face.pairs.size
         mu = s @ self.z if s.size else jnp.ones((), x.dtype)
         diagonal, size = proximal_diagonal(equalities, at, Point(x, s, self.z), mu)
         root = curvature_root(at.hessian, diagonal, size, equalities)
         self.system = factor(face.root, at.reduced, root, equalities)
-        _, affine = self.system.solve(jnp.zeros_like(x), face.pairs)
-        self.active = face.pairs + affine > _ACTIVE * face.pairs
+        self.active = _active_pairs(self.system, face, cone.inward(sizes))
 
     def _parts(self, v: Array) -> list[Array]:
         return jnp.split(v, [self.answer.x.size, self.answer.x.size + self.eq.size])
@@ -118,6 +121,16 @@ class _Neighbourhood:
 
         first = jnp.zeros_like(rhs), jnp.full(3, jnp.inf, rhs.dtype), jnp.bool_(False)
         return repeat(improve, first, until=lambda carry: carry[2], most=_MOST_REFINEMENTS)[0]
+
+
+def _active_pairs(system: System, face: Face, inward: Array) -> Array:
+    """Which pairs keep their slack at 0. `inward` is as large as the terms in the slack."""
+    _, affine = system.solve(jnp.zeros_like(system.upper[0]), face.pairs)
+    vanishing = face.pairs + affine > _ACTIVE * face.pairs
+    # Rows that leave no interior, such as equal bounds, cannot give up slack to each other. They
+    # have none to speak of, and they hold x.
+    tight = face.pairs < _TIGHT * tolerance(None, inward.dtype) * face.root(inward[:, None])[:, 0]
+    return vanishing | (tight & (jnp.sum(system.orthogonal**2, axis=0) > _LEVERAGE))
 
 
 def _transpose(linear: Map, shape: tuple[int, ...], dtype: Any) -> Map:

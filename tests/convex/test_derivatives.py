@@ -138,3 +138,13 @@ def test_a_failed_member_is_a_constant():
     assert not success[:3].any() and not gradients[:3].any()
     assert_allclose(gradients[3:], expected[3:], atol=1e-3)
     assert_allclose(shared, np.sum(expected[3:] * points[3:]), atol=1e-2)
+
+
+def test_equal_bounds_hold_and_move_their_variable():
+    def clipped(theta):
+        f, g = lambda x: jnp.sum((x - theta[0]) ** 2), lambda x: (x - theta[1], theta[1:] - x)
+        return conic(f, None, jnp.zeros(2), cones=Nonnegative(), ineq=g).x
+
+    jacobian = quick_jit(jax.jacfwd(clipped))
+    for pull, second in (-1.0, [0, 1, 0]), (0.7, [1, 0, 0]), (3.0, [0, 0, 1]):
+        assert_allclose(jacobian(np.array([pull, 0.5, 2.0])), [[0, 1, 0], second], atol=1e-6)
