@@ -28,7 +28,8 @@ _ACTIVE = 0.6
 _TIGHT = 10  # A slack of this many tolerances may be all relaxation.
 _LEVERAGE = 0.01  # An inactive row's share in holding x falls with the gap, to far below this.
 _MOST_REFINEMENTS = 60  # Each leaves at most `_ACTIVE` of the error, and usually far less.
-_STAGNANT = 0.8  # A correction that shrinks by less than this is rounding.
+_STAGNANT = 0.8  # A correction that shrinks by less than this is rounding,
+_MOST_FUTILE = 3  # if that happens this often in a row.
 
 Pose = Callable[[Any], Model]
 
@@ -113,14 +114,16 @@ class _Neighbourhood:
         sizes = lambda v: jnp.stack([largest(part) for part in self._parts(v)])
 
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            v, last, _ = carry
+            v, last, futile = carry
             more = nearly(rhs - times(v))
             added, size = jax.vmap(sizes)(jnp.stack([more, v]))
             matters = added > jnp.finfo(rhs.dtype).eps ** 0.7 * size
-            return v + more, added, ~(matters & (added < _STAGNANT * last)).any()
+            futile = jnp.where((matters & (added < _STAGNANT * last)).any(), 0, futile + 1)
+            return v + more, added, jnp.where(matters.any(), futile, _MOST_FUTILE)
 
-        first = jnp.zeros_like(rhs), jnp.full(3, jnp.inf, rhs.dtype), jnp.bool_(False)
-        return repeat(improve, first, until=lambda carry: carry[2], most=_MOST_REFINEMENTS)[0]
+        first = jnp.zeros_like(rhs), jnp.full(3, jnp.inf, rhs.dtype), jnp.int32(0)
+        done = lambda carry: carry[2] >= _MOST_FUTILE
+        return repeat(improve, first, until=done, most=_MOST_REFINEMENTS)[0]
 
 
 def _active_pairs(system: System, face: Face, inward: Array) -> Array:
