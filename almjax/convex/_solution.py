@@ -1,11 +1,14 @@
 """What `barrier` and `conic` return."""
 
+from typing import Any
+
 from jax import Array
 
 from .._core.record import record
-from .._results import explain, summarise
 from .._status import Status
-from .._user.checks import PyTree
+from .._user.report import Outcome
+
+PyTree = Any
 
 _REMEDIES = {
     Status.INFEASIBLE: "Infeasible: no point satisfies the constraints. The rows with nonzero "
@@ -31,18 +34,19 @@ class Multipliers:
 
 
 @record
-class Solution:
+class Solution(Outcome):
     """The result of `barrier` or `conic`. A pytree.
 
     Attributes:
-        x: The solution, shaped like `x0`. After a failure, the last finite point.
+        x: The solution, shaped like `x0`. After a failure, the best finite point; for an
+            unbounded problem, one that lies along a direction of descent from the start.
         fun: f(x).
         multipliers: The dual variables `eq` and `ineq`. If the problem is infeasible they prove
             it: λᵀc + μᵀg is negative for every x.
         status: An `almjax.Status`, as an integer array.
-        steps: Newton steps in both phases.
-        gap: The duality gap μᵀg(x), which is θ/t on the central path and bounds f(x) − f*
-            but for the dual residual. Infinite if the solve did not end near that path.
+        steps: Newton steps in all, with those that seek a feasible point.
+        gap: The duality gap μᵀg(x), which bounds f(x) − f* but for the dual residual. Infinite
+            if the solve failed without a feasible x and multipliers to go with it.
         primal_residual: The largest violation of a constraint, or a bound on it.
         dual_residual: The largest entry of ∇ₓL.
         strictly_feasible: Whether x is in the interior of the cones. A solve can succeed without
@@ -59,15 +63,11 @@ class Solution:
     dual_residual: Array
     strictly_feasible: Array
 
-    @property
-    def success(self) -> Array:
-        """Whether the gap and both residuals are within the tolerance."""
-        return self.status == Status.SUCCESS
+    _remedies = _REMEDIES
 
-    @property
-    def message(self) -> str:
-        """Why the solve stopped, and what to try. Not available under `jit`."""
-        return explain(self.status, self.gap.dtype, _REMEDIES)
+    def _precision(self) -> Any:
+        return self.gap.dtype
 
-    def __repr__(self) -> str:
-        return summarise(self)
+    def _figures(self) -> dict[str, Any]:
+        residuals = f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}"
+        return {"fun": f"{self.fun:.8g}", "gap": f"{self.gap:.1e}", "residuals": residuals}
