@@ -1,4 +1,4 @@
-"""The loop: a round of steps, then the tests, then perhaps a new ρ."""
+"""The loop: a round of steps, then the tests, then a new ρ or an extrapolation."""
 
 from typing import NamedTuple
 
@@ -7,90 +7,186 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.loops import iterate, select
-from .._results import finite, largest
+from .._core.norms import finite
 from .._status import RUNNING, Status, first_status
-from ._optimality import Residual, dual_residual, is_infeasible, is_unbounded, primal_residual
+from ._anderson import Memory
+from ._branching import when
+from ._equilibration import equilibrate
+from ._optimality import Criterion
+from ._parts import Parts, each
 from ._penalty import Penalty, adapt
+from ._rounds import Rounds
 from ._splitting import Iterate, Splitting
-from ._term import Point
+from ._verdict import conclude, review
 
 _ROUND = 10  # Steps between tests.
+_EPOCH_GROWTH = 4  # Curvature is measured again whenever the steps have grown by this factor.
 
 
-class Settings(NamedTuple):
+class Controls(NamedTuple):
+    """What steers the search, and has no bearing on the solution's derivative."""
+
+    start: Parts
+    floors: Parts
+    rho: Array
+    has_rho: Array
     relaxation: Array
-    adaptive: bool
     tol: Array
     max_steps: Array
 
 
-class State(NamedTuple):
+class Answer(NamedTuple):
+    values: Parts
+    slopes: tuple[Array, Array]
+    floors: Parts
+    status: Array
+    steps: Array
+    primal_residual: Array
+    dual_residual: Array
+    rho: Array
+
+
+class _State(NamedTuple):
     z: Iterate
     penalty: Penalty
-    primal: Residual
-    dual: Residual
+    memory: Memory | None
+    peaks: Parts
+    floors: Parts
+    drift: Array
+    primal_residual: Array
+    dual_residual: Array
     steps: Array
     status: Array
 
 
-def run(
-    problem: Splitting,
-    start: tuple[Array, Array, Array],
-    rho: Array,
-    floors: Array,
-    settings: Settings,
-    valid: Array,
-) -> State:
-    """Iterate from `start`, which holds x, y and λ."""
-    relaxation, adaptive, tol, max_steps = settings
-    eps, overall = jnp.finfo(tol.dtype).eps, problem.max_over_devices
-    extent = lambda *vectors: overall(largest(jnp.concatenate(vectors)))
-    horizon = jnp.maximum(1, extent(*start[:2], problem.c)) * eps**-1.5
+def run(problem: Splitting, controls: Controls, adaptive: bool) -> Answer:
+    problem = problem if adaptive else problem._replace(lead=None)
 
-    def verified(z: Iterate) -> tuple[Iterate, Array]:
-        (x, in_f), (y, in_g) = problem.f.verify(z.x), problem.g.verify(z.y)
-        return Iterate(x, y, z.u), jnp.maximum(in_f, in_g)
-
-    def advance(state: State) -> State:
-        rho = state.penalty.rho
-        count = jnp.minimum(_ROUND, max_steps - state.steps)
-        z = lax.fori_loop(0, count, lambda _, z: problem.step(z, rho, relaxation), state.z)
-        z, cancelled = verified(z)
-        primal = primal_residual(problem, z, state.primal.floor, tol)
-        dual = dual_residual(problem, z, rho, cancelled, state.dual.floor, tol)
-
-        # Each of these probes costs as much as a step, so it waits for its symptom.
-        residual, never = problem.residual(z), lambda: jnp.bool_(False)
-        settled = extent(residual - problem.residual(state.z)) < 1e-3 * primal.norm
-        stuck = settled & (primal.excess > 1) & (primal.norm > eps**0.5 * primal.scale)
-        infeasible = lax.cond(stuck, lambda: is_infeasible(problem, z, residual), never)
-        drifting = (dual.excess > 1) & (dual.norm > 0.9 * state.dual.norm)
-        unbounded = lax.cond(drifting, lambda: is_unbounded(problem, state.z, z), never)
-        escaped = (primal.excess <= 1) & (extent(z.x.x, z.y.x) > horizon)
-        broken = ~jnp.isfinite(extent(*jax.tree.leaves(z)))
-        status = first_status(
-            (broken, Status.NONFINITE),
-            ((primal.excess <= 1) & (dual.excess <= 1), Status.SUCCESS),
-            (infeasible, Status.INFEASIBLE),
-            (unbounded | escaped, Status.UNBOUNDED),
-            (state.steps + count >= max_steps, Status.MAX_STEPS),
+    def epoch(state: _State) -> _State:
+        """The rounds that share one equilibration."""
+        criterion = Criterion(problem, equilibrate(problem, state.z), controls.tol)
+        rounds = Rounds(problem, criterion.scaling, adaptive)
+        rho = jnp.where(controls.has_rho | (state.steps > 0), state.penalty.rho, rounds.first_rho)
+        is_invalid = ~rounds.is_convex & (state.status != Status.NONFINITE)
+        status = jnp.where(is_invalid, jnp.int32(Status.INVALID_INPUT), state.status)
+        end = controls.max_steps
+        if problem.is_curved:
+            end = jnp.minimum(state.steps, end // _EPOCH_GROWTH) * _EPOCH_GROWTH + _ROUND
+        return lax.while_loop(
+            lambda state: (state.status == RUNNING) & (state.steps < end),
+            lambda state: _advance(criterion, rounds, controls, state, end, adaptive),
+            state._replace(penalty=state.penalty._replace(rho=rho), status=status),
         )
 
-        penalty = state.penalty
-        if adaptive:
-            adapted = adapt(problem, penalty, state.z, z, primal)
-            penalty = select(status == RUNNING, adapted, penalty)
-        z = select(broken, state.z, z._replace(u=z.u * (rho / penalty.rho)))
-        return State(z, penalty, primal, dual, state.steps + count, status)
-
-    status = first_status(
-        (~jnp.isfinite(extent(*start, problem.c)), Status.NONFINITE),
-        (~(valid & (rho > 0) & (tol > 0) & (abs(relaxation - 1) < 1)), Status.INVALID_INPUT),
-        (max_steps <= 0, Status.MAX_STEPS),
+    state = _start(problem, controls, adaptive)
+    state = iterate(epoch, state) if problem.is_curved else epoch(state)
+    return Answer(
+        values=each(finite, state.z.values),
+        slopes=(state.z.x.slope, state.z.y.slope),
+        floors=each(finite, state.floors),
+        status=state.status,
+        steps=state.steps,
+        primal_residual=state.primal_residual,
+        dual_residual=state.dual_residual,
+        rho=state.penalty.rho,
     )
-    x, y, multipliers = map(finite, start)
-    z = Iterate(Point(x, jnp.zeros_like(x)), Point(y, jnp.zeros_like(y)), -multipliers / rho)
-    unknown, zero = jnp.full_like(tol, jnp.inf), jnp.int32(0)
-    primal, dual = (Residual(unknown, unknown, floor, unknown) for floor in floors)
-    state = State(verified(z)[0], Penalty(rho, zero, zero), primal, dual, zero, status)
-    return iterate(advance, state)
+
+
+def _start(problem: Splitting, controls: Controls, adaptive: bool) -> _State:
+    devices = problem.devices
+    valid = (controls.rho > 0) & (controls.tol > 0) & (abs(controls.relaxation - 1) < 1)
+    valid &= problem.f.coupling.valid & problem.g.coupling.valid
+    status = first_status(
+        (~jnp.isfinite(devices.largest(*controls.start, problem.c)), Status.NONFINITE),
+        (~valid, Status.INVALID_INPUT),
+        (controls.max_steps <= 0, Status.MAX_STEPS),
+    )
+    start, memory = each(finite, controls.start), None
+    # A ρ for every single row leaves nothing to extrapolate.
+    if adaptive and not (problem.lead and problem.lead.alone.all()):
+        linearised = (
+            v for v, side in zip(start, problem.sides, strict=False) if side.is_linearised
+        )
+        moves = 2 * start.rows.size + sum(v.size for v in linearised)
+        memory = Memory.empty(moves, jnp.concatenate(start))
+    unknown = jnp.full_like(controls.tol, jnp.inf)
+    return _State(
+        z=problem.refresh(Iterate.at(start))[0],
+        penalty=Penalty.first(controls.rho, problem.c),
+        memory=memory,
+        peaks=controls.floors,
+        floors=controls.floors,
+        drift=unknown,
+        primal_residual=unknown,
+        dual_residual=unknown,
+        steps=jnp.int32(0),
+        status=status,
+    )
+
+
+def _advance(
+    criterion: Criterion,
+    rounds: Rounds,
+    controls: Controls,
+    state: _State,
+    end: Array,
+    adaptive: bool,
+) -> _State:
+    problem, devices = criterion.problem, criterion.problem.devices
+    penalty, memory, rho = state.penalty, state.memory, state.penalty.rho
+    # Under `vmap` a member that has ended still comes here, and must not call for rare work.
+    running = state.status == RUNNING
+    by_row = penalty.is_by_row(problem) & running
+    stiffness = jnp.where(by_row, penalty.rows, rho * rounds.weights)
+    count = jnp.minimum(_ROUND, controls.max_steps - state.steps)
+    z = rounds.take(
+        state.z,
+        count=count,
+        rho=rho,
+        stiffness=stiffness,
+        by_row=by_row,
+        relaxation=controls.relaxation,
+    )
+    progress = review(criterion, state.z, z, stiffness, rounds.springs(stiffness, rho), state.peaks)
+    move, steps = jnp.concatenate(progress.moves), state.steps + count
+    broken = ~jnp.isfinite(devices.largest(*jax.tree.leaves(progress.after)))
+    rejected = jnp.bool_(False) if memory is None else memory.rejects(move, broken, devices.sum)
+
+    counts = running & ~broken & ~rejected
+    status, z, errors = conclude(criterion, progress, rho, state.drift, counts)
+    horizon = jnp.maximum(1, devices.largest(*controls.start[:2], problem.c))
+    horizon *= jnp.finfo(rho.dtype).eps ** -1.5
+    escaped = (progress.primal_excess <= 1) & (devices.largest(z.x.x, z.y.x) > horizon)
+    failure = first_status(
+        (broken & ~rejected, Status.NONFINITE),
+        (escaped & counts, Status.UNBOUNDED),
+        (steps >= controls.max_steps, Status.MAX_STEPS),
+    )
+    status, z = jnp.where(status == RUNNING, failure, status), select(broken, state.z, z)
+
+    if adaptive:
+        adapted = adapt(problem, criterion.scaling, penalty, progress)
+        penalty = select(counts & (status == RUNNING), adapted, penalty)
+    if memory is not None:
+        changed = (penalty.rho != rho) | (penalty.is_by_row(problem) != by_row)
+        changed |= by_row & (penalty.rows != stiffness).any()
+        last = changed | rejected | (status != RUNNING) | (steps >= end)
+        after, guess = memory.extrapolate(move, jnp.concatenate(z.values), last, devices.sum)
+        start = Iterate.at(z.values.split(jnp.where(rejected, memory.image, guess)))
+        z, memory = when(rejected | after.guessed, lambda: problem.refresh(start)[0], z), after
+
+    peaks = select(counts, progress.peaks, state.peaks)
+    reached = _State(
+        z=z,
+        penalty=penalty,
+        memory=memory,
+        peaks=peaks,
+        floors=criterion.floors(progress.residuals, peaks),
+        drift=progress.drift,
+        primal_residual=devices.largest(errors.rows),
+        dual_residual=devices.largest(errors.x, errors.y),
+        steps=steps,
+        status=status,
+    )
+    figures = ("floors", "drift", "primal_residual", "dual_residual")
+    return select(rejected, reached._replace(**{k: getattr(state, k) for k in figures}), reached)

@@ -1,79 +1,67 @@
-"""The options and the result that `solve` and `consensus` share."""
+"""The options that `solve` and `consensus` share, with types that do not vary by call."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from .._results import finite, refuse_derivatives
-from .._user.checks import PyTree, check_positive, check_stopping, check_values, tolerance
-from ._iteration import Settings, State
-from ._quadratic import Spectrum
+from .._core.record import record, static
+from .._user.arguments import as_arguments, as_floats
+from .._user.checks import check_positive, check_stopping, check_values, tolerance
+from ._iteration import Controls
+from ._parts import Parts
 from ._solution import Solution
 
 
-class Options(NamedTuple):
+@record
+class Options:
     rho: Any
-    adaptive: bool
+    has_rho: Any
     relaxation: Any
     tol: Any
+    has_tol: Any
     max_steps: Any
-    warm_start: Solution | None
+    adaptive: bool = static()
 
-    def checked(self) -> "Options":
-        if self.rho is not None:
-            check_positive("rho", self.rho)
-        if not isinstance(self.adaptive, bool):
-            raise TypeError(f"adaptive must be True or False, not {self.adaptive!r}.")
-        check_positive("relaxation", self.relaxation)
-        check_values("relaxation", self.relaxation, lambda v: v < 2, "below 2")
-        check_stopping(self.tol, self.max_steps)
-        if not isinstance(self.warm_start, Solution | None):
-            kind = type(self.warm_start).__name__
-            raise TypeError(f"warm_start must be an admm.Solution, not {kind}.")
-        return self
-
-    def settings(self, dtype: Any) -> Settings:
-        relaxation = jnp.asarray(self.relaxation, dtype)
-        max_steps = jnp.asarray(self.max_steps).astype(jnp.int32)
-        return Settings(relaxation, self.adaptive, tolerance(self.tol, dtype), max_steps)
-
-    def first_rho(self, dtype: Any, *spectra: Spectrum | None) -> Array:
-        """The ρ given, else the warm start's, else one that matches a quadratic's curvature."""
-        if self.rho is not None:
-            return jnp.asarray(self.rho, dtype)
-        if self.warm_start is not None:
-            return self.warm_start.rho.astype(dtype)
-        rho = jnp.ones((), dtype)
-        for spectrum in filter(None, spectra):
-            ratio = finite(spectrum.curvatures.sum() / spectrum.gains.sum())
-            rho = jnp.where(ratio > jnp.finfo(dtype).tiny ** 0.5, ratio, rho)
-        return rho
-
-    def floors(self, dtype: Any) -> Array:
-        warm = self.warm_start
-        return jnp.zeros(2, dtype) if warm is None else warm._floors.astype(dtype)
+    def controls(self, start: Parts, floors: Parts) -> Controls:
+        dtype = start.x.dtype
+        return Controls(
+            start=start,
+            floors=floors,
+            rho=self.rho.astype(dtype),
+            has_rho=self.has_rho,
+            relaxation=self.relaxation.astype(dtype),
+            tol=jnp.where(self.has_tol, self.tol.astype(dtype), tolerance(None, dtype)),
+            max_steps=self.max_steps.astype(jnp.int32),
+        )
 
 
-def all_convex(*spectra: Spectrum | None) -> Array:
-    return jnp.array([s.convex.all() for s in spectra if s is not None], bool).all()
-
-
-def like(tree: PyTree, original: PyTree) -> PyTree:
-    return jax.tree.map(lambda new, old: new.astype(old.dtype), tree, original)
-
-
-def as_solution(state: State, x: PyTree, y: PyTree, multipliers: PyTree) -> Solution:
-    solution = Solution(
-        x=x,
-        y=y,
-        multipliers=jax.tree.map(finite, multipliers),
-        status=state.status,
-        steps=state.steps,
-        primal_residual=state.primal.norm,
-        dual_residual=state.dual.norm,
-        rho=state.penalty.rho,
-        _floors=finite(jnp.stack([state.primal.floor, state.dual.floor])),
+def checked_options(
+    *, rho: Any, adaptive: bool, relaxation: Any, tol: Any, max_steps: Any, warm_start: Any
+) -> Options:
+    if rho is not None:
+        check_positive("rho", rho)
+    if not isinstance(adaptive, bool):
+        raise TypeError(f"adaptive must be True or False, not {adaptive!r}.")
+    check_positive("relaxation", relaxation)
+    check_values("relaxation", relaxation, lambda v: v < 2, "below 2")
+    check_stopping(tol, max_steps)
+    if not isinstance(warm_start, Solution | None):
+        raise TypeError(f"warm_start must be an admm.Solution, not {type(warm_start).__name__}.")
+    if rho is None and warm_start is not None:
+        rho = warm_start.rho
+    return Options(
+        rho=as_floats(1.0 if rho is None else rho),
+        has_rho=np.bool_(rho is not None),
+        relaxation=as_floats(relaxation),
+        tol=as_floats(1.0 if tol is None else tol),
+        has_tol=np.bool_(tol is not None),
+        max_steps=max_steps if isinstance(max_steps, jax.Array) else np.int32(max_steps),
+        adaptive=adaptive,
     )
-    return refuse_derivatives("almjax.admm", solution)
+
+
+def further_arguments(args: Any) -> tuple[Any, ...]:
+    """Here a named tuple too is a tuple of arguments."""
+    return as_arguments(tuple(args) if isinstance(args, tuple) else args)

@@ -1,6 +1,7 @@
 """Proximal operators: prox(v, step) = argmin over x of h(x) + |x − v|² / (2 step)."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,6 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._user.checks import PyTree, check_values, numbers_as_array
+from ._singular_values import shrink_singular_values
+
+
+@contextlib.contextmanager
+def _promoting() -> Iterator[None]:
+    """Weights broadcast, and need not have the type of v, whatever JAX is set to allow."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def _check_weight(weight: PyTree) -> None:
@@ -20,6 +29,7 @@ def _threshold(step: ArrayLike, weight: Any) -> Array:
     return jnp.where(weight >= 0, step * weight, jnp.nan)
 
 
+@_promoting()
 def prox_l1(v: PyTree, step: ArrayLike = 1.0, weight: PyTree = 1.0) -> PyTree:
     """The proximal operator of h(x) = Σ weightᵢ |xᵢ|: sign(v) max(|v| − step·weight, 0).
 
@@ -38,6 +48,7 @@ def prox_l1(v: PyTree, step: ArrayLike = 1.0, weight: PyTree = 1.0) -> PyTree:
     return jax.tree.map(shrink, weight, v)
 
 
+@_promoting()
 def prox_l2(v: PyTree, step: ArrayLike = 1.0, weight: ArrayLike = 1.0) -> PyTree:
     """The proximal operator of h(x) = weight·‖x‖₂, not squared: v max(1 − step·weight/‖v‖₂, 0).
 
@@ -54,6 +65,7 @@ def prox_l2(v: PyTree, step: ArrayLike = 1.0, weight: ArrayLike = 1.0) -> PyTree
     return jax.tree.map(lambda leaf: kept * leaf, v)
 
 
+@_promoting()
 def prox_nuclear(v: PyTree, step: ArrayLike = 1.0, weight: ArrayLike = 1.0) -> PyTree:
     """The proximal operator of h(X) = weight·Σ σᵢ(X): U max(Σ − step·weight, 0) Vᵀ for v = UΣVᵀ.
 
@@ -67,15 +79,17 @@ def prox_nuclear(v: PyTree, step: ArrayLike = 1.0, weight: ArrayLike = 1.0) -> P
     def shrink(matrix: Array) -> Array:
         if jnp.ndim(matrix) < 2:
             raise ValueError(f"v must hold matrices, but has shape {jnp.shape(matrix)}.")
+        matrix = jnp.asarray(matrix, None if jnp.issubdtype(matrix.dtype, jnp.inexact) else float)
+        threshold = jnp.asarray(_threshold(step, weight), matrix.real.dtype)
         # LAPACK's iteration need not end on infinite entries.
         valid = jnp.isfinite(matrix).all()
-        u, sigma, vt = jnp.linalg.svd(jnp.where(valid, matrix, 0), full_matrices=False)
-        sigma = jnp.maximum(sigma - _threshold(step, weight), 0)
-        return jnp.where(valid, (u * sigma[..., None, :]) @ vt, jnp.nan)
+        shrunk = shrink_singular_values(jnp.where(valid, matrix, 0), threshold)
+        return jnp.where(valid, shrunk, jnp.nan)
 
     return jax.tree.map(shrink, numbers_as_array(v))
 
 
+@_promoting()
 def prox_scaled(
     v: PyTree, step: ArrayLike, prox: Callable[..., PyTree], scale: ArrayLike, *params: Any
 ) -> PyTree:

@@ -1,37 +1,58 @@
 """The update of a block that is given by a proximal operator or a projection."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ._coupling import Coupling
-from ._term import Point
+from ._groups import Groups
+from ._separable import Operator, with_steps
+from ._term import Point, Spring
 
 
-class Proximal(NamedTuple):
-    """One proximal step. Unless AᵀA is a multiple of I, the quadratic is first majorised."""
+class ProximalTerm(NamedTuple):
+    """One proximal step. Unless the coupling is diagonal, the spring is first majorised."""
 
-    prox: Callable[[Array, Array], Array]
+    prox: Operator
+    groups: Groups
     coupling: Coupling
 
-    def minimise(self, point: Point, target: Array, rho: Array) -> Point:
-        times, transpose_times, gain, isotropic, _ = self.coupling
-        if isotropic:
-            v = transpose_times(target) / gain
-        else:
-            v = point.x + transpose_times(target - times(point.x)) / gain
-        x = self.prox(v, 1 / (rho * gain))
-        return Point(x, rho * gain * (v - x))
+    @property
+    def takes_any_spring(self) -> bool:
+        return self.coupling.is_diagonal
 
-    def verify(self, point: Point) -> tuple[Point, Array]:
-        return point, jnp.zeros((), point.x.dtype)
+    def curvature(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def diagonalise(self, spring: Spring) -> None:
+        return None
+
+    def factor(self, x: Array, spring: Spring) -> None:
+        return None
+
+    def minimise(
+        self, point: Point, wanted: Array, spring: Spring, factor: None
+    ) -> tuple[Point, Array]:
+        if not self.coupling.is_diagonal:
+            wanted = self.coupling.transpose_times(spring.stiffness * wanted) / spring.diagonal
+        v = point.x + wanted
+        x = with_steps(self.prox, self.groups, v, 1 / spring.diagonal)
+        move = jnp.where(x == v, wanted, x - point.x)  # So that a slope of 0 is exactly 0.
+        return Point(x, spring.diagonal * (wanted - move)), move
+
+    def divide(self, x: Array, rhs: Array, spring: Spring, factor: None) -> Array:
+        raise NotImplementedError("A proximal term has no Hessian.")
+
+    def refresh(self, point: Point) -> tuple[Point, Array]:
+        return point, jnp.zeros_like(point.x)
+
+    def imbalance(self, x: Array, pull: Array, steps: Array) -> tuple[Array, Array]:
+        moved = with_steps(self.prox, self.groups, x + steps * pull, steps)
+        return moved, (x - moved) / steps
 
     def nearest(self, x: Array) -> Array:
-        return self.prox(x, jnp.finfo(x.dtype).tiny ** jnp.asarray(0.5, x.dtype))
+        return self.prox(x, jnp.sqrt(jnp.asarray(jnp.finfo(x.dtype).tiny)))
 
-    def far_slope(self, x: Array, direction: Array, distance: Array, force: Array) -> Array:
-        # The step is long enough for the slope to show beside the rounding of so distant a point.
-        v, step = x + distance * direction, 1e-2 * distance / force
-        return (v - self.prox(v, step)) @ direction / step
+    def far_slope(self, x: Array, ray: Array, steps: Array) -> Array:
+        return self.imbalance(x + ray, jnp.zeros_like(x), steps)[1] @ ray

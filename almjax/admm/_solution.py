@@ -1,15 +1,22 @@
 """What `solve` and `consensus` return."""
 
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
 from jax import Array
 
 from .._core.record import record
-from .._results import explain, summarise
 from .._status import Status
-from .._user.checks import PyTree
+from .._user.checks import PyTree, check_shapes, shapes
+from .._user.report import Outcome
+from ._iteration import Answer
+from ._parts import Parts
 
 _REMEDIES = {
-    Status.MAX_STEPS: "Out of steps. ADMM is slow on badly scaled problems: rescale the rows and "
-    "variables, loosen tol, raise max_steps, or continue from this solution with warm_start.",
+    Status.MAX_STEPS: "Out of steps. Loosen tol, raise max_steps, or continue from this solution "
+    "with warm_start.",
     Status.INFEASIBLE: "Infeasible: no points in the domains of f and g satisfy the constraint "
     "that couples them.",
     Status.UNBOUNDED: "Unbounded: f + g falls without limit along a ray that keeps Ax + By the "
@@ -22,7 +29,7 @@ _REMEDIES = {
 
 
 @record
-class Solution:
+class Solution(Outcome):
     """The result of `solve` or `consensus`. A pytree.
 
     Attributes:
@@ -34,7 +41,7 @@ class Solution:
         steps: ADMM steps taken.
         primal_residual: The largest entry of Ax + By − c.
         dual_residual: The largest entry of ∂f − Aᵀλ and ∂g − Bᵀλ.
-        rho: The final penalty parameter.
+        rho: The last penalty parameter that all rows shared, as a multiple of their weights.
     """
 
     x: PyTree
@@ -45,17 +52,59 @@ class Solution:
     primal_residual: Array
     dual_residual: Array
     rho: Array
-    _floors: Array  # The residuals' absolute scales, which a warm start could not find again.
+    _floors: tuple[PyTree, PyTree, PyTree]
+    """The sizes that the residuals have had, which a warm start could not find again.
 
-    @property
-    def success(self) -> Array:
-        """Whether both residuals are within the tolerance."""
-        return self.status == Status.SUCCESS
+    They are shaped like x, y and the multipliers.
+    """
+    _remedies: ClassVar[dict[Status, str]] = _REMEDIES
 
-    @property
-    def message(self) -> str:
-        """Why the solve stopped, and what to try. Not available under `jit`."""
-        return explain(self.status, self.rho.dtype, _REMEDIES)
+    def _precision(self) -> Any:
+        return self.rho.dtype
 
-    def __repr__(self) -> str:
-        return summarise(self)
+    def _figures(self) -> dict[str, Any]:
+        residuals = f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}"
+        return {"residuals": residuals, "rho": f"{self.rho:.3g}"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(self._floors, jax.Array | np.ndarray):  # One primal and one dual, from 0.1.0.
+            primal, dual = np.moveaxis(np.asarray(self._floors), -1, 0)
+            fill = lambda floor, tree: jax.tree.map(
+                lambda leaf: np.broadcast_to(floor.T, leaf.shape[::-1]).T, tree
+            )
+            floors = fill(dual, self.x), fill(dual, self.y), fill(primal, self.multipliers)
+            vars(self).update(_floors=floors)
+
+
+def as_solution(answer: Answer, x0: PyTree, unflatten: Callable[[Parts], Any]) -> Solution:
+    """`unflatten` gives the trees of x, y and the multipliers."""
+    x, y, multipliers = unflatten(answer.values)
+    return Solution(
+        x=jax.tree.map(lambda new, old: new.astype(old.dtype), x, x0),
+        y=y,
+        multipliers=multipliers,
+        status=answer.status,
+        steps=answer.steps,
+        primal_residual=answer.primal_residual,
+        dual_residual=answer.dual_residual,
+        rho=answer.rho,
+        _floors=unflatten(answer.floors),
+    )
+
+
+def resumed(
+    earlier: Solution | None, x: PyTree, y: PyTree, multipliers: PyTree
+) -> tuple[PyTree, PyTree, tuple[PyTree, PyTree, PyTree]]:
+    """The y, multipliers and floors of a warm start, given their shapes.
+
+    For a cold one they are zeros, so that both share a program.
+    """
+    zeros = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), (x, y, multipliers))
+    if earlier is None:
+        return zeros[1], zeros[2], zeros
+    check_shapes("warm_start.y", earlier.y, y)
+    check_shapes("warm_start.multipliers", earlier.multipliers, multipliers)
+    in_x, in_y, in_rows = earlier._floors
+    in_x = in_x if shapes(in_x) == shapes(x) else zeros[0]
+    return earlier.y, earlier.multipliers, (in_x, in_y, in_rows)

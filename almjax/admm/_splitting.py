@@ -1,38 +1,121 @@
-"""The flat problem  minimise F(x) + G(y)  subject to  A x + B y = c,  and one step on it."""
+"""The flat problem  minimise F(x) + G(y)  subject to  A x + B y = c,  and steps on it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 from ._coupling import Coupling
-from ._term import Point, Term
+from ._parts import Devices, Parts
+from ._term import Point, Spring, Term
 
 
 class Iterate(NamedTuple):
     x: Point
     y: Point
-    u: Array  # The scaled multiplier −λ/ρ.
+    multipliers: Array
+
+    @property
+    def values(self) -> Parts:
+        return Parts(self.x.x, self.y.x, self.multipliers)
+
+    @classmethod
+    def at(cls, values: Parts) -> "Iterate":
+        """With slopes that are yet to be found."""
+        x, y = (Point(v, jnp.zeros_like(v)) for v in (values.x, values.y))
+        return cls(x, y, values.rows)
+
+
+class Side(NamedTuple):
+    """A term and the map that carries its variable into the rows."""
+
+    term: Term
+    coupling: Coupling
+
+    @property
+    def is_linearised(self) -> bool:
+        return self.term.groups is not None and not self.coupling.is_diagonal
+
+    def diagonal(self, weights: Array) -> Array:
+        """The diagonal of Aᵀ diag(weights) A, or for a linearised term one that majorises it."""
+        if self.term.groups is None or self.coupling.is_diagonal:
+            return self.coupling.columns(weights, None)
+        return self.coupling.majorise(weights, self.term.groups)
+
+    def spring(self, stiffness: Array, diagonal: Array, curvature: Array) -> Spring:
+        """`diagonal` is needed only behind a matrix or a function."""
+        if self.coupling.is_diagonal:
+            stiffness = diagonal = self.coupling.column_squares(stiffness)
+        return Spring(stiffness, diagonal, curvature)
+
+    def minimise(
+        self, point: Point, wanted: Array, spring: Spring, factor: Any
+    ) -> tuple[Point, Array]:
+        """The update that would change the rows by `wanted`, and by how much it does."""
+        fit = self.coupling.fit
+        point, move = self.term.minimise(point, fit(wanted) if fit else wanted, spring, factor)
+        return point, self.coupling.times(move)
+
+
+class Lead(NamedTuple):
+    """A separable proximal term behind a scalar, whose behaviour can steer a ρ for each row."""
+
+    side: int
+    alone: np.ndarray
+    """The rows that share their ρ with no other."""
 
 
 class Splitting(NamedTuple):
-    """If the rows are spread over devices, then so is x, and every device holds all of y."""
-
-    f: Term
-    g: Term
-    a: Coupling
-    b: Coupling
+    f: Side
+    g: Side
     c: Array
-    max_over_devices: Callable[[Array], Array] = lambda value: value
-    sum_over_devices: Callable[[Array], Array] = lambda value: value
+    tie: Callable[[Array], Array]
+    """Averages a vector over each set of rows that must share a ρ."""
+    lead: Lead | None
+    is_curved: bool
+    """Whether the curvature can change with the point."""
+    devices: Devices = Devices()
 
-    def residual(self, z: Iterate) -> Array:
-        return self.a.times(z.x.x) + self.b.times(z.y.x) - self.c
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        return self.f, self.g
 
-    def step(self, z: Iterate, rho: Array, relaxation: Array) -> Iterate:
-        """The scaled form of ADMM. It is the textbook's when `relaxation` is 1."""
-        wanted = self.c - self.b.times(z.y.x)
-        x = self.f.minimise(z.x, wanted - z.u, rho)
-        ax = relaxation * self.a.times(x.x) + (1 - relaxation) * wanted
-        y = self.g.minimise(z.y, self.c - ax - z.u, rho)
-        return Iterate(x, y, z.u + (ax + self.b.times(y.x) - self.c))
+    def residual(self, x: Array, y: Array) -> Array:
+        return self.f.coupling.times(x) + self.g.coupling.times(y) - self.c
+
+    def pulls(self, multipliers: Array) -> list[Array]:
+        """Aᵀλ and Bᵀλ."""
+        return [side.coupling.transpose_times(multipliers) for side in self.sides]
+
+    def refresh(self, z: Iterate) -> tuple[Iterate, tuple[Array, Array]]:
+        """With slopes evaluated afresh, and the sizes of their own terms."""
+        (x, in_f), (y, in_g) = self.f.term.refresh(z.x), self.g.term.refresh(z.y)
+        return Iterate(x, y, z.multipliers), (in_f, in_g)
+
+    def advance(
+        self,
+        z: Iterate,
+        stiffness: Array,
+        springs: list[Spring],
+        factors: list[Any],
+        relaxation: Array,
+        count: Array,
+    ) -> Iterate:
+        """Steps of the scaled form, with u = −λ/ρ. They are the textbook's if `relaxation` is 1.
+
+        The residual is kept up by its changes. Formed anew it would bring fresh rounding to every
+        step, which a large ρ would magnify in λ.
+        """
+
+        def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, y, u, residual = carry
+            x, in_a = self.f.minimise(x, -(residual + u), springs[0], factors[0])
+            wanted = -(relaxation * (residual + in_a) + u)
+            y, in_b = self.g.minimise(y, wanted, springs[1], factors[1])
+            return x, y, in_b - wanted, residual + in_a + in_b
+
+        start = z.x, z.y, -z.multipliers / stiffness, self.residual(z.x.x, z.y.x)
+        x, y, u, _ = lax.fori_loop(0, count, step, start)
+        return Iterate(x, y, -stiffness * u)

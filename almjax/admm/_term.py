@@ -1,12 +1,14 @@
-"""A term h of the objective, as ADMM sees it: a way to minimise h(x) + (ρ/2)|A x − target|².
+"""A term h of the objective, as ADMM sees it: a way to minimise h(x) + ½ Σ ρᵢ (A x − target)ᵢ².
 
 Every update returns a subgradient of h with its point. The optimality test uses only these, so it
 holds whether the update was exact, linearised or cut short.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
+
+from ._groups import Groups
 
 
 class Point(NamedTuple):
@@ -14,15 +16,51 @@ class Point(NamedTuple):
     slope: Array  # A subgradient of h at x.
 
 
-class Term(Protocol):
-    def minimise(self, point: Point, target: Array, rho: Array) -> Point:
-        """The update, starting from `point`."""
+class Spring(NamedTuple):
+    """The quadratic that pulls on a term. A term behind a diagonal coupling sees A = I."""
 
-    def verify(self, point: Point) -> tuple[Point, Array]:
-        """The point with its slope evaluated afresh, and the size of what cancels in that slope."""
+    stiffness: Array
+    """ρᵢ, for each row."""
+    diagonal: Array
+    """The diagonal of Aᵀ diag(ρ) A. For a proximal term, one that is at least that matrix."""
+    curvature: Array
+    """The term's own `curvature`, as last measured."""
+
+
+class Term(Protocol):
+    @property
+    def groups(self) -> Groups | None:
+        """For a proximal term, the entries that must share a step. None for a smooth one."""
+
+    @property
+    def takes_any_spring(self) -> bool:
+        """Whether the update stays exact and cheap when the ρᵢ lie far apart."""
+
+    def curvature(self, x: Array) -> Array:
+        """The diagonal of h's Hessian, roughly; 0 where it is not known."""
+
+    def diagonalise(self, spring: Spring) -> Any:
+        """A `Spectrum`, which gives the `factor` for every multiple of this spring, or None."""
+
+    def factor(self, x: Array, spring: Spring) -> Any:
+        """The work that all updates near x with this spring share."""
+
+    def minimise(
+        self, point: Point, wanted: Array, spring: Spring, factor: Any
+    ) -> tuple[Point, Array]:
+        """The update for the target A x + wanted, and the move to it, free of x's rounding."""
+
+    def divide(self, x: Array, rhs: Array, spring: Spring, factor: Any) -> Array:
+        """For a smooth term, solve with the Hessian of h and the spring together."""
+
+    def refresh(self, point: Point) -> tuple[Point, Array]:
+        """The point with its slope evaluated afresh, and the sizes of that slope's own terms."""
+
+    def imbalance(self, x: Array, pull: Array, steps: Array) -> tuple[Array, Array]:
+        """A point near x, and a subgradient there less `pull`: x and 0 if `pull` is one at x."""
 
     def nearest(self, x: Array) -> Array:
         """The nearest point of h's domain."""
 
-    def far_slope(self, x: Array, direction: Array, distance: Array, force: Array) -> Array:
-        """The slope of h along `direction` at `distance` from x; `force` is a typical slope."""
+    def far_slope(self, x: Array, ray: Array, steps: Array) -> Array:
+        """The slope of h along `ray` at x + ray. `steps` are long enough for it to show there."""

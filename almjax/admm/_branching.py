@@ -1,0 +1,45 @@
+"""Work that few rounds need, kept out of the others even under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+
+from .._core.loops import select
+from .._transforms.batching import memberwise
+
+T = TypeVar("T")
+
+_MOST_AT_ONCE = 256  # Variables. Larger matrices fill a device, and a batch of them its memory.
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(condition: Array) -> Array:
+    return condition
+
+
+@_anywhere.def_vmap
+def _in_any_member(size: int, is_batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _anywhere(condition.any()), False
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`lax.cond`, but a batch skips `compute` unless one of its members needs it."""
+    chosen = lambda: select(condition, compute(), otherwise)
+    return lax.cond(_anywhere(condition), chosen, lambda: otherwise)
+
+
+def alone_when(condition: Array, compute: Callable[[], T], otherwise: T, variables: int) -> T:
+    """`when`, for work on a matrix of each member's own. Only those that need it pay."""
+
+    def members() -> T:
+        traced = jax.make_jaxpr(lambda: lax.cond(condition, compute, lambda: otherwise))()
+        member = lambda operands: jax.core.eval_jaxpr(traced.jaxpr, operands)
+        large = variables > _MOST_AT_ONCE
+        each = (
+            jax.custom_batching.sequential_vmap(member) if large else memberwise(member, variables)
+        )
+        return jax.tree.unflatten(jax.tree.structure(otherwise), each(list(traced.consts)))
+
+    return lax.cond(_anywhere(condition), members, lambda: otherwise)

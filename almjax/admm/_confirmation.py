@@ -1,0 +1,96 @@
+"""The last word on a success, which depends on neither ρ nor the steps that led to the point.
+
+The slopes from ADMM's own steps are blurred by ρ times the rounding of x, so those of proximal
+terms are found again. And since no relative test can pass an iterate that tends to 0, 0 is tried.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.loops import repeat, select
+from ._optimality import ROUNDING, Criterion, Residuals
+from ._parts import Parts
+from ._splitting import Iterate
+from ._term import Point
+
+
+class Candidates(NamedTuple):
+    """Which points are worth a try."""
+
+    iterate: Array
+    without_multipliers: Array
+    at_origin: Array
+    all_zero: Array
+
+
+class _Trial(NamedTuple):
+    untried: Array
+    passed: Array
+    z: Iterate
+    errors: Parts
+
+
+def confirm(
+    criterion: Criterion, z: Iterate, seen: Residuals, peaks: Parts, rho: Array, worth: Candidates
+) -> tuple[Array, Iterate, Parts]:
+    """Whether there is a solution at z, that solution or else z, and its errors."""
+
+    def attempt(trial: _Trial) -> _Trial:
+        which = jnp.argmax(trial.untried)
+        result = _test(criterion, z, seen, peaks, rho, is_free=which % 2 == 1, is_origin=which >= 2)
+        return _Trial(trial.untried & (jnp.arange(len(worth)) != which), *result)
+
+    start = _Trial(jnp.stack(worth), jnp.bool_(False), z, seen.errors)
+    done = lambda trial: trial.passed | ~trial.untried.any()
+    trial = repeat(attempt, start, until=done, most=len(worth))
+    return trial.passed, *select(trial.passed, (trial.z, trial.errors), (z, seen.errors))
+
+
+def _test(
+    criterion: Criterion,
+    z: Iterate,
+    seen: Residuals,
+    peaks: Parts,
+    rho: Array,
+    *,
+    is_free: Array,
+    is_origin: Array,
+) -> tuple[Array, Iterate, Parts]:
+    problem, largest = criterion.problem, criterion.problem.devices.largest
+    eps, multipliers = jnp.finfo(rho.dtype).eps, jnp.where(is_free, 0, z.multipliers)
+    points, blurs, strayed = [], [], jnp.bool_(False)
+    for k, (side, pull) in enumerate(zip(problem.sides, problem.pulls(multipliers), strict=True)):
+        x = jnp.where(is_origin, 0, z.values[k])
+        if side.term.groups is None:
+            points.append(Point(x, pull))
+            blurs.append(jnp.zeros_like(x))
+            continue
+        # The step makes a typical slope as long as a typical x. Without a pull it is far longer,
+        # so that x moves unless it minimises the term by itself.
+        unit, force = criterion.scaling.units[k], seen.scale[k]
+        length, own = _length(criterion, k, z.values[k], seen), 1 / (rho * unit**2)
+        steps = jnp.where(length > 0, length / force, eps * own)
+        longest = jnp.maximum(own, 1) / eps
+        steps = jnp.where(is_free | ~(force > 0), longest, steps)
+        moved, imbalance = side.term.imbalance(x, pull, steps)
+        points.append(Point(moved, pull + imbalance))
+        blurs.append(length / steps)
+        strayed |= is_origin & (largest(moved * unit) > eps**0.5 * largest(z.values[k] * unit))
+
+    candidate, inner = problem.refresh(Iterate(points[0], points[1], multipliers))
+    residuals = criterion.measure(candidate, inner)
+    # What is left of x at the origin was rounded at the iterate's size.
+    left = jnp.where(is_origin, jnp.minimum(seen.scale.rows, criterion.tol / (ROUNDING * eps)), 0)
+    rounded = Parts(*map(jnp.maximum, residuals.rounded, (*blurs, left)))
+    excess = largest(*criterion.excess(residuals._replace(rounded=rounded), peaks))
+    return (excess <= 1) & ~strayed, candidate, residuals.errors
+
+
+def _length(criterion: Criterion, k: int, x: Array, seen: Residuals) -> Array:
+    """The size of a side's variable, in each entry's own unit."""
+    unit, fit = criterion.scaling.units[k], criterion.problem.sides[k].coupling.fit
+    if fit is not None:
+        return abs(fit(seen.scale.rows))
+    return jnp.maximum(seen.size, criterion.problem.devices.largest(x * unit)) / unit

@@ -1,0 +1,119 @@
+"""From a block, as the user describes it, to staged code, and from that to a term."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.record import record, static
+from .._transforms.jit import is_numeric
+from .._user.checks import PyTree, check_objective, check_real, check_shapes
+from .._user.layout import Layout
+from .._user.staging import Staged, stage
+from .._user.variables import Passengers
+from ._blocks import Block, Projection, Prox, Quadratic
+from ._coupling import Coupling
+from ._groups import Groups
+from ._proximal import ProximalTerm
+from ._quadratic import QuadraticTerm
+from ._separable import find_groups
+from ._smooth import SmoothTerm
+from ._term import Term
+
+
+def check_block(name: str, block: Any) -> None:
+    if not (isinstance(block, Prox | Projection | Quadratic) or callable(block)):
+        raise TypeError(
+            f"{name} must be a function, a Prox, a Projection or a Quadratic, "
+            f"not {type(block).__name__}."
+        )
+
+
+@record
+class _Call:
+    """Any kind of block, as one function of x, a step and the arrays that are one block's own."""
+
+    rest: Passengers
+    """The block and its data, without those arrays."""
+
+    def __call__(self, x: PyTree, step: Array, own: list[Array], *args: Any) -> Any:
+        block, *data = self.rest.rejoin(own)
+        if isinstance(block, Quadratic):
+            return block.P, block.q
+        if isinstance(block, Prox):
+            return block.function(x, step, *block.params)
+        if isinstance(block, Projection):
+            return block.function(x, *block.params)
+        return block(x, *data, *args)
+
+
+@record
+class StagedBlock:
+    function: Staged
+    kind: type = static()
+    """Of the term that it makes."""
+
+    def term(
+        self, layout: Layout, coupling: Coupling, own: Any = (), groups: Groups | None = None
+    ) -> Term:
+        """`groups` may be those of an earlier term from this block."""
+        dtype = jax.tree.leaves(layout.shapes)[0].dtype
+        zero, like = jnp.zeros((), dtype), jnp.zeros(layout.size, dtype)
+        call = lambda x, step: self.function(layout.unflatten(x), step, own)
+        flat = lambda x, step: layout.flatten(call(x, step), dtype)
+        if self.kind is ProximalTerm:
+            return ProximalTerm(flat, groups or find_groups(flat, like), coupling)
+        if self.kind is SmoothTerm:
+            return SmoothTerm(lambda x: flat(x, zero)[0], layout.size, coupling)
+        matrix, linear = call(like, zero)
+        matrix = matrix.astype(dtype)
+        linear = like if linear is None else layout.flatten(linear, dtype)
+        return QuadraticTerm((matrix + matrix.T) / 2, linear, coupling)
+
+
+def stage_block(name: str, block: Block, like: PyTree, args: tuple[Any, ...]) -> StagedBlock:
+    """`like` holds the shapes of its variable, all in the working precision."""
+    leaves, structure = jax.tree.flatten((block,))
+    return _stage(name, block, Passengers(leaves, (True,) * len(leaves), structure), [], like, args)
+
+
+def stage_blocks(
+    block: Block, data: PyTree, like: PyTree, args: tuple[Any, ...]
+) -> tuple[StagedBlock, list[Array]]:
+    """One of many blocks f, and the arrays whose leading axis runs over them all."""
+    leaves, structure = jax.tree.flatten((block,) if data is None else (block, data))
+    first = 0 if data is None else len(jax.tree.leaves(block))
+    shared = [k < first or not (is_numeric(v) and jnp.ndim(v)) for k, v in enumerate(leaves)]
+    stacked = [v for v, is_shared in zip(leaves, shared, strict=True) if not is_shared]
+    counts = set(map(len, stacked))
+    if len(counts) != 1 or 0 in counts:
+        name, found = "f" if data is None else "data", [v.shape for v in stacked]
+        raise ValueError(f"{name} must hold arrays with one leading axis of blocks, not {found}.")
+    kept = [v for v, is_shared in zip(leaves, shared, strict=True) if is_shared]
+    one = [jax.ShapeDtypeStruct(v.shape[1:], jax.typeof(v).dtype) for v in stacked]
+    return _stage("f", block, Passengers(kept, tuple(shared), structure), one, like, args), stacked
+
+
+def _stage(
+    name: str, block: Block, rest: Passengers, own: list[Any], like: PyTree, args: tuple[Any, ...]
+) -> StagedBlock:
+    step = jax.ShapeDtypeStruct((), jax.tree.leaves(like)[0].dtype)
+    is_smooth = not isinstance(block, Prox | Projection | Quadratic)
+    function = stage({name: _Call(rest)}, (like, step, own), args if is_smooth else ())[name]
+    if is_smooth:
+        check_objective(name, function.output)
+        return StagedBlock(function, SmoothTerm)
+    check_real(name, function.output)
+    if isinstance(block, Quadratic):
+        _check_quadratic(name, *function.output, size=Layout(like).size)
+        return StagedBlock(function, QuadraticTerm)
+    check_shapes(f"The result of {name}", function.output, like)
+    return StagedBlock(function, ProximalTerm)
+
+
+def _check_quadratic(name: str, matrix: Any, linear: PyTree, size: int) -> None:
+    if (shape := getattr(matrix, "shape", None)) != (size, size):
+        raise ValueError(f"{name}: P must have shape {size, size}, not {shape}.")
+    if linear is not None and Layout(linear).size != size:
+        raise ValueError(f"{name}: q must have {size} entries, not {Layout(linear).size}.")
