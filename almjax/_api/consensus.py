@@ -1,5 +1,6 @@
 """The entry point `admm.consensus`."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from .._transforms.jit import jit_numbers, split
 from .._user.checks import PyTree, as_variables
@@ -87,16 +88,17 @@ def consensus(
     )
     x0, args = as_variables("x0", x0), further_arguments(args)
     x = working_shapes(x0)
-    block, own = stage_blocks(f, data, x, args)
+    with _without_mesh(mesh is not None):
+        (f_block, own), g_block = stage_blocks(f, data, x, args), stage_block("g", g, x, args)
     count = len(own[0])
     if mesh is not None and count % mesh.size:
         raise ValueError(f"mesh has {mesh.size} devices, which cannot share {count} blocks evenly.")
     stacked = jax.tree.map(lambda v: jax.ShapeDtypeStruct((count, *v.shape), v.dtype), x)
     copies, multipliers, floors = resumed(warm_start, x, stacked, stacked)
     return _consensus(
-        f=block,
+        f=f_block,
         own=own,
-        g=stage_block("g", g, x, args),
+        g=g_block,
         x0=x0,
         copies=copies,
         has_copies=np.bool_(warm_start is not None),
@@ -105,6 +107,12 @@ def consensus(
         mesh=mesh,
         options=options,
     )
+
+
+def _without_mesh(needed: bool) -> Any:
+    """Staged code remembers a mesh that `jax.set_mesh` has set, and `shard_map` would refuse it."""
+    nowhere = jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+    return nowhere if needed else contextlib.nullcontext()
 
 
 def _everywhere(v: PyTree) -> PyTree:

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
+from jax.extend import core
 
 from .._core.loops import select
 from .._transforms.batching import memberwise
@@ -35,11 +36,14 @@ def alone_when(condition: Array, compute: Callable[[], T], otherwise: T, variabl
 
     def members() -> T:
         traced = jax.make_jaxpr(lambda: lax.cond(condition, compute, lambda: otherwise))()
-        member = lambda operands: jax.core.eval_jaxpr(traced.jaxpr, operands)
-        large = variables > _MOST_AT_ONCE
-        each = (
-            jax.custom_batching.sequential_vmap(member) if large else memberwise(member, variables)
-        )
-        return jax.tree.unflatten(jax.tree.structure(otherwise), each(list(traced.consts)))
+        # A rule for `vmap` may close over no tracer, so they all become operands.
+        operands = list(traced.consts)
+        jaxpr = jax.make_jaxpr(lambda v: jax.core.eval_jaxpr(traced.jaxpr, v))(operands)
+        member = core.jaxpr_as_fun(jaxpr)
+        if variables > _MOST_AT_ONCE:
+            results = jax.custom_batching.sequential_vmap(member)(*operands)
+        else:
+            results = memberwise(member, variables)(*operands)
+        return jax.tree.unflatten(jax.tree.structure(otherwise), results)
 
     return lax.cond(_anywhere(condition), members, lambda: otherwise)

@@ -115,6 +115,4 @@ def _cycle(system: System, residual: Array, goal: Array, width: int) -> tuple[Ar
     basis, count = empty.at[0].set(residual / size), jnp.int32(0)
     start = _Arnoldi(basis, empty, zeros, identity, identity, zeros, size, count, jnp.bool_(False))
     last = repeat(extend, start, until=lambda state: state.done, most=width)
-    import os, jax
-    if os.environ.get("TRACE"): jax.debug.print("gmres {} from {:.1e} to {:.1e} {}", last.count, size, last.error, last.done)
     return last.shares @ jnp.where(jnp.isfinite(last.directions), last.directions, 0), last.done

@@ -29,7 +29,7 @@ def differentiable(
     `conditions(data, at, values)` is constant along the solutions, where `at = anchor(data, answer)`
     is held fixed. `solve(data, at, rhs)` and `transposed` solve with its Jacobian in the values.
     """
-    solution = jax.custom_jvp(search)
+    solution = jax.custom_jvp(jax.jit(search))  # The rule calls it again, and traces nothing.
 
     @jax.default_matmul_precision("highest")
     def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -62,7 +62,9 @@ class Criterion(NamedTuple):
             jnp.minimum(size * units.rows, largest(primal)),
         )
         in_x, in_y = (self._rounded_slope(k, z.values[k], scale[k]) for k in range(2))
-        return Residuals(each(abs, errors), terms, scale, Parts(in_x, in_y, scale.rows), size, force)
+        return Residuals(
+            each(abs, errors), terms, scale, Parts(in_x, in_y, scale.rows), size, force
+        )
 
     def _rounded_slope(self, k: int, x: Array, scale: Array) -> Array:
         """Without a linear part, no term of P x = 0 shows how much has cancelled in it.

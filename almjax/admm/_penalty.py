@@ -60,7 +60,9 @@ def adapt(problem: Splitting, scaling: Scaling, penalty: Penalty, progress: Prog
     is_settled = abs(jnp.log(adapted.rho / penalty.rho)) < jnp.log(_LARGEST_ROW_CHANGE)
     is_slow = (penalty.rounds + 1 >= _FIRST_ROUNDS) & is_settled & ~ends_soon
     return adapted._replace(
-        rows=penalty.rows if problem.lead is None else _adapt_rows(problem, scaling, progress),
+        rows=penalty.rows
+        if problem.lead is None
+        else _adapt_rows(problem, scaling, penalty.rho, progress),
         rounds=penalty.rounds + 1,
         slow_rounds=jnp.where(is_slow | (penalty.slow_rounds > 0), penalty.slow_rounds + 1, 0),
         excess=excess,
@@ -73,12 +75,18 @@ def _adapt_rho(problem: Splitting, penalty: Penalty, progress: Progress) -> Pena
     # A linearised block adds its proximal term to the norm in which ADMM contracts.
     primal_move += progress.proximal_move
     factor = jnp.nan_to_num((dual_move / primal_move) ** 0.25, nan=1)
-    # A larger ρ serves only the primal residual, and it amplifies rounding in the dual one.
+    # A larger ρ serves only the primal residual.
     ceiling = jnp.where(progress.primal_excess > 1, _LARGEST_CHANGE, 1)
-    ceiling = jnp.where(progress.gap > ROUNDING * eps, ceiling, 1 / _SMALLEST_LATE_CHANGE)
     # A smaller ρ lengthens the steps, which must wait until they roughly keep the constraint.
     least = jnp.where(progress.gap > _ROUGHLY, 1, 1 / _LARGEST_CHANGE)
     factor = jnp.clip(factor, least, ceiling)
+    # Once the moves are rounding, all that ρ can do is to shift it from one residual to the other.
+    shift = jnp.where(
+        (progress.dual_excess > 1) | (progress.primal_excess <= 1),
+        jnp.minimum(factor, _SOFTENING),
+        _LARGEST_ROW_CHANGE,
+    )
+    factor = jnp.where(progress.gap > ROUNDING * eps, factor, shift)
 
     smallest = jnp.where(penalty.slow_rounds > 0, _SMALLEST_LATE_CHANGE, _SMALLEST_CHANGE)
     due = (penalty.wait <= 0) & (changes < _MOST_CHANGES)
@@ -89,7 +97,7 @@ def _adapt_rho(problem: Splitting, penalty: Penalty, progress: Progress) -> Pena
     return select(due, changed, penalty._replace(wait=penalty.wait - 1))
 
 
-def _adapt_rows(problem: Splitting, scaling: Scaling, progress: Progress) -> Array:
+def _adapt_rows(problem: Splitting, scaling: Scaling, rho: Array, progress: Progress) -> Array:
     assert problem.lead is not None
     stiffness, seen, eps = progress.stiffness, progress.residuals, jnp.finfo(problem.c.dtype).eps
     before, after = progress.before[problem.lead.side], progress.after[problem.lead.side]
@@ -100,7 +108,9 @@ def _adapt_rows(problem: Splitting, scaling: Scaling, progress: Progress) -> Arr
     factor = jnp.where(progress.primal_excess > 1, factor, jnp.minimum(factor, _SOFTENING))
 
     # Rows much further apart would be lost to each other in the factorisation.
-    balanced, weights = seen.force / seen.size, scaling.weights.rows
+    # Their centre follows λ only so far, since that grows without end if nothing is feasible.
+    balanced = jnp.minimum(seen.force / seen.size, eps**-0.25 * jnp.maximum(rho, scaling.rho))
+    weights = scaling.weights.rows
     low, high = eps**0.75 * jnp.minimum(balanced, scaling.rho), eps**-0.5 * balanced
     # In a row softer than this, the rounding of u = λ/ρ would hide the residual.
     visible = length(2 * eps * progress.after.multipliers / progress.allowed)

@@ -126,7 +126,10 @@ def _solve(problem: Splitting, at: _Anchor, rhs: Parts) -> Parts:
     x, y = (lax.rsqrt(d + h) for d, h in zip(at.diagonals, at.curvatures, strict=True))
     # Every device holds y, which must count once in a norm.
     copies = Parts(x, y / devices.number**0.5, jnp.sqrt(at.stiffness))
-    left, right = jnp.concatenate(copies), jnp.concatenate(copies._replace(y=y * devices.number**0.5))
+    left, right = (
+        jnp.concatenate(copies),
+        jnp.concatenate(copies._replace(y=y * devices.number**0.5)),
+    )
     jacobian = jax.linearize(functools.partial(_conditions, problem, at), at.values)[1]
     step = _preconditioner(problem, at)
     system = System(

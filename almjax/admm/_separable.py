@@ -30,14 +30,15 @@ def find_groups(prox: Operator, like: Any) -> Groups:
     links = Links()
 
     def read(v: Array) -> None:
-        labels = _Reader(links, v).run(prox, v).labels
+        entries = np.arange(v.size, dtype=np.int32)
+        try:
+            labels = _Reader(links, v).run(prox, v).labels
+        except _Entangled:
+            labels = np.zeros_like(entries)
         if labels is not None:
-            links.unite(np.stack([labels, np.arange(v.size, dtype=np.int32)]), 0)
+            links.unite(np.stack([labels, entries]), 0)
 
-    try:
-        jax.eval_shape(read, jax.ShapeDtypeStruct(like.shape, like.dtype))
-    except _Entangled:
-        return Groups(np.zeros(like.size, np.int32))
+    jax.eval_shape(read, jax.ShapeDtypeStruct(like.shape, like.dtype))
     return Groups.linking(like.size, *links.pairs)
 
 

@@ -29,7 +29,9 @@ def _derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
         kept = jnp.where(above, sigma - threshold, 0)
         left, right = (lambda v: v[..., :, None]), (lambda v: v[..., None, :])
         both, one = left(above) & right(above), left(above) != right(above)
-        slopes = jnp.where(both, 1, _ratio(left(kept) - right(kept), left(sigma) - right(sigma), one))
+        slopes = jnp.where(
+            both, 1, _ratio(left(kept) - right(kept), left(sigma) - right(sigma), one)
+        )
         shares = _share(left(kept) + right(kept), left(sigma) + right(sigma), both)
         share = _share(kept, sigma, above)
 

@@ -115,9 +115,10 @@ def conclude(
 
     # Each of these probes costs as much as a step, so it waits for its symptom.
     never, eps = jnp.bool_(False), jnp.finfo(rho.dtype).eps
-    change = problem.residual(after.x.x, after.y.x) - problem.residual(before.x.x, before.y.x)
+    residual, root = problem.residual(after.x.x, after.y.x), jnp.sqrt(progress.stiffness)
+    change = residual - problem.residual(before.x.x, before.y.x)
     stuck = ~feasible & (progress.gap > eps**0.5)
-    stuck &= extent(change) < _SETTLED * progress.gap * seen.size
+    stuck &= largest(root * change) < _SETTLED * largest(root * residual)
     drifting = ~stationary & (progress.drift > _DRIFTING * earlier_drift)
     separated = lambda: is_infeasible(problem, scaling, after, progress.stiffness)
     falling = lambda: is_unbounded(problem, scaling, before, after)

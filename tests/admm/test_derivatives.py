@@ -1,0 +1,135 @@
+"""Derivatives of `solve`, against closed forms and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from optax import projections
+from quick import quick_jit
+
+from almjax import Status, admm
+from almjax.admm import Projection, Prox, Quadratic, prox_l1, prox_l2, prox_nuclear, prox_scaled
+
+from .families import (
+    assert_derivatives,
+    in_both_modes,
+    in_other_units,
+    lasso_reference,
+    qp,
+    random_lasso,
+    random_qp,
+)
+
+
+@in_both_modes
+def shrunk(a, weight):
+    """x is the prox at a, with every built-in operator on one part of it."""
+
+    def prox(v, step):
+        parts = prox_l1(v[0], step, weight), prox_l2(v[1], step, weight)
+        return *parts, prox_nuclear(v[2], step, weight), prox_scaled(v[3], step, prox_l2, 3, weight)
+
+    f = lambda x, a: sum(jnp.sum((v - b) ** 2) for v, b in zip(x, a, strict=True)) / 2
+    return admm.solve(f, Prox(prox), jax.tree.map(jnp.zeros_like, a), (a,))
+
+
+def shrunk_exactly(a, weight):
+    u, sigma, vt = np.linalg.svd(a[2], full_matrices=False)
+    ball = lambda v: v * max(1 - weight / np.linalg.norm(v), 0)
+    soft = lambda v: np.sign(v) * np.maximum(abs(v) - weight, 0)
+    x = soft(a[0]), ball(a[1]), (u * soft(sigma)) @ vt, ball(a[3])
+    return x, x, tuple(v - b for v, b in zip(x, a, strict=True))
+
+
+@pytest.mark.parametrize("dtype, accuracy", [(np.float64, 1e-6), (np.float32, 1e-3)])
+@pytest.mark.parametrize("seed", range(3))
+def test_every_built_in_operator(seed, dtype, accuracy):
+    rng = np.random.default_rng(seed)
+    a = tuple(rng.normal(size=shape) for shape in (6, 4, (4, 3), 2))
+    assert_derivatives(shrunk, shrunk_exactly, (a, np.array(1.0)), dtype=dtype, accuracy=accuracy)
+
+
+@in_both_modes
+def program(P, q, A, lower, upper, B=-1.0, c=0.0):
+    box = Projection(projections.projection_box, lower, upper)
+    return admm.solve(Quadratic(P, q), box, np.zeros(6), A=A, B=B, c=c)
+
+
+def program_again(P, q, A, lower, upper, B, c):
+    sol = qp(P, q, A, c - B * lower, c - B * upper, tol=1e-13)
+    assert sol.success
+    return sol.x, (sol.y - c) / -B, sol.multipliers
+
+
+@pytest.mark.parametrize("digits", [0, 5])
+@pytest.mark.parametrize("seed", range(5))
+def test_every_number_in_a_quadratic_program(seed, digits):
+    P, q, A, lower, upper = random_qp(seed, rank=8)
+    A[-1], lower[-2:], upper[-2:] = np.roll(A[-1], 1), -0.1, 0.2
+    problem, _ = in_other_units((P, 5 * q, A, lower, upper), seed, digits)
+    assert_derivatives(program, program_again, (*problem, np.array(-2.0), problem[4] / 10))
+
+
+@pytest.mark.parametrize("pull", [0.0, 1.0])
+def test_a_repeated_equality_is_followed_even_with_no_multiplier(pull):
+    A, bounds = np.eye(6)[[0] * 2 + [1] * 10], np.array([0.0] * 2 + [9.0] * 10)
+    data = np.eye(6), np.full(6, pull), A, -bounds, bounds, np.array(-1.0), np.zeros(12)
+    moved = (bounds == 0) * 3.0
+    change = 0 * data[0], np.ones(6), 0 * A, moved, moved, np.array(0.0), np.zeros(12)
+    weights = np.ones(6), np.zeros(12), np.zeros(12)
+    status, (dx, _, _), gradient = program(data, change, weights)
+    assert status == Status.SUCCESS
+    assert_allclose(dx, [3, -1, -1, -1, -1, -1], atol=1e-9)
+    assert_allclose(gradient[1], [0, -1, -1, -1, -1, -1], atol=1e-9)
+
+
+def behind_operators(A, B, c, radius, tol=None):
+    ball = Projection(lambda v: projections.projection_l2_ball(v, radius))
+    return admm.solve(Prox(prox_l1), ball, jnp.zeros(10), A=lambda x: A @ x, B=B, c=c, tol=tol)
+
+
+def test_closed_over_values_and_proximal_blocks_behind_operators():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(6, 10)), rng.normal(size=(6, 3)), rng.normal(size=6), np.array(0.2)
+
+    def again(*data):
+        sol = behind_operators(*data, tol=1e-13)
+        return sol.x, sol.y, sol.multipliers
+
+    assert_derivatives(in_both_modes(behind_operators), again, data)
+
+
+def test_a_failed_member_of_a_float32_batch_is_a_constant():
+    D, b, weight = random_lasso(0)
+    targets, weights = np.stack([b, 2 * b, b * np.nan, b]), np.array([1, 1, 1, -1]) * weight
+
+    def loss(P, q, weights):
+        one = lambda q, w: admm.solve(Quadratic(P, q), Prox(prox_l1, w), jnp.zeros_like(q))
+        sol = jax.vmap(one)(q, weights)
+        return sol.y.sum(), sol
+
+    gradient = quick_jit(jax.grad(loss, (0, 1, 2), has_aux=True))
+    data = D.T @ D, -targets @ D, weights
+    (by_P, by_q, by_weight), sol = gradient(*(v.astype("f") for v in data))
+    assert list(sol.status) == [Status.SUCCESS] * 2 + [Status.NONFINITE] * 2
+    assert sol.x.dtype == sol.y.dtype == jnp.float32 and np.isfinite(sol.x).all()
+    assert "2 of 4" in sol.message
+    assert np.isfinite(by_P).all() and not by_q[2:].any() and not by_weight[2:].any()
+    for k in range(2):
+        x = lasso_reference(D, targets[k], weight)
+        used = abs(x) > 1e-6
+        inverse = np.linalg.inv(D[:, used].T @ D[:, used]).sum(axis=0)
+        assert_allclose(sol.y[k], x, atol=1e-4)
+        assert_allclose(by_weight[k], -inverse @ np.sign(x[used]), rtol=1e-4)
+        assert_allclose(by_q[k], -np.eye(20)[:, used] @ inverse, atol=1e-6)
+
+
+def test_second_derivative():
+    def solution(a):
+        """exp(x) = a − 1 where x > 0."""
+        return admm.solve(lambda x: jnp.exp(x) - a * x, Prox(prox_l1), 0.0).y
+
+    second = quick_jit(jax.jacfwd(jax.grad(solution)))
+    assert_allclose(second(5.0), -1 / 16, rtol=1e-6)
+    assert second(np.nan) == 0
