@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from optax import projections
 from quick import quick_jit
 
-from almjax import Status, admm
+from almjax import admm
 
 
 def clarabel(objective, constraints=()):
@@ -43,12 +43,17 @@ def lasso(D, b, weight, x0=None, **options):
     return admm.solve(admm.Quadratic(D.T @ D, -D.T @ b), _l1(weight, D), x0, **options)
 
 
-def least_squares(x, D, b):
-    return ((D @ x - b) ** 2).sum() / 2
+class Samples:
+    def __init__(self, D, b):
+        self.D, self.b = D, b
+
+
+def least_squares(x, samples):
+    return ((samples.D @ x - samples.b) ** 2).sum() / 2
 
 
 def smooth_lasso(D, b, weight):
-    return admm.solve(least_squares, _l1(weight, D), np.zeros(20), (D, b))
+    return admm.solve(least_squares, _l1(weight, D), np.zeros(20), (Samples(D, b),))
 
 
 def random_qp(seed, rank=4):
@@ -80,16 +85,16 @@ def in_other_units(problem, seed, digits):
 
 
 def in_both_modes(solve):
-    """(data, change, weights) ↦ the status, the change in (x, y, λ), and the weights' gradient."""
+    """(data, change, weights) ↦ the solution, the change in (x, y, λ), and the gradient."""
 
     def outputs(*data):
         sol = solve(*data)
-        return (sol.x, sol.y, sol.multipliers), sol.status
+        return (sol.x, sol.y, sol.multipliers), sol
 
     @quick_jit
     def derivatives(data, change, weights):
-        _, forward, status = jax.linearize(outputs, *data, has_aux=True)
-        return status, forward(*change), jax.linear_transpose(forward, *data)(weights)
+        _, forward, sol = jax.linearize(outputs, *data, has_aux=True)
+        return sol, forward(*change), jax.linear_transpose(forward, *data)(weights)
 
     return derivatives
 
@@ -105,9 +110,9 @@ def assert_derivatives(derivatives, solution, data, dtype=np.float64, accuracy=1
     sizes = jax.tree.map(lambda v: np.where(v > 0, v, v.max() or 1), sizes)
     weights = jax.tree.map(lambda v: rng.normal(size=v.shape) / v, sizes)
     cast = lambda tree: jax.tree.map(lambda v: np.asarray(v, dtype), tree)
-    status, forward, gradient = jax.device_get(derivatives(*cast((data, change, weights))))
+    sol, forward, gradient = jax.device_get(derivatives(*cast((data, change, weights))))
     flat = lambda tree: np.concatenate([np.ravel(v) for v in jax.tree.leaves(tree)])
-    assert status == Status.SUCCESS
+    assert sol.success
     assert_allclose(flat(forward) / flat(sizes), flat(expected) / flat(sizes), atol=accuracy)
     terms = flat(weights) * flat(expected)
     assert_allclose(flat(gradient) @ flat(change), terms.sum(), atol=accuracy * abs(terms).sum())

@@ -1,5 +1,6 @@
 """Derivatives of `solve`, against closed forms and finite differences."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from almjax.admm import Projection, Prox, Quadratic, prox_l1, prox_l2, prox_nucl
 
 from .families import (
     assert_derivatives,
+    clarabel,
     in_both_modes,
     in_other_units,
     lasso_reference,
@@ -78,26 +80,30 @@ def test_a_repeated_equality_is_followed_even_with_no_multiplier(pull):
     moved = (bounds == 0) * 3.0
     change = 0 * data[0], np.ones(6), 0 * A, moved, moved, np.array(0.0), np.zeros(12)
     weights = np.ones(6), np.zeros(12), np.zeros(12)
-    status, (dx, _, _), gradient = program(data, change, weights)
-    assert status == Status.SUCCESS
+    sol, (dx, _, _), gradient = program(data, change, weights)
+    assert sol.success
     assert_allclose(dx, [3, -1, -1, -1, -1, -1], atol=1e-9)
     assert_allclose(gradient[1], [0, -1, -1, -1, -1, -1], atol=1e-9)
 
 
-def behind_operators(A, B, c, radius, tol=None):
+@in_both_modes
+def behind_operators(A, B, c, radius):
     ball = Projection(lambda v: projections.projection_l2_ball(v, radius))
-    return admm.solve(Prox(prox_l1), ball, jnp.zeros(10), A=lambda x: A @ x, B=B, c=c, tol=tol)
+    return admm.solve(Prox(prox_l1), ball, jnp.zeros(10), A=lambda x: A @ x, B=B, c=c, tol=1e-13)
 
 
 def test_closed_over_values_and_proximal_blocks_behind_operators():
-    rng = np.random.default_rng(0)
-    data = rng.normal(size=(6, 10)), rng.normal(size=(6, 3)), rng.normal(size=6), np.array(0.2)
-
-    def again(*data):
-        sol = behind_operators(*data, tol=1e-13)
+    def solution(*data):
+        sol = behind_operators(data, data, (np.zeros(10), np.zeros(3), np.zeros(6)))[0]
         return sol.x, sol.y, sol.multipliers
 
-    assert_derivatives(in_both_modes(behind_operators), again, data)
+    rng = np.random.default_rng(0)
+    A, B, c = rng.normal(size=(6, 10)), rng.normal(size=(6, 3)), rng.normal(size=6)
+    x, y, data = cp.Variable(10), cp.Variable(3), (A, B, c, np.array(0.2))
+    reference = clarabel(cp.norm1(x), [A @ x + B @ y == c, cp.norm(y) <= 0.2])
+    assert_allclose(solution(*data)[0], x.value, atol=1e-5)
+    assert_allclose(solution(*data)[2], -reference.constraints[0].dual_value, atol=1e-5)
+    assert_derivatives(behind_operators, solution, data)
 
 
 def test_a_failed_member_of_a_float32_batch_is_a_constant():

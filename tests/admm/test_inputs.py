@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from almjax import admm
 from almjax.admm import Projection, Prox, Quadratic, prox_l1, prox_l2
 
-from .families import lasso, lasso_reference, least_squares, random_lasso, smooth_lasso
+from .families import Samples, lasso, lasso_reference, least_squares, random_lasso, smooth_lasso
 
 
 @pytest.mark.parametrize(
@@ -58,10 +58,10 @@ def test_new_functions_values_and_options_compile_nothing(compilations):
     D, b, weight = random_lasso(0)
     first = smooth_lasso(D, b, weight)
     compilations.clear()
-    fit = lambda x, D, b: ((D @ x - b) ** 2).sum() / 2
+    fit = lambda x, own: ((own.D @ x - own.b) ** 2).sum() / 2
     l1 = Prox(lambda v, step, weights: prox_l1(v, step, weights), np.full(20, 2 * weight))
     options = {"tol": 1e-9, "rho": 3, "max_steps": 500, "warm_start": first}
-    sol = admm.solve(fit, l1, np.ones(20), (D, b), **options)
+    sol = admm.solve(fit, l1, np.ones(20), Samples(D, b), **options)
     assert not compilations
     assert_allclose(sol.y, lasso_reference(D, b, 2 * weight), atol=1e-6)
     jax.jit(lambda v: v + 1)(sol.y)
@@ -69,20 +69,18 @@ def test_new_functions_values_and_options_compile_nothing(compilations):
 
 
 def test_a_changed_object_is_read_again():
-    class Fit:
-        D, b, weight = random_lasso(0)
-
-    fit, l1 = Fit(), Prox(prox_l1, np.full(20, Fit.weight))
-    f = lambda x, fit: least_squares(x, fit.D, fit.b)
-    before = admm.solve(f, l1, np.zeros(20), fit)
-    fit.b = -fit.b
+    D, b, weight = random_lasso(0)
+    samples, l1 = Samples(D, b), Prox(prox_l1, np.full(20, weight))
+    before = admm.solve(least_squares, l1, np.zeros(20), samples)
+    samples.b = -b
+    after = admm.solve(least_squares, l1, np.zeros(20), samples)
     assert before.y.any()
-    assert_allclose(admm.solve(f, l1, np.zeros(20), fit).y, -before.y, atol=1e-7)
+    assert_allclose(after.y, -before.y, atol=1e-7)
 
 
 def test_a_named_tuple_holds_arguments():
     D, b, weight = random_lasso(0)
-    args = collections.namedtuple("Args", "D b")(D, b)
+    args = collections.namedtuple("Args", "samples")(Samples(D, b))
     sol = admm.solve(least_squares, Prox(prox_l1, np.full(20, weight)), np.zeros(20), args)
     assert_allclose(sol.y, lasso_reference(D, b, weight), atol=1e-6)
 

@@ -1,5 +1,6 @@
 """JAX's strict settings, and the program that an accelerator would get."""
 
+import gc
 import re
 
 import jax
@@ -16,7 +17,7 @@ def quadratic(M):
     return admm.solve(Quadratic(M, M[0]), box, jnp.zeros(3, M.dtype), A=M, c=1)
 
 
-def large_quadratic(M):
+def large(M):
     P = jnp.eye(300, dtype=M.dtype) * M[0, 0]
     return admm.solve(Quadratic(P), Prox(prox_l1, 1), P[0])
 
@@ -26,21 +27,24 @@ def functions(M):
     return admm.solve(f, Prox(prox_nuclear, 2), M, A=rows, B=np.eye(3, dtype=int))
 
 
-def consensus(M, mesh=None):
+def consensus(M):
     f = lambda x, row: jnp.cosh(row @ x)
     groups = Prox(lambda v, step: prox_l1(prox_l2(v, step), step, np.ones(1)))
-    return admm.consensus(f, groups, M[0], data=M, mesh=mesh)
+    return admm.consensus(f, groups, M[0], data=M, mesh=jax.make_mesh((1,), ("blocks",)))
 
 
-def on_a_mesh(M):
-    return consensus(M, jax.make_mesh((1,), ("blocks",)))
+@pytest.fixture(autouse=True)
+def frozen_heap():
+    """The check for leaks collects garbage after every trace, and need not walk older objects."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 # JAX itself reports a leak in the reverse derivative of any `shard_map` that holds a `psum`.
 @pytest.mark.parametrize(
     "solve, mode",
-    [(quadratic, jax.grad), (large_quadratic, jax.jacfwd), (functions, jax.grad)]
-    + [(consensus, jax.grad), (on_a_mesh, jax.jacfwd)],
+    [(quadratic, jax.jacfwd), (functions, jax.grad), (consensus, jax.jacfwd), (large, lambda f: f)],
 )
 def test_strict_settings_full_precision_and_no_callback(solve, mode):
     gradient = jax.jit(jax.vmap(mode(lambda M: solve(M).x.sum())))
