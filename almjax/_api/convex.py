@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._transforms.derivative import with_derivative
 from .._transforms.jit import jit_numbers, split
 from .._user.arguments import as_arguments, as_floats
 from .._user.checks import check_callable, check_shapes, check_stopping, tolerance
@@ -19,11 +20,10 @@ from .._user.variables import separate, working_dtype, working_shapes
 from ..convex._barrier.phases import barrier_method
 from ..convex._batching import in_chunks
 from ..convex._cones import Nonnegative, Product
-from ..convex._implicit import differentiable
 from ..convex._model import Controls, Model
 from ..convex._primal_dual.phases import primal_dual
 from ..convex._search import Method, search
-from ..convex._sensitivity import local_answer
+from ..convex._sensitivity import changes
 from ..convex._solution import Multipliers, Solution
 
 PyTree = Any
@@ -203,7 +203,7 @@ def _answer(
     run = lambda parameters, controls: search(method, pose(parameters), controls)
     run = in_chunks(run, (eq.size + ineq.size + variables.size) * variables.size)
     with explaining_failure(functions.by_name, working_shapes(x0)):
-        answer = differentiable(run, functools.partial(local_answer, pose))(parameters, controls)
+        answer = with_derivative(run, functools.partial(changes, pose))(parameters, controls)
     return Solution(
         x=jax.tree.map(lambda new, old: new.astype(old.dtype), variables.unflatten(answer.x), x0),
         fun=answer.fun,

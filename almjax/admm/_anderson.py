@@ -1,7 +1,7 @@
 """Anderson acceleration of a map z ↦ T(z), with a safeguard.
 
-The next start is the combination of recent images T(z) whose moves T(z) − z cancel best. If the move
-from there is not shorter than the last, the plain image is taken up again.
+The next start is the combination of recent images T(z) whose moves T(z) − z cancel best. If the
+move from there is not shorter than the last, the plain image is taken up again.
 """
 
 from collections.abc import Callable

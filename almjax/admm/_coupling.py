@@ -80,8 +80,8 @@ IDENTITY = multiple_of_identity(1.0)
 def from_matrix(matrix: Array, shape: tuple[int, ...]) -> Coupling:
     """`matrix @ x`, for an x of this shape: a vector or a matrix."""
     left = lambda matrix: lambda v: (matrix @ v.reshape(shape)).ravel()
-    right = lambda matrix: lambda r: jnp.tensordot(matrix, r.reshape(rows), (0, 0)).ravel()
     rows, squares = (len(matrix), *shape[1:]), matrix * matrix
+    right = lambda matrix: lambda r: jnp.tensordot(matrix, r.reshape(rows), (0, 0)).ravel()
     pattern, copies = (matrix != 0).astype(matrix.dtype), math.prod(shape[1:])
     nonzeros = jnp.repeat(pattern.sum(1), copies), jnp.repeat(pattern.sum(0), copies)
     return Coupling(left(matrix), right(matrix), left(squares), right(squares), nonzeros=nonzeros)

@@ -23,7 +23,7 @@ _SETTLED = 0.01  # A weight that changes by less than this share has converged.
 
 class _Sweeps(NamedTuple):
     rows: Array
-    count: Array
+    taken: Array
     settled: Array
 
 
@@ -95,7 +95,7 @@ def _row_weights(problem: Splitting, curvatures: list[Array]) -> Array:
 
     def sweep(state: _Sweeps) -> _Sweeps:
         # Units spread from the curved variables. Where they do not reach, the user's are taken.
-        seeded = is_flat | (state.count >= _SPREADING_SWEEPS)
+        seeded = is_flat | (state.taken >= _SPREADING_SWEEPS)
         seed = jnp.where(seeded, 1 / _typical(problem, state.rows), 0)
         softness = copied
         for (side, own), (_, in_column) in zip(mixed, counts, strict=True):
@@ -106,7 +106,7 @@ def _row_weights(problem: Splitting, curvatures: list[Array]) -> Array:
             softness += side.coupling.row_squares(jnp.where(weights > 0, 1 / weights, seed))
         rows = entries * _inverse(problem.tie(softness))
         settled = seeded & (abs(rows - state.rows) <= _SETTLED * rows).all()
-        return _Sweeps(rows, state.count + 1, settled)
+        return _Sweeps(rows, state.taken + 1, settled)
 
     # If every variable is curved, the first sweep already follows the user's units.
     is_curved = jnp.stack([(own > 0).all() for _, own in mixed]).all()

@@ -70,7 +70,7 @@ class _Arnoldi(NamedTuple):
     shares: Array
     """Of the directions, in the best combination so far."""
     error: Array
-    count: Array
+    used: Array
     done: Array
 
 
@@ -80,7 +80,7 @@ def _cycle(system: System, residual: Array, goal: Array, width: int) -> tuple[Ar
     identity = jnp.eye(width + 1, dtype=residual.dtype)
 
     def extend(state: _Arnoldi) -> _Arnoldi:
-        k, basis = state.count, state.basis
+        k, basis = state.used, state.basis
         direction = system.precondition(basis[k])
         image, column = system.times(direction), jnp.zeros_like(identity[0])
         for _ in range(2):  # Once leaves too much of the basis in it.
@@ -107,12 +107,12 @@ def _cycle(system: System, residual: Array, goal: Array, width: int) -> tuple[Ar
             triangle=triangle,
             shares=jnp.where(better, shares, state.shares),
             error=jnp.where(better, left + rounding, state.error),
-            count=k + 1,
+            used=k + 1,
             done=~(left > jnp.maximum(goal, rounding)),
         )
 
     empty, zeros = jnp.zeros((width + 1, residual.size), residual.dtype), 0 * identity[0]
-    basis, count = empty.at[0].set(residual / size), jnp.int32(0)
-    start = _Arnoldi(basis, empty, zeros, identity, identity, zeros, size, count, jnp.bool_(False))
+    basis, used = empty.at[0].set(residual / size), jnp.int32(0)
+    start = _Arnoldi(basis, empty, zeros, identity, identity, zeros, size, used, jnp.bool_(False))
     last = repeat(extend, start, until=lambda state: state.done, most=width)
     return last.shares @ jnp.where(jnp.isfinite(last.directions), last.directions, 0), last.done

@@ -100,7 +100,7 @@ def _adapt_rho(problem: Splitting, penalty: Penalty, progress: Progress) -> Pena
 def _adapt_rows(problem: Splitting, scaling: Scaling, rho: Array, progress: Progress) -> Array:
     assert problem.lead is not None
     stiffness, seen, eps = progress.stiffness, progress.residuals, jnp.finfo(problem.c.dtype).eps
-    before, after = progress.before[problem.lead.side], progress.after[problem.lead.side]
+    before, after = ((z.x, z.y)[problem.lead.side] for z in (progress.before, progress.after))
     diagonal = problem.sides[problem.lead.side].coupling.column_squares(stiffness)
     length = lambda v: jnp.sqrt(problem.tie(v**2))
     ratio = length((after.slope - before.slope) / diagonal) / length(after.x - before.x)

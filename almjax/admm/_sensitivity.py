@@ -6,6 +6,7 @@ and solved by GMRES, with a step of ADMM as the preconditioner. The iterations p
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +15,11 @@ from jax import Array, lax
 
 from .._core.norms import probe
 from .._transforms.batching import memberwise
+from .._transforms.derivative import Data, Push, with_derivative
 from .._transforms.jit import split
 from ._coupling import Map
 from ._equilibration import equilibrate
 from ._gmres import System, gmres
-from ._implicit import differentiable
 from ._iteration import Answer, Controls, run
 from ._optimality import Criterion
 from ._parts import Parts
@@ -29,16 +30,34 @@ from ._term import Point
 def differentiable_run(problem: Any, controls: Controls, adaptive: bool) -> Answer:
     """`run` on `problem.pose()`, with a derivative with respect to the arrays in `problem`."""
     arrays, skeleton = split(problem)
-    posed = lambda function: lambda data, *rest: function(skeleton.fill(data).pose(), *rest)
-    alone = lambda solver: memberwise(posed(solver), controls.start.x.size, shared_work=2)
-    search = differentiable(
-        posed(functools.partial(run, adaptive=adaptive)),
-        anchor=posed(_anchor),
-        conditions=posed(_conditions),
-        solve=alone(_solve),
-        transposed=alone(_solve_transposed),
+    pose = lambda data: skeleton.fill(data).pose()
+    # The derivative's rule calls the search again, and need not trace it again.
+    search = jax.jit(lambda data, controls: run(pose(data), controls, adaptive))
+    return with_derivative(search, functools.partial(_changes, pose))(arrays, controls)
+
+
+def _changes(
+    pose: Callable[[Data], Splitting], data: Data, answer: Answer, push: Push
+) -> dict[str, Parts]:
+    """The change in the solution that keeps its conditions at 0."""
+    fixed = lax.stop_gradient(data)
+    at = _anchor(pose(fixed), lax.stop_gradient(answer))
+    # One vector, since JAX cannot transpose a solve in which a part is known to be 0.
+    values, parts = jnp.concatenate(answer.values), answer.values.split
+    conditions = lambda data, v: jnp.concatenate(_conditions(pose(data), at, parts(v)))
+
+    def solver(solve: Callable[[Splitting, _Anchor, Parts], Parts]) -> Callable[..., Array]:
+        posed = lambda data, at, rhs: solve(pose(data), at, rhs)
+        alone = memberwise(posed, at.values.x.size, shared_work=2)
+        return lambda _, rhs: jnp.concatenate(alone(fixed, at, parts(rhs)))
+
+    change = lax.custom_linear_solve(
+        lambda v: jax.jvp(functools.partial(conditions, data), (values,), (v,))[1],
+        -push(lambda data: conditions(data, values)),
+        solve=solver(_solve),
+        transpose_solve=solver(_solve_transposed),
     )
-    return search(arrays, controls)
+    return {"values": parts(change)}
 
 
 class _Anchor(NamedTuple):

@@ -106,7 +106,8 @@ def _stage(
         return StagedBlock(function, SmoothTerm)
     check_real(name, function.output)
     if isinstance(block, Quadratic):
-        _check_quadratic(name, *function.output, size=Layout(like).size)
+        matrix, linear = function.output
+        _check_quadratic(name, matrix, linear, Layout(like).size)
         return StagedBlock(function, QuadraticTerm)
     check_shapes(f"The result of {name}", function.output, like)
     return StagedBlock(function, ProximalTerm)

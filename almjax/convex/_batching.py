@@ -6,15 +6,12 @@ in the cache and wait little for the slowest.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.loops import select
-
-T = TypeVar("T")
 Function = Callable[..., Any]
 
 _CHUNK_ENTRIES = 2**13  # In the Jacobians of one chunk.
@@ -55,19 +52,3 @@ def in_chunks(function: Function, entries: int) -> Function:
         return results, jax.tree.map(lambda _: True, results)
 
     return call
-
-
-def when(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `condition`. Unlike `lax.cond`, a batch skips it if no member needs it."""
-    changed = lambda: select(condition, change(value), value)
-    return lax.cond(_in_any_member(condition), changed, lambda: value)
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_member(condition: Array) -> Array:
-    return condition
-
-
-@_in_any_member.def_vmap
-def _(size: int, is_batched: Any, conditions: Array) -> tuple[Array, bool]:
-    return _in_any_member(conditions.any()), False

@@ -6,14 +6,14 @@ Near a solution H + MᵀM is too ill-conditioned to form, so QR factors its squa
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.loops import repeat
 from .._core.norms import largest
-from ._batching import when
+from ..admm._branching import when
 from ._cones.interface import Map
 from ._equalities import Equalities
 from ._optimality import Point
@@ -74,7 +74,7 @@ def _orthogonalise(scaled: Array, root: Array) -> tuple[Array, Array]:
     inverse = _divide(upper, identity)
     condition = jnp.diag(normal) @ jnp.sum(inverse**2, axis=1)
 
-    def householder(_: Any) -> tuple[Array, Array]:
+    def householder() -> tuple[Array, Array]:
         orthogonal, upper = jnp.linalg.qr(stack)
         return orthogonal[: len(scaled)].T, upper
 

@@ -10,7 +10,7 @@ from .._core.loops import repeat
 from .._core.norms import finite, largest
 from .._status import Status, first_status
 from .._user.checks import tolerance
-from ._batching import when
+from ..admm._branching import when
 from ._model import Answer, Controls, Model
 from ._optimality import Result
 from ._problem import Problem, prepare
@@ -62,7 +62,7 @@ def _measure(
     eq_rows, inside = c(x), cone.contains(rows)
     gap = jnp.where(inside, rows, slack) @ z
     unfinished = (status == Status.MAX_STEPS) | (status == Status.STALLED)
-    violation = when(~inside, lambda _: _violation(model, rows), jnp.zeros_like(value))
+    violation = when(~inside, lambda: _violation(model, rows), jnp.zeros_like(value))
     return Answer(
         x=x,
         fun=value,

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from .._core.loops import repeat
 from .._core.norms import largest
+from .._transforms.derivative import Data, Push
 from .._user.checks import tolerance
 from ._cones.interface import Face, Map
 from ._model import Answer, Model
@@ -34,7 +35,11 @@ _MOST_FUTILE = 3  # if that happens this often in a row.
 Pose = Callable[[Any], Model]
 
 
-def local_answer(pose: Pose, parameters: Any, answer: Answer) -> dict[str, Array]:
+def changes(pose: Pose, parameters: Data, answer: Answer, push: Push) -> dict[str, Array]:
+    return push(lambda moved: _local_answer(pose, moved, answer))
+
+
+def _local_answer(pose: Pose, parameters: Any, answer: Answer) -> dict[str, Array]:
     """The fields of `answer`, as functions that have the solution's derivatives in `parameters`."""
     near = _Neighbourhood(pose, *lax.stop_gradient((parameters, answer)))
     change = lax.custom_root(

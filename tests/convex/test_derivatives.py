@@ -91,12 +91,18 @@ def test_curved_problem_against_finite_differences(method):
             sol = conic(f, c, jnp.zeros(4), (cost,), cones=Nonnegative(), ineq=g, tol=1e-11)
         return flat((sol.x, sol.fun, sol.multipliers.eq @ jnp.array([1, 2]), sol.multipliers.ineq))
 
-    both = quick_jit(lambda theta: jax.jacrev(lambda t: (outputs(t),) * 2, has_aux=True)(theta))
+    @quick_jit
+    def both(theta):
+        values, forward = jax.linearize(outputs, theta)
+        (reverse,) = jax.vmap(jax.linear_transpose(forward, theta))(jnp.eye(values.size))
+        return (jax.vmap(forward)(jnp.eye(9)), reverse.T), values
+
     theta = np.array([4, -3, 2, -1, 1, 1, 2, -1, 1.0])
-    jacobian, values = both(theta)
+    (forward, reverse), values = both(theta)
     assert (values[-3:-1] > 0.1).all()  # The ball and the first bound are active.
     differences = [(both(theta + h)[1] - both(theta - h)[1]) / 2e-4 for h in 1e-4 * np.eye(9)]
-    assert_allclose(jacobian.T, differences, atol=1e-5)
+    assert_allclose(forward, differences, atol=1e-5)
+    assert_allclose(reverse, differences, atol=1e-5)
 
 
 @quick_jit

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._core.loops import iterate
 from ..._status import RUNNING, Status, first_status
-from .._batching import when
+from ...admm._branching import when
 from .._optimality import Result, gap_ceiling
 from .._problem import Problem
 from .._sums import sums
@@ -53,10 +53,9 @@ def run(
         # A review costs as much as a step on a small problem.
         near = gap <= WITHIN_REACH * gap_ceiling(allowed, variation)
         due = near | (tau < _SUSPECT_TAU) | (failure != RUNNING) | (not is_quadratic)
-        renew = lambda last: review(problem, goal, last, moved, settled=quiet >= _SETTLED)
-        latest = when(
-            due, renew, state.review._replace(finish=jnp.where(due, state.review.finish, 0))
-        )
+        last = state.review._replace(finish=jnp.where(due, state.review.finish, 0))
+        renew = lambda: review(problem, goal, last, moved, settled=quiet >= _SETTLED)
+        latest = when(due, renew, last)
         status = jnp.where((latest.status == RUNNING) | ~moved.convex, failure, latest.status)
         return _State(moved.to, latest, tau, moved.caution, short, quiet, steps, status)
 
