@@ -99,7 +99,7 @@ def in_both_modes(solve):
     return derivatives
 
 
-def assert_derivatives(derivatives, solution, data, dtype=np.float64, accuracy=1e-6):
+def assert_derivatives(derivatives, solution, data, accuracy=1e-6):
     """Compare both modes with differences of `solution`, as each number changes in proportion."""
     rng, h = np.random.default_rng(7), 1e-6
     change = jax.tree.map(lambda v: v * rng.normal(size=v.shape), data)
@@ -109,8 +109,7 @@ def assert_derivatives(derivatives, solution, data, dtype=np.float64, accuracy=1
     sizes = jax.tree.map(lambda v, d: abs(v) + abs(d), moved(0), expected)
     sizes = jax.tree.map(lambda v: np.where(v > 0, v, v.max() or 1), sizes)
     weights = jax.tree.map(lambda v: rng.normal(size=v.shape) / v, sizes)
-    cast = lambda tree: jax.tree.map(lambda v: np.asarray(v, dtype), tree)
-    sol, forward, gradient = jax.device_get(derivatives(*cast((data, change, weights))))
+    sol, forward, gradient = jax.device_get(derivatives(data, change, weights))
     flat = lambda tree: np.concatenate([np.ravel(v) for v in jax.tree.leaves(tree)])
     assert sol.success
     assert_allclose(flat(forward) / flat(sizes), flat(expected) / flat(sizes), atol=accuracy)

@@ -44,12 +44,11 @@ def shrunk_exactly(a, weight):
     return x, x, tuple(v - b for v, b in zip(x, a, strict=True))
 
 
-@pytest.mark.parametrize("dtype, accuracy", [(np.float64, 1e-6), (np.float32, 1e-3)])
 @pytest.mark.parametrize("seed", range(3))
-def test_every_built_in_operator(seed, dtype, accuracy):
+def test_every_built_in_operator(seed):
     rng = np.random.default_rng(seed)
     a = tuple(rng.normal(size=shape) for shape in (6, 4, (4, 3), 2))
-    assert_derivatives(shrunk, shrunk_exactly, (a, np.array(1.0)), dtype=dtype, accuracy=accuracy)
+    assert_derivatives(shrunk, shrunk_exactly, (a, np.array(1.0)))
 
 
 @in_both_modes

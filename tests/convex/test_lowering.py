@@ -1,5 +1,6 @@
 """Solves and their derivatives under JAX's strictest settings, as lowered for a GPU."""
 
+import gc
 import re
 
 import jax
@@ -26,6 +27,14 @@ def curved(v, **options):
 def by_barrier(v, **options):
     f, g = lambda x: jnp.exp(x) @ v, lambda x: (1 - x @ x,)
     return barrier(f, lambda x: x @ v - 1, v, ineq=g, **options)
+
+
+@pytest.fixture(autouse=True)
+def frozen_heap():
+    """The check for leaks collects garbage after every trace, and need not walk older objects."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.mark.parametrize(
