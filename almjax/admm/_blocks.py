@@ -51,8 +51,8 @@ class Projection:
 class Quadratic:
     """The term ½ xᵀP x + qᵀx, with x flattened.
 
-    One eigendecomposition serves every step and every ρ, and under `vmap` it also serves every
-    member that shares P. For ½‖Dx − b‖², write `Quadratic(D.T @ D, -D.T @ b)`.
+    One eigendecomposition serves every step until the rows need a ρ each, and under `vmap` it
+    also serves every member that shares P. For ½‖Dx − b‖², write `Quadratic(D.T @ D, -D.T @ b)`.
 
     Attributes:
         P: A positive semidefinite matrix. Only its symmetric part counts.
