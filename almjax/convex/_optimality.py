@@ -1,74 +1,144 @@
-"""How far a point and its multipliers are from solving the problem."""
+"""The test for success: each residual against the terms that cancel in it, at the point itself."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._results import largest
-from ._newton import Expansion
-from ._problem import Problem
+from .._core.norms import largest
+from .._user.checks import tolerance
+from ._problem import DOUBT, ROUNDING, Expansion, Problem, blur
+from ._sums import peaks, sums
+
+_GAP_ROUNDING = 30  # The gap sums the errors of all the rows.
+_RESOLVED = 100  # An objective of this many gaps is not on its way to 0.
+_LEAST_BALANCE = 0.01  # The share of a linear cost that may be left, however small the cost.
 
 
-class Certificate(NamedTuple):
-    """A point with multipliers, for L = f − λᵀ(Ax − b) − μᵀg."""
+class Point(NamedTuple):
+    """x, with a slack s in the cone that stands for g(x), and multipliers z in the dual cone."""
 
     x: Array
-    value: Array
+    s: Array
+    z: Array
+
+
+class Result(NamedTuple):
+    """Where a method ended."""
+
+    point: Point
+    status: Array
+    steps: Array
+
+
+class Residuals(NamedTuple):
+    """For L = f − λᵀ(Ax − b) − zᵀg, with the λ that fits best."""
+
     eq: Array  # λ
-    ineq: Array  # μ
-    gap: Array  # μᵀg: θ/t on the central path.
-    residual: Array  # ∇L
+    dual: Array  # ∇L
+    primal: Array  # g(x) − s
 
 
-class Tolerances(NamedTuple):
+class Errors(NamedTuple):
+    """Each is relative to what `tol` allows, so at most 1 passes."""
+
+    promised: Array
+    """With floors where all the terms vanish. This is what success means."""
+    strict: Array
+    """With those floors near rounding, so that a wrong guess of the units cannot pass."""
     gap: Array
-    residual: Array
-    rounding: Array  # The error with which the residual can be evaluated.
-
-    def cover(self, residual: Array, x: Array) -> Array:
-        """Whether a residual is small, both beside ∇f and in what it adds to the gap."""
-        excess = jnp.maximum(abs(residual) - self.rounding, 0)
-        return (excess <= self.residual).all() & (excess @ abs(x) <= self.gap)
+    """The part of `strict` that is sᵀz."""
+    inside: Array
+    """Whether g(x) itself is interior."""
 
 
-def certify(problem: Problem, x: Array, at: Expansion, ineq: Array) -> Certificate:
-    """Complete μ with the λ that fits best."""
-    residual = at.gradient - ineq @ at.jacobian
-    eq = residual @ problem.equalities.inverse
-    residual -= eq @ problem.equalities.matrix
-    return Certificate(x, at.value, eq, ineq, ineq @ at.slack, residual)
+def residuals(problem: Problem, point: Point, at: Expansion) -> Residuals:
+    dual = at.gradient - point.z @ at.jacobian
+    eq = dual @ problem.equalities.inverse
+    return Residuals(eq, dual - eq @ problem.equalities.matrix, at.rows - point.s)
 
 
-def tolerances(
-    problem: Problem, point: Certificate, at: Expansion, floor: Array, tol: Array
-) -> Tolerances:
-    """What `tol` allows at this point. Objective values below `floor` are judged absolutely."""
-    x, eps = point.x, jnp.finfo(point.x.dtype).eps
-    # A constant added to f inflates |f| and a shift of x inflates this; neither should loosen tol.
-    variation = abs(at.gradient) @ abs(x)
-    gap = tol * jnp.maximum(floor, jnp.minimum(abs(at.value), variation)) + 30 * eps * variation
-    gradient = jnp.maximum(largest(at.gradient), floor / jnp.maximum(problem.unit, largest(x)))
-    terms = abs(at.gradient) + abs(point.ineq) @ abs(at.jacobian)
-    terms += abs(point.eq) @ abs(problem.equalities.matrix)
-    # Far out along a ray, rounding in H x could excuse any residual, so it is capped.
-    curved = jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * largest(at.hessian @ x))
-    # However small a variable's cost, nothing limits how far it leads unless it is balanced.
-    has_linear_cost = (at.gradient != 0) & (jnp.diag(at.hessian) == 0)
-    residual = jnp.minimum(tol * gradient, jnp.where(has_linear_cost, terms / 100, jnp.inf))
-    return Tolerances(gap, residual, 10 * (eps * largest(terms) + curved))
+def feasibility_tolerance(tol: Array) -> Array:
+    """Whether there is a feasible point should not depend on how roughly the optimum is wanted."""
+    return jnp.minimum(tol, tolerance(None, tol.dtype))
 
 
-def is_unbounded(problem: Problem, x: Array, at: Expansion, anchor: Array) -> Array:
-    """Whether the path from `anchor` to x has proved that f has no lower bound.
+def objective_floor(problem: Problem, at: Expansion, reciprocal: Array) -> Array:
+    """Errors in f count absolutely below 1, or below its change over a unit if that is less.
 
-    It has if its continuation is, to working precision, a feasible ray on which f keeps falling,
-    or if it has gone further than any finite answer could be.
+    `reciprocal` is that of the slack at a start. It limits how far curvature there can be trusted.
     """
-    eps = jnp.finfo(x.dtype).eps
-    travel, start = largest(x - anchor), jnp.maximum(problem.unit, largest(anchor))
-    far = x + (x - anchor) / eps**0.75
-    allowance = eps**0.6 * largest(far) * problem.cone.inward(abs(at.jacobian).max(axis=1))
-    falls = problem.f(far) - at.value < (at.value - problem.f(anchor)) / 2
-    is_ray = falls & problem.cone.contains(problem.g(far) + allowance)
-    return (is_ray & (travel > start / eps**0.5)) | (travel > start / eps**1.5)
+    reach = 1 if problem.origin else 1 / (1 + abs(reciprocal) @ abs(at.jacobian))
+    at = problem.origin or at
+    change = largest(at.gradient)
+    if at.hessian is not None:
+        change += largest(jnp.diag(at.hessian) * reach**2)
+    return jnp.where(change > 0, jnp.minimum(1, change), 1)
+
+
+def gap_ceiling(allowed: Array, variation: Array) -> Array:
+    """The gap that is `allowed`, and the rounding in an objective with terms of this size."""
+    return allowed + _GAP_ROUNDING * jnp.finfo(allowed.dtype).eps * variation
+
+
+def errors(
+    problem: Problem,
+    point: Point,
+    at: Expansion,
+    left: Residuals,
+    *,
+    floor: Array,
+    tol: Array,
+    settled: Array,
+) -> Errors:
+    """Rounding in ∇L counts only once x has `settled`. Along a ray it grows to excuse anything."""
+    x, s, z = point
+    cone, eps, slopes = problem.cone, jnp.finfo(x.dtype).eps, abs(at.jacobian)
+    curvatures = jnp.zeros_like(x) if at.hessian is None else abs(jnp.diag(at.hessian))
+    terms = abs(at.gradient) + abs(z) @ slopes + abs(left.eq) @ abs(problem.equalities.matrix)
+    span, steepest, largest_term = peaks(x, at.gradient, terms)
+
+    row_terms, inside = slopes @ abs(x) + abs(at.rows), cone.contains(at.rows)
+    row_noise = ROUNDING * eps * cone.pooled(row_terms + slopes.sum(axis=1) * blur(span))
+    primal = jnp.where(inside, 0, jnp.maximum(abs(left.primal) - row_noise, 0))
+
+    slope_floor = floor / jnp.maximum(1, span)
+    noise = eps * jnp.maximum(largest_term, slope_floor)
+    if at.hessian is not None:
+        noise += jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * largest(at.hessian @ x))
+    dual = jnp.maximum(abs(left.dual) - jnp.where(settled, ROUNDING * noise, 0), 0)
+
+    variation, bend, dual_gain = sums(abs(at.gradient * x), curvatures * x**2, dual * abs(x))
+    slack_gap, row_gap, primal_gain, row_size = sums(
+        s * z, at.rows * z, abs(z) * primal, abs(z) * row_terms
+    )
+    # Without an interior, even a violation by rounding can be worth much of the objective.
+    outside_gap = slack_gap + primal_gain + abs(row_gap - slack_gap) / ROUNDING
+    gap = jnp.where(inside, row_gap, outside_gap) + dual_gain
+    # A constant in f inflates |f| and a shift of x inflates its terms. Neither may loosen tol.
+    size = jnp.minimum(abs(at.value), variation + bend)
+    # The floor is needed only while the optimum may be 0.
+    least = jnp.where(size > _RESOLVED * slack_gap, 0, tol * DOUBT * floor)
+    aim = jnp.clip(_GAP_ROUNDING * eps * row_size, least, tol * floor)
+    strict_gap = gap_ceiling(jnp.maximum(tol * size, aim), variation)
+    promised_gap = gap_ceiling(tol * jnp.maximum(size, floor), variation)
+
+    # However small a variable's cost, nothing limits how far it leads unless it is balanced.
+    has_linear_cost = (at.gradient != 0) & (curvatures == 0)
+    balanced = jnp.where(has_linear_cost, _LEAST_BALANCE * terms, jnp.inf)
+    terms += jnp.sqrt(curvatures * jnp.maximum(size, floor))
+    excess = jnp.concatenate([primal, dual])
+
+    def ratios(row_floor: Array | float, dual_floor: Array | float) -> Array:
+        allowed = tol * (row_terms + row_floor), jnp.minimum(tol * (terms + dual_floor), balanced)
+        return jnp.where(excess == 0, 0, excess / jnp.concatenate(allowed))
+
+    floors = cone.pooled(slopes @ problem.floors), jnp.maximum(steepest, slope_floor)
+    promised, strict = peaks(ratios(*floors), ratios(0, 0))
+    drift = problem.drift(x) / tol
+    return Errors(
+        promised=jnp.maximum(jnp.maximum(promised, drift), gap / promised_gap),
+        strict=jnp.maximum(jnp.maximum(strict, drift), gap / strict_gap),
+        gap=slack_gap / strict_gap,
+        inside=inside,
+    )

@@ -1,0 +1,145 @@
+"""How a solution moves with its data, from the optimality conditions. The iterations play no part.
+
+Near a solution, each complementary pair keeps either its slack or its multiplier at 0. With that
+choice held, the conditions are smooth equations, and the implicit function theorem applies to any
+order. Their Jacobian is nearly the central path's, whose factors therefore precondition it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.loops import repeat
+from .._core.norms import largest
+from .._transforms.derivative import Data, Push
+from .._user.checks import tolerance
+from ._cones.interface import Face, Map
+from ._model import Answer, Model
+from ._newton import System, curvature_root, factor, proximal_diagonal
+from ._optimality import Point
+from ._problem import prepare
+
+# The affine step takes away all the slack of an active pair, none of an inactive one, and half if
+# both slack and multiplier vanish. That last case counts as inactive.
+_ACTIVE = 0.6
+_TIGHT = 10  # A slack of this many tolerances may be all relaxation.
+_LEVERAGE = 0.01  # An inactive row's share in holding x falls with the gap, to far below this.
+_MOST_REFINEMENTS = 60  # Each leaves at most `_ACTIVE` of the error, and usually far less.
+_STAGNANT = 0.8  # A correction that shrinks by less than this is rounding,
+_MOST_FUTILE = 3  # if that happens this often in a row.
+
+Pose = Callable[[Any], Model]
+
+
+def changes(pose: Pose, parameters: Data, answer: Answer, push: Push) -> dict[str, Array]:
+    return push(lambda moved: _local_answer(pose, moved, answer))
+
+
+def _local_answer(pose: Pose, parameters: Any, answer: Answer) -> dict[str, Array]:
+    """The fields of `answer`, as functions that have the solution's derivatives in `parameters`."""
+    near = _Neighbourhood(pose, *lax.stop_gradient((parameters, answer)))
+    change = lax.custom_root(
+        lambda change: near.conditions(parameters, change)[0],
+        jnp.zeros(near.size, answer.x.dtype),
+        solve=lambda _, start: start,
+        tangent_solve=near.solve,
+    )
+    # L is stationary, so its derivative needs no linear solve, and exists even if x is not unique.
+    f, c, g, _ = pose(parameters)
+    fun = f(answer.x) - answer.eq @ c(answer.x) - answer.ineq @ g(answer.x)
+    return near.conditions(parameters, change)[1] | {"fun": fun}
+
+
+class _Neighbourhood:
+    """The conditions near a solution. The unknowns are changes in the scaled x, in λ, and in z."""
+
+    def __init__(self, pose: Pose, parameters: Any, answer: Answer) -> None:
+        self.pose, self.answer, model = pose, answer, pose(parameters)
+        self.problem, self.rows = prepare(model, answer.x), model.g(answer.x)
+        cone, equalities = model.cone, self.problem.equalities
+        i, j = cone.mirrored_pairs()
+        skew = (answer.ineq[i] - answer.ineq[j]) / 2
+        self.eq, self.z = jnp.concatenate([answer.eq, skew]), cone.with_skew(answer.ineq, -skew)
+        x, s = answer.x / self.problem.units, answer.slack
+
+        self.at = at = self.problem.expand(x, self.z)
+        sizes = abs(at.jacobian) @ jnp.maximum(1, abs(x)) + abs(s)
+        self.face = face = cone.face(s, self.z, sizes)
+        self.size = x.size + self.eq.size + face.pairs.size
+        mu = s @ self.z if s.size else jnp.ones((), x.dtype)
+        diagonal, size = proximal_diagonal(equalities, at, Point(x, s, self.z), mu)
+        root = curvature_root(at.hessian, diagonal, size, equalities)
+        self.system = factor(face.root, at.reduced, root, equalities)
+        self.active = _active_pairs(self.system, face, cone.inward(sizes))
+
+    def _parts(self, v: Array) -> list[Array]:
+        return jnp.split(v, [self.answer.x.size, self.answer.x.size + self.eq.size])
+
+    def conditions(self, parameters: Any, change: Array) -> tuple[Array, dict[str, Array]]:
+        """The residuals of stationarity, the equalities and complementarity, and the point."""
+        (f, c, g, cone), (dx, d_eq, y) = self.pose(parameters), self._parts(change)
+        x, (i, j) = self.answer.x + self.problem.units * dx, cone.mirrored_pairs()
+        rows = g(x)
+        dz, complementarity = self.face.conditions(rows - self.rows, y, self.active)
+        eq, skew = jnp.split(self.eq + d_eq, [self.answer.eq.size])
+        ineq = cone.with_skew(self.z + dz, skew)
+        gradient = jax.grad(lambda x: f(x) - eq @ c(x) - ineq @ g(x))(x) * self.problem.units
+        residuals = jnp.concatenate([gradient, c(x), rows[i] - rows[j], complementarity])
+        return residuals, {"x": x, "eq": eq, "ineq": ineq}
+
+    def _nearly_solve(self, rhs: Array) -> Array:
+        """Solve with the Jacobian of the central path's conditions."""
+        at, system, inverse = self.at, self.system, self.problem.equalities.inverse
+        in_x, in_eq, in_y = self._parts(rhs)
+        scale = lambda ds: self.face.root(ds[:, None])[:, 0]
+        curve = lambda dx: jnp.zeros_like(dx) if at.hessian is None else at.hessian @ dx
+        across = inverse @ in_eq
+        force = system.force(curve(across) - in_x)
+        halfway, y = system.solve(force, scale(at.jacobian @ across) - in_y)
+        dx = across + system.step(halfway)
+        left = curve(dx) - _transpose(scale, self.rows.shape, rhs.dtype)(y) @ at.jacobian - in_x
+        return jnp.concatenate([dx, left @ inverse, y])
+
+    def solve(self, jacobian: Map, rhs: Array) -> Array:
+        """Solve with the Jacobian of `conditions`, in a way that JAX can transpose."""
+        transposed = _transpose(self._nearly_solve, rhs.shape, rhs.dtype)
+        return lax.custom_linear_solve(
+            jacobian,
+            rhs,
+            solve=functools.partial(self._refine, self._nearly_solve),
+            transpose_solve=functools.partial(self._refine, transposed),
+        )
+
+    def _refine(self, nearly: Map, times: Map, rhs: Array) -> Array:
+        """Iterative refinement, for as long as it improves any of the parts, whose units differ."""
+        sizes = lambda v: jnp.stack([largest(part) for part in self._parts(v)])
+
+        def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            v, last, futile = carry
+            more = nearly(rhs - times(v))
+            added, size = jax.vmap(sizes)(jnp.stack([more, v]))
+            matters = added > jnp.finfo(rhs.dtype).eps ** 0.7 * size
+            futile = jnp.where((matters & (added < _STAGNANT * last)).any(), 0, futile + 1)
+            return v + more, added, jnp.where(matters.any(), futile, _MOST_FUTILE)
+
+        first = jnp.zeros_like(rhs), jnp.full(3, jnp.inf, rhs.dtype), jnp.int32(0)
+        done = lambda carry: carry[2] >= _MOST_FUTILE
+        return repeat(improve, first, until=done, most=_MOST_REFINEMENTS)[0]
+
+
+def _active_pairs(system: System, face: Face, inward: Array) -> Array:
+    """Which pairs keep their slack at 0. `inward` is as large as the terms in the slack."""
+    _, affine = system.solve(jnp.zeros_like(system.upper[0]), face.pairs)
+    vanishing = face.pairs + affine > _ACTIVE * face.pairs
+    # Rows that leave no interior, such as equal bounds, cannot give up slack to each other. They
+    # have none to speak of, and they hold x.
+    tight = face.pairs < _TIGHT * tolerance(None, inward.dtype) * face.root(inward[:, None])[:, 0]
+    return vanishing | (tight & (jnp.sum(system.orthogonal**2, axis=0) > _LEVERAGE))
+
+
+def _transpose(linear: Map, shape: tuple[int, ...], dtype: Any) -> Map:
+    return lambda v: jax.vjp(linear, jnp.zeros(shape, dtype))[1](v)[0]
