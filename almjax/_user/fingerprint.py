@@ -37,6 +37,9 @@ class Fingerprints:
             return tuple((key, self.of(part)) for key, part in value.items())
         if isinstance(value, (tuple, list)):
             return type(value), *map(self.of, value)
+        # Its own hash fails while Python shuts down, which is when the last programs go.
+        if isinstance(value, jax.ShapeDtypeStruct):
+            return type(value), value.shape, value.dtype, value.weak_type, value.sharding
         if isinstance(value, jax.core.Tracer):
             return object()
         if hasattr(value, "__array__") and not isinstance(value, type):

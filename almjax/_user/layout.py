@@ -78,6 +78,7 @@ class Layout(NamedTuple):
                     raise mismatch(path, shapes, f"there is no key {unknown[0]!r}")
                 parts = [part.get(at[0].key) for at, _ in branches]
             else:
+                given: Any
                 parts, given = jax.tree.flatten(part, lambda node: node is not part)
                 if given != structure:
                     raise mismatch(path, shapes, f"it is a {given}")

@@ -1,117 +1,106 @@
 """Notice that a function may compute something else than when it was traced."""
 
-import enum
-import functools
-import sys
 import types
-import zlib
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
-from .._transforms.jit import ByIdentity
+from .contents import VALUES, Unreadable, contents_of
+from .reach import Reach, is_trusted, reach_of
 
-_VALUES = frozenset({type(None), bool, int, float, complex, str, bytes, range})
-_LIBRARIES = frozenset(
-    {"almjax", "chex", "jax", "jaxlib", "numpy", "optax", *sys.stdlib_module_names} - {"types"}
-)
-_MOST_OBJECTS = 2000  # Walked for one snapshot. The rest count by identity, as under `jax.jit`.
-
-
-def is_value(leaf: Any) -> bool:
-    """Whether a leaf is immutable, and equal only to leaves that act alike."""
-    return type(leaf) in _VALUES or isinstance(leaf, (enum.Enum, np.dtype))
-
-
-def is_function(leaf: Any) -> bool:
-    """Whether a leaf is code, as opposed to an object with a state that its methods may read."""
-    if isinstance(leaf, (types.FunctionType, functools.partial, type, types.ModuleType)):
-        return True
-    return callable(leaf) and type(leaf).__module__.partition(".")[0] in ("jax", "jaxlib")
+_MOST_MARKS = 10_000  # Reading more costs as much as tracing again.
+_BY_ANY_NAME = frozenset({"getattr", "hasattr", "vars", "dir", "__dict__", "__getattribute__"})
 
 
 class Snapshot:
-    """What some functions can read: closures, defaults, globals, and what those hold in turn.
+    """What some objects can read: closures, defaults, globals, and what those hold in turn.
 
-    It keeps no function alive. `before` is one from before they ran: a list that they have
-    lengthened since is their log, and no input.
+    It keeps no function alive. `logs` gives, by identity, lists of which only so many entries
+    count.
     """
 
-    def __init__(self, functions: Iterable[Any], before: "Snapshot | None" = None) -> None:
-        self._logs: set[int] = set()
+    def __init__(self, roots: Iterable[Any], logs: dict[int, int] | None = None) -> None:
+        self._logs = logs or {}
+        self._marks: list[Any] | None = []
         self._lengths: dict[int, int] = {}
-        self._marks = self._walk(functions, before._lengths if before else {})
+        self.arrays: list[np.ndarray] = []
+        try:
+            self._walk(list(roots), self._marks)
+        except Unreadable:
+            self._marks = None
 
-    def holds_for(self, functions: Iterable[Any]) -> bool:
-        return self._walk(functions, {}) == self._marks
+    @property
+    def is_complete(self) -> bool:
+        """Whether everything within reach could be read."""
+        return self._marks is not None
 
-    def _walk(self, functions: Iterable[Any], lengths: dict[int, int]) -> list[Any]:
-        marks: list[Any] = []
-        seen, waiting = set(self._logs), list(functions)
+    def holds_for(self, roots: Iterable[Any]) -> bool:
+        return self.is_complete and Snapshot(roots, self._logs)._marks == self._marks
+
+    def after_running(self, roots: list[Any]) -> "Snapshot | None":
+        """The state to watch from now on, or None if no state vouches for the trace.
+
+        Functions that change what they read may do something else next time. Appending to a log
+        is harmless, and so are the entries that others append later.
+        """
+        if not self.is_complete or Snapshot(roots, self._lengths)._marks != self._marks:
+            return None
+        lengths = Snapshot(roots)._lengths
+        after = Snapshot(roots, {k: n for k, n in lengths.items() if n > self._lengths.get(k, n)})
+        after.arrays = []
+        return after if after.is_complete else None
+
+    def _walk(self, waiting: list[Any], marks: list[Any]) -> None:
+        seen: dict[int, tuple[int, Any]] = {}  # It holds each object, so that no id is reused.
+        modules: list[tuple[types.ModuleType, set[str]]] = []
+        reaches: list[Reach] = []
         while waiting:
             item = waiting.pop()
             kind, place = type(item), id(item)
-            if kind is list:
-                self._lengths.setdefault(place, len(item))
-                if len(item) > lengths.get(place, len(item)):
-                    self._logs.add(place)
-                    seen.add(place)
-            if kind in _VALUES:
-                marks += kind, item if item == item else "nan"
-            elif kind is types.ModuleType or place in seen or len(seen) > _MOST_OBJECTS:
-                marks.append(place)
+            if kind in VALUES:
+                # As text, NaN equals itself and the two zeros differ.
+                marks += kind, item if item and item == item else repr(item)
+            elif place in seen:
+                marks.append(seen[place][0])
             else:
-                seen.add(place)
-                mark, contents = _inspect(item)
+                seen[place] = len(seen), item
+                if kind is list:
+                    self._lengths[place] = len(item)
+                    item = item[: self._logs[place]] if place in self._logs else item
+                elif kind is np.ndarray:
+                    self.arrays.append(item)
+                elif kind is types.FunctionType and not is_trusted(
+                    item.__globals__.get("__name__")
+                ):
+                    reaches.append(reach := reach_of(item.__code__))
+                    if reach.goes_outside:
+                        raise Unreadable
+                    scope, builtins = item.__globals__, item.__builtins__
+                    waiting += [scope.get(name, builtins.get(name)) for name in reach.globals]
+                elif isinstance(item, types.ModuleType) and not is_trusted(item.__name__):
+                    modules.append((item, set()))
+                mark, contents = contents_of(item)
                 marks.append(mark)
                 waiting += contents
-        return marks
+                if len(marks) + len(waiting) > _MOST_MARKS:
+                    raise Unreadable
+            if modules and not waiting:
+                waiting += _attributes(modules, reaches)
 
 
-def _inspect(item: Any) -> tuple[Any, Iterable[Any]]:
-    """What identifies an object, and the objects that it holds."""
-    if isinstance(item, types.FunctionType):
-        cells = []
-        for cell in item.__closure__ or ():
-            try:  # noqa: SIM105 (this runs at every call of `solve`)
-                cells.append(cell.cell_contents)
-            except ValueError:  # Not assigned yet.
-                pass
-        cells += item.__defaults__ or ()
-        cells += (item.__kwdefaults__ or {}).values()
-        if not _is_library(item.__module__):
-            cells += map(item.__globals__.get, _names(item.__code__))
-        return id(item.__code__), cells
-    if isinstance(item, (np.ndarray, np.generic)):
-        content = 0 if item.dtype.hasobject else zlib.crc32(np.ravel(item, "K").view(np.uint8))
-        return (item.shape, item.dtype, item.strides, content), ()
-    if isinstance(item, jax.Array):
-        return id(item) if isinstance(item, jax.core.Tracer) else ByIdentity(item), ()
-    if isinstance(item, (tuple, list)):
-        return len(item), item[:_MOST_OBJECTS]
-    if isinstance(item, dict):
-        return len(item), [*item, *item.values()][:_MOST_OBJECTS]
-    if isinstance(item, functools.partial):
-        return None, (item.func, item.args, item.keywords)
-    if isinstance(item, types.MethodType):
-        return None, (item.__func__, item.__self__)
-    owner = item if isinstance(item, type) else type(item)
-    if _is_library(owner.__module__):
-        return id(item), ()
-    attributes = getattr(item, "__dict__", {})
-    public = [value for name, value in attributes.items() if not name.startswith("__")]
-    return id(item), [*public, attributes.get("__call__"), owner]
-
-
-@functools.lru_cache(1024)
-def _is_library(module: str | None) -> bool:
-    return str(module).partition(".")[0] in _LIBRARIES
-
-
-@functools.lru_cache(1024)
-def _names(code: types.CodeType) -> tuple[str, ...]:
-    """The globals that the code, or a function defined in it, may read."""
-    inner = (_names(part) for part in code.co_consts if isinstance(part, types.CodeType))
-    return tuple(sorted(set(code.co_names).union(*inner)))
+def _attributes(
+    modules: Iterable[tuple[types.ModuleType, set[str]]], reaches: list[Reach]
+) -> list[Any]:
+    """Those that any code names and that are still unread. A module may be handed to any code."""
+    names = set().union(*(reach.names for reach in reaches))
+    found: list[Any] = []
+    for module, done in modules:
+        attributes = vars(module)
+        is_computed = "__getattr__" in attributes or type(module) is not types.ModuleType
+        if is_computed or not names.isdisjoint(_BY_ANY_NAME):
+            raise Unreadable
+        for name in sorted((names - done) & attributes.keys()):
+            found += name, attributes[name]
+            done.add(name)
+    return found

@@ -12,8 +12,10 @@ import jax.numpy as jnp
 from .._core.record import record
 from .._transforms.jit import Skeleton, is_numeric, split
 from .checks import numbers_as_array
+from .contents import is_function, is_value
+from .conversion import converting_afresh
 from .program import Program, bound, read_program
-from .snapshot import Snapshot, is_function, is_value
+from .snapshot import Snapshot
 
 PyTree = Any
 
@@ -40,11 +42,19 @@ class Staged:
 class _Traced:
     """The programs of some functions, and what those functions could read at the time."""
 
-    def __init__(self, programs: dict[str, tuple[Program, list[Any]]], state: Snapshot) -> None:
-        self.programs, self.state = programs, state
+    def __init__(
+        self,
+        programs: dict[str, tuple[Program, list[Any]]],
+        nodes: list[Any],
+        state: Snapshot | None,
+    ) -> None:
+        self.programs, self.nodes, self.state = programs, nodes, state
         self.watchers: list[Any] = []
         for program, _ in programs.values():
             program.owners.add(self)
+
+    def holds_for(self, code: list[Any]) -> bool:
+        return self.state is not None and self.state.holds_for(code + self.nodes)
 
 
 _remembered: collections.OrderedDict[Any, _Traced] = collections.OrderedDict()
@@ -59,8 +69,9 @@ def stage(
     """Each `function(*inputs, *args)` that is not None, as a function of the inputs alone.
 
     Errors name the function. Only the shapes and dtypes of `inputs` count. An object in `args`, a
-    bound method or a callable object may have changed unseen, and is traced at every call.
-    `find_zeros` prepares for a search for sparsity.
+    bound method or a callable object may have changed unseen, and is traced at every call. So
+    is a function whose state cannot be read in full. `find_zeros` prepares for a search for
+    sparsity.
     """
     present = [(name, function) for name, function in functions.items() if function is not None]
     arrays, skeleton = split((present, args))
@@ -68,23 +79,36 @@ def stage(
     shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
     code = [leaf for leaf in skeleton.objects if not is_value(leaf)]
     objects = [(type(leaf), leaf) if is_value(leaf) else id(leaf) for leaf in skeleton.objects]
+    key: tuple[Any, ...]
     key = skeleton.structure, *objects, *map(jax.typeof, arrays), structure, *shapes
     key += find_zeros, *_settings()
 
     traced = _remembered.get(key)
-    if traced is None or not traced.state.holds_for(code):
-        before = Snapshot(code)
-        examples = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
-        programs = {
-            name: _trace(k, name, skeleton, arrays, examples, find_zeros)
-            for k, (name, _) in enumerate(present)
-        }
-        traced = _Traced(programs, Snapshot(code, before))
+    if traced is None or not traced.holds_for(code):
+        nodes = [*_own_nodes(skeleton.structure), *_own_nodes(structure)]
+        before = Snapshot(code + nodes)
+        examples = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*v) for v in shapes])
+        with converting_afresh(before.arrays if before.is_complete else None):
+            programs = {
+                name: _trace(k, name, skeleton, arrays, examples, find_zeros)
+                for k, (name, _) in enumerate(present)
+            }
+        state = before.after_running(code + nodes) if all(map(is_function, code)) else None
+        traced = _Traced(programs, nodes, state)
         _remember(key, traced, code)
     return {
         name: Staged(program, bound(parameters, arrays))
         for name, (program, parameters) in traced.programs.items()
     }
+
+
+def _own_nodes(structure: Any) -> Iterator[Any]:
+    """The classes in a pytree and their static fields, which may hold code and state too."""
+    node = structure.node_data()
+    if node is not None and node[0] not in (tuple, list, dict, type(None)):
+        yield from node
+    for child in structure.children():
+        yield from _own_nodes(child)
 
 
 def _settings() -> tuple[Any, ...]:
@@ -100,7 +124,7 @@ def _precision() -> str:
 def _remember(key: Any, traced: _Traced, code: list[Any]) -> None:
     """Keep `traced` for as long as its functions live."""
     values = (v for _, parameters in traced.programs.values() for v in parameters)
-    if not all(map(is_function, code)) or any(isinstance(v, jax.core.Tracer) for v in values):
+    if traced.state is None or any(isinstance(v, jax.core.Tracer) for v in values):
         _remembered.pop(key, None)
         return
     forget = lambda _, remembered=_remembered: remembered.pop(key, None)
