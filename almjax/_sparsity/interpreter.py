@@ -4,11 +4,13 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from scipy import sparse
 
 from . import patterns, rules
+from .exactness import is_exact
 from .patterns import Pattern
 from .values import Value, evaluate, given, is_plain
 
@@ -51,7 +53,9 @@ def _apply(eqn: Any, operands: list[Value]) -> list[Value]:
     if len(constants) == len(operands) and is_repeatable(eqn):
         # A primitive that cannot run outside its transformation is merely unknown.
         with contextlib.suppress(Exception):
-            return [Value(array.shape, array) for array in evaluate(eqn, *constants)]
+            results = evaluate(eqn, *constants)
+            if is_exact(eqn, constants, results):
+                return [Value(array.shape, array) for array in results]
     tracked = any(value.pattern is not None for value in operands)
     rule = _CONTROL.get(name) or (rules.RULES if tracked else rules.ZERO_RULES).get(name)
     if rule is not None and any(var.aval.size for var in eqn.outvars):
@@ -186,7 +190,7 @@ def _summarised_scan(
     tracked = [v.pattern is not None for v in fixed] + [True] * len(carry)
     tracked += [v.pattern is not None for v in sequences]
     # Counters and flags carry no derivative, and marking them would blur every use of them.
-    inexact = [is_plain(v.aval) and v.aval.dtype.kind in "fc" for v in eqn.invars]
+    inexact = [jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in eqn.invars]
     seeds, starts = patterns.identity(count(operands)), np.cumsum([0] + [v.size for v in operands])
     marked = [
         Value(value.shape, pattern=seeds[start : start + value.size]) if wanted and real else value

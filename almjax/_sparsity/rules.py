@@ -67,6 +67,14 @@ def _scaling(eqn: Any, operands: list[Value]) -> list[Value]:
     return _result(eqn, *(_spread(value, shape, keep) for value in operands), nonzero=keep)
 
 
+def _sum(eqn: Any, operands: list[Value]) -> list[Value]:
+    """Elementwise, and zero wherever both terms are."""
+    (result,), (left, right) = _elementwise(eqn, operands), (v.support for v in operands)
+    if left is None or right is None:
+        return [result]
+    return [result._replace(nonzero=np.broadcast_to(left | right, result.shape))]
+
+
 def _select(eqn: Any, operands: list[Value]) -> list[Value]:
     which, *cases = operands
     if which.constant is None:
@@ -325,11 +333,12 @@ ZERO_RULES = {
     **_each("reduce_precision sharding_constraint", _scaling),
     **_each("broadcast_in_dim concatenate pad reshape rev slice split squeeze", _move),
     **_each("stack tile transpose unstack", _move),
+    **_each("add add_any sub", _sum),
     "select_n": _select,
 }
 RULES = {
     **ZERO_RULES,
-    **_each("add add_any sub complex fma abs sign max min clamp is_finite", _elementwise),
+    **_each("complex fma abs sign max min clamp is_finite", _elementwise),
     **_each("eq ne lt le gt ge and or not", _elementwise),
     **_each("scatter scatter-add scatter-sub", _scatter),
     **_each("reduce_sum reduce_max reduce_min", _reduce),

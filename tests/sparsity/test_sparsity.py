@@ -146,6 +146,45 @@ def test_scans_too_long_to_unroll(name, monkeypatch):
         assert jacobian.nnz <= 2 * true[0].sum()
 
 
+def test_bfloat16_in_a_long_scan(monkeypatch):
+    monkeypatch.setattr("almjax._sparsity.interpreter._MOST_UNROLLED", 0)
+    loop = lambda x: lax.scan(lambda old, new: (new, old * new), x[0], x)[1]
+    model = as_model(lambda x: loop(x.astype(jnp.bfloat16)).astype(float))
+    for found, true in zip(detected(model), true_patterns(model), strict=True):
+        assert true.sum() >= N and np.all(found.toarray() >= true)
+
+
+ROUNDED = {
+    "quotient": lambda: jnp.arange(N) / 10 > 0.7,
+    "product": lambda: jnp.arange(N) * 0.1 > 0.7,
+    "fused": lambda: jnp.arange(N) * 0.1 - 0.7 != 0,
+    "cumsum": lambda: jnp.cumsum(jnp.full(N, 0.1)) < 0.8,
+    "sine": lambda: jnp.sin(jnp.arange(N) * np.pi) > 0,
+    "narrowed": lambda: jnp.asarray(np.arange(N) / 10).astype("float32").astype(float) > 0.7,
+    "truncated": lambda: (jnp.arange(N) / 49 * 49).astype(int) == jnp.arange(N),
+    "subnormal": lambda: jnp.asarray(np.arange(N) * 1e-310) > 0,
+}
+EXACT = {
+    "integers": lambda: jnp.arange(N) % 3 == 0,
+    "whole numbers": lambda: 2 * jnp.arange(N, dtype=float) - 3 > 7.5,
+    "given numbers": lambda: abs(jnp.asarray(np.arange(N) / 10))[::-1] > 0.7,
+}
+
+
+@pytest.mark.parametrize("name", ROUNDED | EXACT)
+def test_only_a_mask_that_no_rounding_decides_is_trusted(name):
+    mask = (ROUNDED | EXACT)[name]
+    rows = lambda x: jnp.where(mask(), x, jnp.roll(x, 1))
+    found = detect.jacobian_pattern(as_model(rows), X).toarray()
+    either = np.eye(N) + np.roll(np.eye(N), 1, axis=0)
+    assert np.array_equal(found, either if name in ROUNDED else jax.jacfwd(rows)(np.ones(N)))
+
+
+def test_zeros_outlast_rounded_arithmetic():
+    rows = lambda x: (0.1 * jnp.eye(N) - jnp.eye(N, k=1) / 3) @ x
+    assert detect.jacobian_pattern(as_model(rows), X).nnz == 2 * N - 1
+
+
 def test_while_loop_of_unknown_length():
     def rows(x):
         step = lambda carry: (carry[0] + 1, jnp.roll(carry[1], 1, axis=1))
