@@ -8,13 +8,16 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 # A compiled solver holds some 10 MB.
 _MOST_COMPILED = 128
-_MOST_ORPHANS = 8  # Those whose functions are gone, kept in case the same code comes again.
+# Those whose functions are gone, kept in case the same code comes again. Every model that is made
+# of new lambdas or of bound methods is one between its calls, so a loop may need many at once.
+_MOST_ORPHANS = 32
 
 
 class ByIdentity:
@@ -89,19 +92,34 @@ def jit_numbers(function: Callable[P, T]) -> Callable[P, T]:
                 _make_room()
                 compiled = _compiled[key] = _jit(function, skeleton)
             _compiled.move_to_end(key)
-        return compiled(*arrays)
+        # JAX may hold an outdated float32 copy of an array, but has none of a new view.
+        return compiled(*[v.view() if type(v) is np.ndarray else v for v in arrays])
 
     return call
 
 
 def _jit(function: Callable[..., T], skeleton: Skeleton) -> Callable[..., T]:
-    def on_arrays(*arrays: Any) -> T:
+    def run(*arrays: Any) -> T:
         args, kwargs = skeleton.fill(list(arrays))
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
+    def on_arrays(*arrays: Any) -> T:
+        mesh = _explicit_mesh(arrays)
+        if mesh is None:
+            return run(*arrays)
+        # The compiler then places each intermediate array, and the data stay where they are.
+        whole = NamedSharding(mesh, PartitionSpec())
+        return jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=whole)(*arrays)
+
     on_arrays.__name__ = function.__name__
     return jax.jit(on_arrays)
+
+
+def _explicit_mesh(arrays: tuple[Any, ...]) -> Any:
+    """The mesh, if there is one, on which the types of arrays say how they are split."""
+    meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(v).sharding.mesh for v in arrays)
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
 def _make_room() -> None:
