@@ -2,13 +2,14 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from ._core.record import record
 from ._status import Status
+from ._user.faults import worst_rows
 from ._user.report import Outcome
+from ._user.summary import Size, Summary
 
 PyTree = Any
 
@@ -95,27 +96,44 @@ class Solution(Outcome):
     aux: PyTree
     _omega_tilde: Array
     _faulty: dict[str, PyTree]
+    """By function: 0 for no fault, the size of a violation, or inf for what is not finite."""
+    _summary: Array
+
+    @property
+    def linear_solver(self) -> str | None:
+        """`"Dense"`, `"Sparse"` or `"MatrixFree"`: the one that ran. Only outside `jit`."""
+        self._concrete("linear_solver")
+        return Summary.unpacked(self._summary).linear_solver
+
+    @property
+    def size(self) -> Size:
+        """The problem's `variables`, `rows` and `nonzeros`. Only outside `jit`.
+
+        The nonzeros are those of the Jacobian and the Hessian, and None unless `Sparse` ran.
+        """
+        self._concrete("size")
+        return Summary.unpacked(self._summary).size
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_summary" not in state:  # Saved by version 0.1.0.
+            unknown = np.tile(Summary().packed(), (*np.shape(state["status"]), 1))
+            state = state | {"_summary": unknown}
+        self.__dict__.update(state)
 
     def _precision(self) -> Any:
         return self.fun.dtype
 
     def _details(self, status: np.ndarray) -> list[str]:
-        labels = {Status.INFEASIBLE: "Violated", Status.NONFINITE: "Not finite"}
-        found = {label: self._culprits(status == code) for code, label in labels.items()}
-        return [f"{label}: {culprits}." for label, culprits in found.items() if culprits]
-
-    def _culprits(self, members: np.ndarray) -> str:
-        """The functions and rows at fault in any of the chosen members; the first few by name."""
-        if not members.any():
-            return ""
-        named, count = [], 0
-        for name, tree in self._faulty.items():
-            for path, flags in jax.tree.leaves_with_path(tree):
-                rows = np.argwhere(np.asarray(flags)[members].any(axis=0))
-                label, count = name + jax.tree_util.keystr(path), count + len(rows)
-                named += [label + (str(row.tolist()) if row.size else "") for row in rows[:8]]
-        return ", ".join(named[:8]) + (f" and {count - 8} more" if count > 8 else "")
+        found = {
+            "Violated": worst_rows(self._faulty, status == Status.INFEASIBLE, with_sizes=True),
+            "Not finite": worst_rows(self._faulty, status == Status.NONFINITE, with_sizes=False),
+        }
+        return [f"{label}: {rows}." for label, rows in found.items() if rows]
 
     def _figures(self) -> dict[str, Any]:
         residuals = ", ".join(f"{k} {v:.1e}" for k, v in vars(self.residuals).items())
         return {"fun": f"{self.fun:.8g}", "residuals": residuals}
+
+    def _shared_figures(self) -> dict[str, Any]:
+        summary = Summary.unpacked(self._summary)
+        return {"problem": summary} if summary.linear_solver else {}

@@ -18,7 +18,9 @@ from .._user.checks import tolerance
 from .._user.derivatives import explaining_failure
 from .._user.handles import lending_callback
 from .._user.layout import Layout
+from .._user.length import warning_of_length
 from .._user.request import Request
+from .._user.summary import Size, Summary
 from .._user.variables import Passengers, working_dtype, working_shapes
 from .._user.watch import Watcher
 
@@ -59,7 +61,7 @@ def answer_request(request: Request) -> Solution:
     history, watcher = request.history, _watcher(request, variables)
 
     def search(data: Data, controls: _Controls) -> Answer:
-        observe: Any = watcher and watcher.observer(controls.callback)
+        observe: Any = watcher and watcher.observer(controls.callback, poser.summary(data))
         settings = Settings(controls.tol, controls.max_steps, history, observe)
         method = method_skeleton.fill(controls.method)
         answer = method._run(poser.for_search(data), controls.start, settings)
@@ -67,11 +69,12 @@ def answer_request(request: Request) -> Solution:
         answer = answer._replace(status=status)
         return watcher.finish(answer) if watcher else answer
 
-    with explaining_failure(request.functions.by_name, working_shapes(request.x0)):
+    by_name = request.functions.by_name
+    with warning_of_length(by_name), explaining_failure(by_name, working_shapes(request.x0)):
         solve = differentiable(search, poser.exact, variables.size)
         callback = split(request.callback)[0]
         answer = solve(data, _Controls(start, tol, max_steps, valid, method, callback))
-    return _solution(request, answer)
+    return _solution(request, answer, poser.summary(data))
 
 
 def _watcher(request: Request, variables: Layout) -> Watcher | None:
@@ -117,6 +120,10 @@ class _Poser:
             self.backends[second_order] = self.solver.prepare(model, self.x, second_order)
         return self.backends[second_order]
 
+    def summary(self, data: Data) -> Summary:
+        name, nonzeros = self.for_search(data).backend.describe()
+        return Summary(name, Size(self.x.size, data.omega.size, nonzeros))
+
     def _model(self, data: Data) -> Model:
         def model(x: Array) -> tuple[Array, Array]:
             output, rows = self.values(data.parameters, x)
@@ -141,7 +148,7 @@ class _Poser:
         return self._problem(data, GaussNewton(inner, stacked, self.n_residuals))
 
 
-def _solution(request: Request, answer: Answer) -> Solution:
+def _solution(request: Request, answer: Answer, summary: Summary) -> Solution:
     functions, variables = request.functions, Layout.of(request.x0)
     eq, ineq = functions.rows
 
@@ -155,6 +162,7 @@ def _solution(request: Request, answer: Answer) -> Solution:
     x, z = like_x(answer.x), answer.z
     lower, upper = like_x(jnp.where(z > 0, z, 0)), like_x(jnp.where(z < 0, -z, 0))
     names = functions.objective_name, "c", "ineq"
+    objective, rows = (jax.lax.stop_gradient(v).astype(answer.f.dtype) for v in answer.faulty)
     return Solution(
         x=x,
         fun=answer.f,
@@ -165,7 +173,8 @@ def _solution(request: Request, answer: Answer) -> Solution:
         history=answer.history,
         aux=functions.aux and _aux(functions.aux, x, answer.status == Status.SUCCESS),
         _omega_tilde=answer.omega_tilde,
-        _faulty=dict(zip(names, (answer.faulty[0], *by_rows(answer.faulty[1])), strict=True)),
+        _faulty=dict(zip(names, (objective, *by_rows(rows)), strict=True)),
+        _summary=jnp.asarray(summary.packed()),
     )
 
 

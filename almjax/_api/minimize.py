@@ -14,6 +14,7 @@ from .._transforms.jit import jit_numbers
 from .._user.derivatives import explaining_failure
 from .._user.handles import Handle, lend
 from .._user.layout import Layout
+from .._user.length import warning_of_length
 from .._user.scipy.callback import AfterEachStep
 from .._user.scipy.forms import read_bounds, read_constraints
 from .._user.scipy.functions import Stager
@@ -117,7 +118,7 @@ def _solve(
 ) -> tuple[Point, Solution]:
     """The last point, and the solution with its faults in terms of the model's rows."""
     view = Partial(Model.point, model) if needs_state else None
-    with explaining_failure(model.by_name, x0):
+    with warning_of_length(model.by_name), explaining_failure(model.by_name, x0):
         solution = solve(
             model.objective,
             model.equalities,

@@ -30,6 +30,9 @@ class DenseMatrix(NamedTuple):
 
 
 class DenseBackend(Backend):
+    def describe(self) -> tuple[str, int | None]:
+        return "Dense", None
+
     def jacobian(self, model: Model, x: Array) -> DenseMatrix:
         rows = lambda x: model(x)[1]
         m = jax.eval_shape(rows, x).size

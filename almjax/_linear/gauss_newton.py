@@ -51,6 +51,9 @@ class GaussNewton(NamedTuple):
     """Its rows are the residuals followed by the constraints."""
     n_residuals: int
 
+    def describe(self) -> tuple[str | None, int | None]:
+        return self.inner.describe()
+
     def condition_limit(self, dtype: Any) -> float:
         return self.inner.condition_limit(dtype)
 

@@ -53,6 +53,10 @@ class Backend(Protocol):
         """The largest weight, relative to H, that this solver copes with."""
         return float(jax.numpy.finfo(dtype).eps) ** -0.5
 
+    def describe(self) -> tuple[str | None, int | None]:
+        """The solver's public name, and the nonzeros of J and H if it knows their patterns."""
+        return None, None
+
     def jacobian(self, model: Model, x: Array) -> Any:
         """The `Jacobian` at x."""
 

@@ -112,6 +112,9 @@ def conjugate_gradients(
 
 
 class MatrixFreeBackend(Backend):
+    def describe(self) -> tuple[str, int | None]:
+        return "MatrixFree", None
+
     def condition_limit(self, dtype: Any) -> float:
         return float(jnp.finfo(dtype).eps) ** -0.25
 

@@ -83,6 +83,10 @@ class SparseBackend(Backend):
         self.elimination = plan.elimination
         self.elimination.place(self._condensation.rows, self._condensation.columns)
         self.products = self._jacobian.products + self._hessian.products
+        self._nonzeros = jacobian.nnz + hessian.nnz
+
+    def describe(self) -> tuple[str, int | None]:
+        return "Sparse", self._nonzeros
 
     def jacobian(self, model: Model, x: Array) -> SparseMatrix:
         times = lambda v: products.jacobian_times(model, x, self._reverse_only)(v)

@@ -56,6 +56,10 @@ class Outcome:
         """What the `repr` of one solve shows beside the status, the steps and x."""
         return {}
 
+    def _shared_figures(self) -> dict[str, Any]:
+        """Likewise, what holds for every member of a batch."""
+        return {}
+
     def __repr__(self) -> str:
         arrays = jax.Array | np.ndarray | np.generic
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
@@ -76,6 +80,7 @@ class Outcome:
             }
         else:
             fields = {"status": self.status_name, "steps": steps, **self._figures()}
+        fields |= self._shared_figures()
         fields["x"] = _outline(self.x, show=not status.ndim)
         return "Solution(\n" + "".join(f"    {k}: {v}\n" for k, v in fields.items()) + ")"
 

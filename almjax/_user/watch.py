@@ -16,18 +16,26 @@ from .._transforms.jit import split
 from .checks import import_extra
 from .handles import Handle
 from .layout import Layout
+from .summary import Summary
 
 _HEADINGS = "stationary", "feasible", "complement", "omega~", "barrier", "shift", "length"
 
 
 class _Table:
-    def show(self, step: int, entry: History) -> None:
+    def __init__(self) -> None:
+        self.is_open = False
+
+    def show(self, step: int, entry: History, summary: Summary) -> None:
+        if not self.is_open:
+            print(summary)
+            self.is_open = True
         if step % 20 == 0:
             print(f"{'step':>5} {'objective':>15}" + "".join(f"{h:>11}" for h in _HEADINGS))
         fun, *others = jax.tree.leaves(entry)
         print(f"{step:5d} {fun:15.7e}" + "".join(f"{v:11.2e}" for v in others), flush=True)
 
     def close(self, steps: int, status: Status) -> None:
+        self.is_open = False
         print(f"{status.name} after {steps} steps", flush=True)
 
 
@@ -38,7 +46,7 @@ class _Bar:
         self.tqdm = import_extra("tqdm.auto", "progress").tqdm
         self.bar: Any = None
 
-    def show(self, step: int, entry: History) -> None:
+    def show(self, step: int, entry: History, summary: Summary) -> None:
         if self.bar is None:
             self.bar = self.tqdm(desc="almjax", unit=" steps", initial=step)
         error = max(entry.stationarity, entry.feasibility, entry.complementarity)
@@ -65,12 +73,13 @@ class Watcher:
         self.displays = [kind() for kind, on in ((_Table, verbose), (_Bar, progress)) if on]
         self.callback, self.as_tree = split(callback)[1], as_tree
 
-    def observer(self, callback_arrays: list[Any]) -> Callable[..., Array]:
+    def observer(self, callback_arrays: list[Any], summary: Summary) -> Callable[..., Array]:
         """`Settings.observe`. A derivative rule closes over no tracers, so they come in here."""
-        return functools.partial(self._observe, self.callback.fill(callback_arrays))
+        return functools.partial(self._observe, summary, self.callback.fill(callback_arrays))
 
     def _observe(
         self,
+        summary: Summary,
         callback: Callable[..., Any] | None,
         step: Array,
         x: Array,
@@ -95,7 +104,7 @@ class Watcher:
             entry, seen = layout.unflatten(numbers)
             entry = jax.tree.map(float, entry)
             for display in self.displays:
-                display.show(int(step), entry)
+                display.show(int(step), entry, summary)
             if (callback := skeleton.fill(list(map(np.asarray, arrays)))) is None:
                 return False
             reply = callback(int(step), as_tree(seen), entry)

@@ -55,7 +55,8 @@ def run(level=2.0, weight=1.0):
 def test_table_bar_callback_and_history_agree(recorder, capsys):
     sol = run()
     steps, (table, bar) = int(sol.steps), capsys.readouterr()
-    heading, *rows, outcome = table.splitlines()
+    summary, heading, *rows, outcome = table.splitlines()
+    assert summary == "2 variables, 2 rows, linear solver Dense"
     assert heading.split()[:2] == ["step", "objective"]
     assert outcome == f"SUCCESS after {steps} steps"
     assert f"almjax SUCCESS: {steps} steps" in bar
@@ -79,7 +80,7 @@ def test_true_from_the_callback_stops(recorder, capsys):
 
 def test_an_infeasible_solve_ends_once_and_names_its_rows(recorder, capsys):
     sol = run(level=-1.0)
-    assert sol.message.endswith("Violated: c['rows'][1].")
+    assert "Violated: c['rows'][1] by 1" in sol.message
     assert capsys.readouterr().out.count("INFEASIBLE") == 1
 
 

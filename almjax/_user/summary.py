@@ -1,0 +1,43 @@
+"""Which linear solver ran, and on how large a problem."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# A solution stores a position in this tuple, so names are only ever appended.
+_SOLVERS = None, "Dense", "Sparse", "MatrixFree"
+
+
+class Size(NamedTuple):
+    """None stands for what is not known."""
+
+    variables: int | None
+    rows: int | None
+    nonzeros: int | None
+
+
+class Summary(NamedTuple):
+    linear_solver: str | None = None
+    size: Size = Size(None, None, None)
+
+    def packed(self) -> np.ndarray:
+        """As numbers, so that solutions from different solvers are pytrees of one structure."""
+        numbers = _SOLVERS.index(self.linear_solver), *self.size
+        return np.array([-1 if v is None else v for v in numbers], np.int32)
+
+    @classmethod
+    def unpacked(cls, packed: Any) -> "Summary":
+        """That of the first member of a batch. All members share it."""
+        members = np.asarray(packed).reshape(-1, 4)
+        if not members.size:
+            return cls()
+        solver, *size = map(int, members[0])
+        return cls(_SOLVERS[solver], Size(*(None if v < 0 else v for v in size)))
+
+    def __str__(self) -> str:
+        counts = (
+            f"{count:,} {noun[:-1] if count == 1 else noun}"
+            for noun, count in self.size._asdict().items()
+            if count is not None
+        )
+        return ", ".join([*counts, f"linear solver {self.linear_solver}"])
