@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import pytest
 
 SCRIPT = """
@@ -26,6 +27,7 @@ np.testing.assert_allclose(slope, [1 / 8] * 4 + [-1 / 8] * 4, atol=1e-3)
 """
 
 
+@pytest.mark.xfail(jax.__version__.startswith("0.10."), reason="A fused kernel has no collectives.")
 @pytest.mark.parametrize("axes", ["Explicit", "Auto"])
 def test_a_solve_and_its_gradient_on_two_devices(axes):
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
