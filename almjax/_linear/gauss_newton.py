@@ -101,5 +101,8 @@ class GaussNewton(Backend):
         """The backend for `stacked`."""
         return _WithoutHessian(self.inner)
 
+    def describe(self) -> tuple[str | None, int | None]:
+        return self.inner.describe()
+
     def jacobian(self, model: Model, x: Array) -> _ConstraintRows:
         return _ConstraintRows(self.inner.jacobian(self.stacked, x), self.n_residuals)

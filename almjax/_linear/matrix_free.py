@@ -134,6 +134,9 @@ def conjugate_gradients(
 class MatrixFreeBackend(Backend):
     iterative = True
 
+    def describe(self) -> tuple[str, int | None]:
+        return "MatrixFree", None
+
     def condition_limit(self, dtype: Any) -> float:
         return float(jnp.finfo(dtype).eps) ** -0.25
 

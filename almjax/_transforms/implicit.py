@@ -22,6 +22,7 @@ from .._linear.kkt import KKT
 from .._status import Status
 from .._user.custom_vjp import is_perturbation
 from .batching import memberwise
+from .jit import own_settings
 
 _MOST_SHIFTS = 12
 _MOST_REFINEMENTS = 6
@@ -48,6 +49,7 @@ def differentiable(
     def solution(data: Data, controls: Any) -> Answer:
         return search(data, controls)
 
+    @own_settings()
     def rule(primals: tuple[Data, Any], tangents: tuple[Data, Any]) -> tuple[Answer, Answer]:
         data, answer = primals[0], solution(*primals)
         leaves, structure = jax.tree.flatten(data)

@@ -65,6 +65,9 @@ def fuse(function: Callable[..., T], *args: Any) -> T:
     count, structure = len(traced.consts), jax.tree.structure(shapes)
     run = lambda jaxpr, values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
     plain = lambda *operands: run(traced.jaxpr, operands)
+    meshes = [jax.typeof(v).sharding.mesh for v in operands]
+    if any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes):
+        return jax.tree.unflatten(structure, plain(*operands))  # A kernel has no collectives.
     try:
         rewritten = _without_library_calls(traced.jaxpr)
     except _NotFusable:

@@ -8,7 +8,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from .._core.loops import repeat
 from .._core.norms import finite, largest
-from ._branching import when
+from .._transforms.branching import when
 
 _INDEFINITE = 100  # Roundings below 0, from which on an eigenvalue is the user's mistake.
 _SHIFT_GROWTH = 8.0

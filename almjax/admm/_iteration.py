@@ -9,8 +9,8 @@ from jax import Array, lax
 from .._core.loops import iterate, select
 from .._core.norms import finite
 from .._status import RUNNING, Status, first_status
+from .._transforms.branching import when
 from ._anderson import Memory
-from ._branching import when
 from ._equilibration import equilibrate
 from ._optimality import Criterion
 from ._parts import Parts, each

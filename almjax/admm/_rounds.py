@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ._branching import alone_when
+from .._transforms.branching import alone_when
 from ._equilibration import Scaling, matching_rho
 from ._splitting import Iterate, Splitting
 from ._term import Spring

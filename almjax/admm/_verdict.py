@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._status import Status, first_status
-from ._branching import when
+from .._transforms.branching import when
 from ._certificates import is_infeasible, is_unbounded
 from ._confirmation import Candidates, confirm
 from ._optimality import Criterion, Residuals

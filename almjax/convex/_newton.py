@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._core.loops import repeat
 from .._core.norms import largest
-from ..admm._branching import when
+from .._transforms.branching import when
 from ._cones.interface import Map
 from ._equalities import Equalities
 from ._optimality import Point

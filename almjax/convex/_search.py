@@ -9,8 +9,8 @@ from jax import Array
 from .._core.loops import repeat
 from .._core.norms import finite, largest
 from .._status import Status, first_status
+from .._transforms.branching import when
 from .._user.checks import tolerance
-from ..admm._branching import when
 from ._model import Answer, Controls, Model
 from ._optimality import Result
 from ._problem import Problem, prepare

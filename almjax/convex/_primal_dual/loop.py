@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._core.loops import iterate
 from ..._status import RUNNING, Status, first_status
-from ...admm._branching import when
+from ..._transforms.branching import when
 from .._optimality import Result, gap_ceiling
 from .._problem import Problem
 from .._sums import sums
