@@ -33,7 +33,7 @@ class Multipliers:
 
 @record
 class Residuals:
-    """The largest errors in the optimality conditions. Success means that all are at most `tol`.
+    """The largest errors in the optimality conditions. Each is relative, and at most 1.
 
     Attributes:
         stationarity: In the gradient of the Lagrangian.
@@ -76,7 +76,7 @@ class Solution(Outcome):
     """The result of a solve, as a pytree. Under `vmap` every array gains the batch axes.
 
     Attributes:
-        x: The solution, or after a failure the last finite point. Shaped like `x0`.
+        x: The solution, or after a failure the best finite point. Shaped like `x0`.
         fun: f(x), without the penalty term.
         multipliers: The Lagrange multipliers.
         status: Why the solve stopped; compare it with `Status`.

@@ -42,7 +42,7 @@ _MESSAGES = {
     Status.NONFINITE: "A value or derivative is NaN or infinite. Check the data, and start "
     "inside the functions' domain or keep x there with bounds.",
     Status.STALLED: "Stalled: no step makes progress. Check that the functions are smooth, "
-    "rescale the variables, or loosen tol.",
+    "or loosen tol to the noise in them.",
     Status.INVALID_INPUT: "Invalid input. Check that lower <= upper, omega >= 0 and tol > 0, "
     "and that none is NaN.",
     Status.STOPPED: "Stopped by the callback. Continue from this solution with warm_start.",

@@ -81,14 +81,12 @@ class _WithoutHessian(Backend):
 
 
 @dataclasses.dataclass(frozen=True)
-class GaussNewton(Backend):
+class GaussNewton(_WithoutHessian):
     """The backend for f = |residuals|²/2. By itself it gives only the constraints' Jacobian."""
 
-    inner: Backend
     stacked: Model
     """Its rows are the residuals followed by the constraints."""
     n_residuals: int
-    first_order = True
 
     def in_units(self, x: Array, rows: Array, objective: Array) -> Backend:
         def stacked(v: Array) -> tuple[Array, Array]:

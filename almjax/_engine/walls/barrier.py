@@ -81,10 +81,10 @@ def aim(system: System, affine: Point, quadratic: bool) -> Aim:
     rates = largest_each(jnp.maximum(closing, 1), jnp.maximum(fading, 1))
     primal, dual = (1 / rate for rate in rates)
     now, then = sum_each(gaps * z, (gaps + primal * d_gaps) * (z + dual * dz))
-    mean, objective = now / box.count, context.units.objective
+    mean, objective = now / box.total, context.units.objective
 
     # A weight far below what the step still gains would send the iterates along the walls.
-    gain = abs(jnp.sum(affine.x * system.curvature(affine.x))) / box.count
+    gain = abs(jnp.sum(affine.x * system.curvature(affine.x))) / box.total
     least = jnp.minimum(mean, jnp.maximum(gain, jnp.where(state.cut_short, state.weight / 2, 0)))
     weight = jnp.maximum(jnp.clip((then / now) ** 3, _BOLDEST, 1) * mean, least)
     weight = jnp.minimum(jnp.maximum(weight, context.problem.eps**3 * objective), state.cap)

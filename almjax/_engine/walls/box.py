@@ -26,7 +26,7 @@ class Box(NamedTuple):
         return cls(edges, jnp.isfinite(edges) & (lower < upper))
 
     @property
-    def count(self) -> Array:
+    def total(self) -> Array:
         return jnp.sum(self.exists, dtype=self.edges.dtype)
 
     def inward(self, v: Array) -> Array:

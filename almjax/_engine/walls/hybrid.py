@@ -62,7 +62,7 @@ class Hybrid(Walls):
     ) -> tuple[Point, Any]:
         point = first_slacks(point, rows)
         box, zero, no = Box.of(problem, point), jnp.zeros((), point.x.dtype), jnp.bool_(False)
-        never, wanted = zero + jnp.inf, inside & (box.count > 0)
+        never, wanted = zero + jnp.inf, inside & (box.total > 0)
         forces = jnp.zeros_like(box.edges)
         return point, _State(box.touched(point), forces, zero, cap, never, no, wanted, *[no] * 4)
 
@@ -91,7 +91,7 @@ class Hybrid(Walls):
         return state._replace(wanted=~state.inside)
 
     def can_enter(self, context: Context) -> Array:
-        return _box(context).count > 0
+        return _box(context).total > 0
 
     def at_blind_corner(self, context: Context, plan: Any, saddle: Array) -> Array:
         box = _box(context)
@@ -118,7 +118,7 @@ class Hybrid(Walls):
             y = context.point.y + length * step.y
             point = point._replace(y=jnp.where(inside & (found.share == 1), y, point.y))
 
-        centred = (found.length > 0.5) & (-found.slope < box.count * aim.weight)
+        centred = (found.length > 0.5) & (-found.slope < box.total * aim.weight)
         lowered = jnp.maximum(aim.weight / 5, context.problem.eps**3 * context.units.objective)
         cap = jnp.where(inside & (centred | ~accepted | found.idle), lowered, state.cap)
         return point, state._replace(
@@ -127,7 +127,7 @@ class Hybrid(Walls):
             weight=jnp.where(inside, aim.weight, state.weight),
             cap=jnp.where(self.finishing(context, plan), state.weight, cap),
             inside=inside,
-            wanted=~accepted & ~inside & (box.count > 0),
+            wanted=~accepted & ~inside & (box.total > 0),
             nearly_done=inside & aim.nearly_done,
             cut_short=found.share < 1,
             moved=jnp.bool_(True),

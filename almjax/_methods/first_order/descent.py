@@ -80,7 +80,7 @@ def step(
         x = project(point.x + length * jnp.asarray(update, point.x.dtype))
         return evaluate(problem, sub, x), length
 
-    untried = point._replace(value=jnp.nan * point.value), jnp.fulllike(point.value, 4)
+    untried = point._replace(value=jnp.nan * point.value), jnp.full_like(point.value, 4)
     trial, length = repeat(shorter, untried, until=lambda trial: trial[0].finite, most=25)
     moved, length = select(trial.finite, (trial, length), (point, 0 * length))
 
