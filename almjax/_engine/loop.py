@@ -45,7 +45,11 @@ def advance(attempt: Attempt, state: State) -> State:
         lost = safeguards.retreat(attempt, state, problem)
         stuck = lost.safeguards.failures > verdict.MOST_FAILURES
         answer = note_undefined(state.answer, here, terms)
-        lost = lost._replace(answer=answer._replace(status=first_status((stuck, Status.NONFINITE))))
+        answer = answer._replace(status=first_status((stuck & ~finite, Status.NONFINITE)))
+        none = jnp.zeros_like(here.f)
+        lost = lost._replace(
+            answer=log(answer, attempt.settings, jnp.bool_(False), none, none, none)
+        )
         return select(finite, calibrate(attempt, state, problem, here, terms), lost)
 
     ready = finite & state.calibrated

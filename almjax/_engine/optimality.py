@@ -19,7 +19,7 @@ _AIM = 1e-2  # Terms in x count this much less, as an error in x is amplified by
 _RUNAWAY = 100  # Multipliers that pull this much harder than f are no excuse for a residual.
 _FAINT = 1e-4  # A force this small in its unit excuses a gap in proportion.
 _COLLAPSED = 1e-4  # A row's slope has vanished when it is this share of the row's unit.
-_DECISIVE = 100  # By how much an active row's share of the forces exceeds its gap.
+_DECISIVE = 100  # By how much an active wall's force exceeds its gap, in their units.
 
 
 class Rounding(NamedTuple):
@@ -91,7 +91,8 @@ def assess(
         # What is left of the gradient is the multiplier of the bound that it points away from.
         lower, upper = problem.bounds
         gap = beyond(jnp.where(gradient > 0, x - lower, upper - x), 2 * eps * abs(x))
-        held = jnp.where(gap == 0, slope > 0, (strict > tol**0.5) & (gap < tol**0.5 * unit))
+        pressed = (strict > tol**0.5) & (slope > _DECISIVE * terms.diagonal * gap)
+        held = jnp.where(gap == 0, slope > 0, pressed & (gap < tol**0.5 * unit))
         held |= lower == upper
         z = jnp.where(held | (gap < loose * unit) & (loose > tol), gradient, 0)
         gap = jnp.minimum(gap, unit)

@@ -9,6 +9,8 @@ from .._core.record import record
 from .._user.checks import check_positive
 from ._interface import Progress, Schedule
 
+_SHARP = 1e-8
+
 
 class _Memory(NamedTuple):
     least_error: Array
@@ -48,6 +50,8 @@ class Adaptive(Schedule):
         cut = progress.omega_tilde * jnp.where(violation > 0.9 * state.violation, 1e-4, 1e-2)
         cap = jnp.where(settled & (violation > 0.1 * state.violation), cut, state.cap)
         converging = progress.error <= jnp.minimum(state.least_error / 2, 0.1)
+        # A mild penalty does not come back, or the solve could cycle between two subproblems.
+        cap = jnp.minimum(cap, jnp.where(converging, jnp.maximum(progress.error / 10, _SHARP), cap))
         accept = settled | converging
         memory = _Memory(
             jnp.where(converging, progress.error, state.least_error),

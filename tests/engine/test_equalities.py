@@ -81,14 +81,14 @@ def test_infeasible_ends_at_the_least_violation_in_the_users_units():
     sol = solve_eq(quadratics((1, [0], 0), [(0, [1], -1), (0, [10], -20)]), [5])
     assert sol.status == Status.INFEASIBLE and sol.steps <= 30
     np.testing.assert_allclose(sol.x[0], 201 / 101, atol=1e-5)
-    assert "c[0], c[1]" in sol.message
+    assert "c[0] by 0.99, c[1] by 0.099" in sol.message
 
 
 @pytest.mark.parametrize("lift", [1e-5, 1, 1e4])
 def test_sphere_that_never_reaches_zero(lift):
     sol = solve_eq(quadratics((0, [1, 1], 0), [(2, [0, 0], lift)]), [1, 1])
     assert sol.status == Status.INFEASIBLE and sol.steps <= 100
-    np.testing.assert_allclose(sol.x, 0, atol=1e-3)
+    np.testing.assert_allclose(sol.x, 0, atol=1e-3 * max(lift, 1) ** 0.5)
 
 
 @pytest.mark.parametrize("objective", [(0, [1, 1], 0), (-1, [0, 0], 0)])

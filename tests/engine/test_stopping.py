@@ -39,7 +39,7 @@ def test_a_narrow_peak_far_from_zero_with_harmless_walls(walls):
         t, truth = centre + width * np.linspace(-6, 6, 41), np.array([2, centre + width / 2, width])
         sol = almjax.least_squares(misfit, None, [1.5, centre, 1.3 * width], (t, truth), **options)
         assert sol.success and sol.steps <= 12
-        assert_allclose((sol.x - truth) / [1, width, width], 0, atol=1e-6)
+        assert_allclose((sol.x - truth) / np.array([1, width, width]), 0, atol=1e-6)
 
 
 @pytest.mark.parametrize("size", [1e-12, 1, 1e9])
@@ -48,7 +48,7 @@ def test_a_fit_with_residuals_of_any_size_is_as_good_as_scipys(size):
     data = 3 * np.exp(-t) + np.random.default_rng(0).normal(0, 0.05, 20)
     misfit = lambda p, size: size * (p[0] * jnp.exp(p[1] * t) - data)
     truth = least_squares(misfit, [3, -1], args=(1,), xtol=1e-15, ftol=1e-15, gtol=1e-15).x
-    steep = [100.0, 2.0]
+    steep = [1e5, -0.3]
     for sol in (
         almjax.least_squares(misfit, None, steep, (float(size),)),
         almjax.solve(lambda *_: 0.0, misfit, steep, (float(size),), omega=1.0),

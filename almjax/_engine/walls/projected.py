@@ -35,8 +35,9 @@ class Projected(Walls):
         point, units = context.point, context.primal_units
         box, dy = Box.of(context.problem, point), -2 * context.defect / context.sub.delta
         extra = joined(-context.here.jacobian.transpose_times(dy), of_inequalities(dy, point.s))
-        gradient = context.gradient + jnp.where(context.solved, 0, extra)
-        press = box.inward(gradient) * units / context.units.objective
+        # A sharp penalty's pull changes sign from step to step, so the multipliers have a say too.
+        press = box.inward(context.gradient + jnp.where(context.solved, 0, extra))
+        press = jnp.maximum(press, box.inward(context.gradient)) * units / context.units.objective
         gaps = box.gaps(point.primal) / units
         # The margin shrinks with the projected gradient, so that the right set is found in the end.
         margin = jnp.clip(jnp.max(jnp.minimum(press, gaps)), context.standing.error, _NEAR)
