@@ -52,6 +52,7 @@ def merit_along(context: Context, step: Point, barrier_pull: Array | float) -> M
     rounding, eps = context.optimality.rounding.rows, context.problem.eps
     sharp, clear = 2 / context.sub.delta, beyond(defect, rounding)
     mild = jnp.minimum(sharp, _MILDEST / context.units.penalty)
+    mild = jnp.where(context.terms.has_objective, mild, sharp)
     along, barrier_slope = sum_each(context.gradient * step.primal, barrier_pull * step.primal)
     dual, at_mild, extra = sum_each(defect * step.y, mild * defect**2, (sharp - mild) * defect**2)
     ascent = along + barrier_slope - dual

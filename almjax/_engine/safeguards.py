@@ -14,7 +14,7 @@ from .newton import Direction
 from .state import Attempt, Safeguards, State
 from .subproblem import Point
 from .units import neighbour
-from .verdict import Findings
+from .verdict import FLAT, Findings, hard_error
 
 _CUT_SHORT = 0.15  # A step cut to less than this shows a poor model: the next one is damped.
 _LEAST_DAMPING = 1e-4
@@ -71,7 +71,9 @@ def after_step(
 
     damping = jnp.where(search.share < 1, guards.damping, guards.damping / 10)
     damping = jnp.where(search.share < _CUT_SHORT, jnp.maximum(10 * shift, _LEAST_DAMPING), damping)
-    flat = (findings.gain <= 100 * context.tol) & context.terms.has_objective & (feasibility < 1e-3)
+    flat = (
+        (findings.gain <= FLAT * context.tol) & context.terms.has_objective & (feasibility < 1e-3)
+    )
     quiet = jnp.where(flat, guards.quiet + 1, jnp.maximum(guards.quiet - 5, 0))
     idle = jnp.where(quiet > _QUIET, guards.idle + 1, 0)
     damping = jnp.where(idle > 0, jnp.maximum(4 * shift, _LEAST_DAMPING), damping)
@@ -86,7 +88,7 @@ def after_step(
     moved = (jnp.maximum(in_x, in_y) > 100 * problem.eps) & (search.share > 1e-3)
     progress = search.accepted & (moved | findings.converging | (-search.change > merit.noise))
     halved = (violation < guards.least_violation / 2) | optimality.rows_hold
-    halved |= largest_each(optimality.row_errors)[0] < 1e-4
+    halved |= hard_error(context) < 1e-4
     return Safeguards(
         shift=jnp.where(direction.indefinite, shift, guards.shift),
         damping=jnp.where(rested | (damping < 1e-12), 0, damping),

@@ -14,6 +14,7 @@ from .newton import Direction
 from .state import Attempt, Safeguards, State
 
 MOST_FAILURES = 8
+FLAT = 100  # A step that promises fewer tolerances of gain than this is as good as none.
 _MOST_POLISHING = 20
 _NOISY = 1e-4  # The largest error that is put down to rounding inside the user's functions.
 _PATIENCE = 60  # Steps in which a first attempt must halve the violation.
@@ -60,7 +61,7 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards) -> Findings:
     optimal = short & strict & (settled | (guards.distance == jnp.inf))
     # At a degenerate solution the steps shrink slowly or wander, and the residuals must do.
     lingering = (guards.polished >= _MOST_POLISHING) & (distance < tol**0.5) | (guards.idle > 0)
-    optimal |= lingering & optimality.rows_hold
+    optimal |= lingering & optimality.rows_hold & (gain <= FLAT * tol)
     converging = (distance < guards.distance / 2) & ~short
     converging |= (optimality.excess < 0.75 * guards.excess) & ~strict
 
