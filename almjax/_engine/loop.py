@@ -200,7 +200,10 @@ def _stepped(
     attempt: Attempt, state: State, context: Context, move: _Move, search: Search
 ) -> State:
     direction = move.direction
-    guards = safeguards.after_step(state.safeguards, direction, move.merit, move.findings, search)
+    adaptive = attempt.engine.schedule._safeguarded
+    guards = safeguards.after_step(
+        state.safeguards, direction, move.merit, move.findings, search, may_rest=adaptive
+    )
     point = select(
         move.saddle, search.point, safeguards.catch_up(search, state.point, direction.step)
     )

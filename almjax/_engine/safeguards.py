@@ -63,8 +63,14 @@ def catch_up(search: Search, point: Point, step: Point) -> Point:
 
 
 def after_step(
-    guards: Safeguards, direction: Direction, merit: Merit, findings: Findings, search: Search
+    guards: Safeguards,
+    direction: Direction,
+    merit: Merit,
+    findings: Findings,
+    search: Search,
+    may_rest: bool,
 ) -> Safeguards:
+    """Without `may_rest`, steps that gain nothing are put down to a slow schedule."""
     context, shift = merit.context, direction.system.shift
     problem, point, optimality = context.problem, context.point, context.optimality
     feasibility = optimality.residuals.feasibility
@@ -75,7 +81,7 @@ def after_step(
         (findings.gain <= FLAT * context.tol) & context.terms.has_objective & (feasibility < 1e-3)
     )
     quiet = jnp.where(flat, guards.quiet + 1, jnp.maximum(guards.quiet - 5, 0))
-    idle = jnp.where(quiet > _QUIET, guards.idle + 1, 0)
+    idle = jnp.where(may_rest & (quiet > _QUIET), guards.idle + 1, 0)
     damping = jnp.where(idle > 0, jnp.maximum(4 * shift, _LEAST_DAMPING), damping)
     rested = idle > _RESTING
 

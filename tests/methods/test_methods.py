@@ -54,6 +54,11 @@ def test_fixed_schedule_does_not_claim_what_it_cannot_solve():
     )
 
 
+def test_a_slow_schedule_does_not_stop_at_the_first_small_residual():
+    sol = solve_eq(two_circles(1e-4), [2, 1], 1e-6, method=almjax.MALM(schedules.Fixed(1e-6)))
+    assert_solves(sol, two_circles_solution(1e-4, 1e-6))
+
+
 def decision(schedule, state, residuals, solved=True, steps=0):
     rows = jnp.array(residuals)
     error = jnp.array(0.0 if solved else 1.0)
