@@ -139,7 +139,7 @@ def _public(attributes: Any) -> list[Any]:
 def _array(array: np.ndarray) -> Contents:
     if array.dtype.hasobject:
         return array.shape, np.ravel(array).tolist()
-    content = zlib.crc32(np.ravel(array, "K").view(np.uint8))
+    content = zlib.crc32(np.ravel(array, "K").view(np.uint8).data)
     return (array.shape, array.dtype, array.strides, content), ()
 
 
