@@ -70,7 +70,9 @@ def _progress(run: Run, state: State, last: Inspection) -> Progress:
     unit = jnp.maximum(units.objective, 1e-2 * largest(point.y * units.rows))
     stationarity, violation = largest(gradient * units.x) / unit, largest(residuals)
     solved = stationarity <= _INEXACT * jnp.minimum(violation, 1)
-    enough = jnp.where(last.optimality.rows_hold, tol / 2, run.problem.eps**0.75)
+    enough = jnp.where(
+        last.optimality.rows_hold, tol / 2 / verdict.strain(last), run.problem.eps**0.75
+    )
     solved |= largest(gradient / last.optimality.gradient_unit) <= enough
     return Progress(
         steps=state.answer.steps,
@@ -80,7 +82,7 @@ def _progress(run: Run, state: State, last: Inspection) -> Progress:
         subproblem_error=jnp.where(solved, 0, jnp.maximum(stationarity, 2 * tol)),
         error=jnp.maximum(stationarity, violation),
         step_length=state.step_length,
-        tol=tol,
+        tol=jnp.where(run.problem.hard.all(), tol, tol**1.5),
     )
 
 

@@ -40,6 +40,11 @@ def _polished(run: Run, state: State) -> Array:
     return point.y + jnp.clip(jnp.nan_to_num(change), -uncertainty, uncertainty)
 
 
+def strain(seen: Inspection) -> Array:
+    """By how much the pulls of clashing soft rows exceed f's, and so loosen the gradient's test."""
+    return jnp.maximum(seen.optimality.force / seen.units.objective, 1)
+
+
 def decide(run: Run, state: State, seen: Inspection) -> Array:
     problem, point, units, tol = run.problem, state.point, state.weighing, run.settings.tol
     eps, optimality = problem.eps, seen.optimality
@@ -51,12 +56,16 @@ def decide(run: Run, state: State, seen: Inspection) -> Array:
     overwhelming = largest(y / units.multipliers) > max(eps**-0.55, 1e5)
     blocked = overwhelming & (largest(pull) <= eps**0.5 * largest(y * units.rows))
 
-    # A residual that is small only loosely, or in nearly dependent soft rows, can still move x a
-    # lot: go on a while.
+    # A residual that is small only loosely can still move x a lot: go on a while.
     spent = state.answer.steps >= run.settings.max_steps
-    doubtful = (optimality.excess > eps**1.5) | (~problem.hard & (optimality.row_errors > 0)).any()
-    drifting = doubtful & ((state.confirmations <= 1) | (state.distance > 100 * tol))
-    drifting &= ~spent & (state.confirmations <= _MOST_CONFIRMATIONS)
+    moving = (state.confirmations <= 1) | (state.distance > 100 * tol)
+    drifting = (optimality.excess > eps**1.5) & moving & ~spent
+    drifting &= state.confirmations <= _MOST_CONFIRMATIONS
+    # So can one in nearly dependent soft rows: there y itself must agree with −c/ω.
+    residuals = optimality.row_errors * (seen.terms.in_rows + abs(seen.here.rows))
+    allowed = 100 * tol * problem.omega * (abs(point.y) + seen.units.multipliers)
+    drifting |= (~problem.hard & (residuals > allowed)).any()
+    drifting |= optimality.residuals.stationarity * strain(seen) > tol
 
     far = run.out_of_reach(point.x, seen.here.f)
     return first_status(
