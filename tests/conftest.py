@@ -1,4 +1,8 @@
+import gc
 import os
+from pathlib import Path
+
+import pytest
 
 # Compilation dominates the tests. test_docs.py covers the default optimisation level.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
@@ -6,3 +10,12 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 import jax
 
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_compiled_code():
+    """Linux aborts a process that holds 65,530 memory maps, and each compiled kernel takes some."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()

@@ -15,7 +15,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 # A compiled solver holds some 10 MB.
-_MOST_COMPILED = 128
+_MOST_COMPILED = 48  # Each also takes many memory maps, of which Linux allows 65,530.
 # Those whose functions are gone, kept in case the same code comes again. Every model that is made
 # of new lambdas or of bound methods is one between its calls, so a loop may need many at once.
 _MOST_ORPHANS = 32
@@ -118,7 +118,8 @@ def _jit(function: Callable[..., T], skeleton: Skeleton) -> Callable[..., T]:
 
     def on_arrays(*arrays: Any) -> T:
         mesh = _explicit_mesh(arrays)
-        if mesh is None:
+        # A function that is handed a mesh places its arrays itself.
+        if mesh is None or any(isinstance(leaf, jax.sharding.Mesh) for leaf in skeleton.objects):
             return run(*arrays)
         # The compiler then places each intermediate array, and the data stay where they are.
         whole = NamedSharding(mesh, PartitionSpec())
