@@ -34,7 +34,7 @@ _EMITTED_NAMES = """
     cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cummax
     cummin cumprod cumsum custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice
     eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
-    logistic lt max min mul ne neg not or pad pow reduce rem reshape rev round rsqrt scan select_n
+    logistic lt max min mul ne neg not or pad pow rem reshape rev round rsqrt scan select_n
     sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
     unstack while xor
 """
