@@ -5,6 +5,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core.loops import iterate, repeat, select
@@ -16,30 +17,42 @@ from .loop import advance
 from .start import begin
 from .state import Attempt, Engine, Level
 
-_MILD = 1e-2  # The first ω̃ of a second attempt.
-_SETTLING_STEPS = 50
+_RESUMING = 1e-3  # The first ω̃ after a failure: it steadies dependent rows, and keeps x near.
+_MILD = 1e-1  # After a second: loose enough to lead elsewhere.
+_NEAR = 1e3  # x has not run away while it is within this many of its first units.
+_MOST_ATTEMPTS = 6
 
 
 class _Kind(enum.IntEnum):
     FIRST = 0
-    MILD = 1
-    """After a failure: from where it ended, with a barrier and a mild penalty."""
-    CAUTIOUS = 2
+    RESUMED = 1
+    """After a failure: from where it ended, in new units, with a barrier and a milder penalty."""
+    AFRESH = 2
+    """After another: from the start, with a barrier and a mild penalty."""
+    CAUTIOUS = 3
     """After a success worse than a feasible start: from the start, never rising above it."""
-    SETTLING = 3
-    """After an infeasible end: to the least violation in the user's own units."""
-    NONE = 4
+    SETTLING = 4
+    """If no point was feasible: to the least violation in the user's own units."""
+    NONE = 5
 
 
 class _Record(NamedTuple):
     kind: Array
     """Of the next attempt."""
+    reached: Array
+    """The latest kind so far."""
+    x: Array
+    """Where the last attempt ended."""
     answer: Answer
     level: Level
     roof: Array
     """The objective of a feasible start, or infinity."""
+    feasible: Array
     unit: Array
     """Of each variable, at the start of the last attempt."""
+
+    def is_any(self, *kinds: _Kind) -> Array:
+        return (self.kind == np.array(kinds, np.int32)).any()
 
 
 def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> Answer:
@@ -48,65 +61,84 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
     y0, omega_tilde0 = _warm(problem, start, engine)
 
     def try_once(record: _Record) -> _Record:
-        kind, earlier = record.kind, record.answer
-        first, mild = kind == _Kind.FIRST, kind == _Kind.MILD
-        cautious, settling = kind == _Kind.CAUTIOUS, kind == _Kind.SETTLING
-        allowed = jnp.where(settling, earlier.steps + _SETTLING_STEPS, settings.max_steps)
+        earlier, first = record.answer, record.kind == _Kind.FIRST
+        mild = record.is_any(_Kind.RESUMED, _Kind.AFRESH)
+        onward = record.is_any(_Kind.RESUMED, _Kind.SETTLING)
+        last_resort = (record.kind == _Kind.CAUTIOUS) | (record.reached == _Kind.SETTLING)
+        last_resort |= (record.kind == _Kind.AFRESH) & record.feasible
         attempt = Attempt(
             problem=problem,
             settings=settings,
             engine=engine,
-            x0=jnp.where(first | cautious, x0, earlier.x),
-            least_unit=jnp.where(earlier.status == Status.INFEASIBLE, record.unit, 0),
+            x0=jnp.where(onward, record.x, x0),
+            least_unit=jnp.where(onward & (earlier.status == Status.INFEASIBLE), record.unit, 0),
             first_step=earlier.steps,
-            max_steps=jnp.minimum(allowed, settings.max_steps),
-            patient=~first | (not engine.schedule._safeguarded),
+            patient=last_resort | (not engine.schedule._safeguarded),
             barrier=mild,
-            uniform=settling,
-            roof=jnp.where(cautious, record.roof, jnp.inf),
+            uniform=record.kind == _Kind.SETTLING,
+            roof=jnp.where(record.kind == _Kind.CAUTIOUS, record.roof, jnp.inf),
         )
         cold = jnp.full_like(y0, engine.schedule.start)
-        omega_tilde = jnp.where(first, omega_tilde0, jnp.maximum(cold, jnp.where(mild, _MILD, 0)))
+        least = jnp.where(mild, jnp.where(onward, _RESUMING, _MILD), 0)
+        omega_tilde = jnp.where(first, omega_tilde0, jnp.maximum(cold, least))
         running = earlier._replace(status=jnp.int32(RUNNING))
-        state = begin(attempt, jnp.where(first, y0, 0), omega_tilde, running, record.level)
+        y = jnp.where(first, y0, 0)
+        state = begin(attempt, y, omega_tilde, running, record.level, record.feasible)
         state = iterate(functools.partial(advance, attempt), state)
 
         origin = state.start_level
-        feasible = first & (origin.violation <= settings.tol)
-        roof = jnp.where(feasible, origin.objective + origin.margin, record.roof)
-        return _review(
-            record._replace(roof=roof, unit=state.first.x * state.scaling.x),
-            state.answer,
-            state.level,
-            settings,
+        feasible_start = first & (origin.violation <= settings.tol)
+        record = record._replace(
+            reached=jnp.maximum(record.reached, record.kind),
+            x=state.answer.x,
+            level=state.level,
+            roof=jnp.where(feasible_start, origin.objective + origin.margin, record.roof),
+            feasible=state.feasible,
+            unit=state.first.x * state.scaling.x,
         )
+        return _review(record, state.answer, settings)
 
-    never = jnp.full((), jnp.inf, x0.dtype)
-    first = _Record(jnp.int32(_Kind.FIRST), blank, Level(never, never, never), never, x0)
-    return repeat(try_once, first, until=lambda r: r.kind == _Kind.NONE, most=len(_Kind)).answer
+    never, first = jnp.full((), jnp.inf, x0.dtype), jnp.int32(_Kind.FIRST)
+    unknown = Level(never, never, never)
+    record = _Record(first, first, x0, blank, unknown, never, jnp.bool_(False), x0)
+    over = lambda record: record.kind == _Kind.NONE
+    return repeat(try_once, record, until=over, most=_MOST_ATTEMPTS).answer
 
 
-def _review(record: _Record, latest: Answer, level: Level, settings: Settings) -> _Record:
+def _review(record: _Record, latest: Answer, settings: Settings) -> _Record:
     """Choose between the earlier answer and the latest, and choose the next attempt."""
-    kind, earlier = record.kind, record.answer
-    ended = lambda *statuses: (latest.status == jnp.array(statuses, jnp.int32)).any()
+    earlier, level, settling = record.answer, record.level, record.kind == _Kind.SETTLING
+    ended = lambda *statuses: (latest.status == np.array(statuses, np.int32)).any()
     worse = ended(Status.SUCCESS) & (level.objective > record.roof + level.margin)
-    worse |= ended(Status.INFEASIBLE) & (record.roof < jnp.inf)
-    failed = ended(Status.INFEASIBLE, Status.STALLED) | ended(Status.NONFINITE) & (latest.steps > 0)
+    stuck = ended(Status.STALLED) | ended(Status.NONFINITE) & (latest.steps > 0)
+    # If f has run away and x has not, the start may only have been very flat.
+    flat = ended(Status.UNBOUNDED) & (abs(latest.x) < _NEAR * record.unit).all()
     latest = latest._replace(status=jnp.where(worse, jnp.int32(Status.STALLED), latest.status))
 
-    # A finding of infeasibility stands if the next attempt found nothing better.
+    # A finding stands if the next attempt found nothing better.
     undecided = ended(Status.STALLED, Status.NONFINITE)
-    undecided |= ended(Status.MAX_STEPS, Status.UNBOUNDED) & (kind == _Kind.SETTLING)
-    stands = (earlier.status == Status.INFEASIBLE) & undecided
+    undecided |= ended(Status.MAX_STEPS, Status.UNBOUNDED) & settling
+    stands = (earlier.status == Status.INFEASIBLE) & ~record.feasible
+    stands = undecided & (stands | (earlier.status == Status.UNBOUNDED))
     answer = select(stands, earlier._replace(steps=latest.steps, history=latest.history), latest)
 
-    infeasible = (answer.status == Status.INFEASIBLE) & (answer.y.size > 1)
-    following = jnp.where(infeasible & (kind < _Kind.SETTLING), _Kind.SETTLING, _Kind.NONE)
-    following = jnp.where(failed & (kind < _Kind.MILD), _Kind.MILD, following)
-    following = jnp.where(worse & (kind < _Kind.CAUTIOUS), _Kind.CAUTIOUS, following)
-    following = jnp.where(answer.steps < settings.max_steps, following, _Kind.NONE)
-    return record._replace(kind=following.astype(jnp.int32), answer=answer, level=level)
+    infeasible = answer.status == Status.INFEASIBLE
+    feasibility = latest.residuals.feasibility
+    violated = infeasible | stuck & ~record.feasible & (feasibility > settings.tol)
+    # Weighted differently, the rows may lead out of what seemed a dead end.
+    escaped = settling & stuck & (~infeasible | (feasibility < earlier.residuals.feasibility / 10))
+    untried = lambda kind: record.reached < kind
+    choices = [
+        (answer.steps >= settings.max_steps, _Kind.NONE),
+        (worse & untried(_Kind.CAUTIOUS), _Kind.CAUTIOUS),
+        ((stuck | flat | infeasible) & untried(_Kind.RESUMED) | escaped, _Kind.RESUMED),
+        ((stuck | infeasible) & untried(_Kind.AFRESH), _Kind.AFRESH),
+        (violated & untried(_Kind.SETTLING) & (answer.y.size > 1), _Kind.SETTLING),
+    ]
+    following = jnp.int32(_Kind.NONE)
+    for condition, kind in reversed(choices):
+        following = jnp.where(condition, jnp.int32(kind), following)
+    return record._replace(kind=following, answer=answer, x=jnp.where(escaped, record.x, answer.x))
 
 
 def _residuals_as_rows(problem: Problem) -> Problem:

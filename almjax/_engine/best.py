@@ -23,6 +23,8 @@ def level_of(context: Context, scaling: Units) -> Level:
 def keep_best(state: State, latest: Answer, level: Level, tol: Array) -> State:
     """Adopt the latest point, unless it has no verdict and is plainly worse than the answer."""
     best, old = state.answer, state.level
+    refuted = state.feasible & (latest.status == Status.INFEASIBLE)
+    latest = latest._replace(status=jnp.where(refuted, jnp.int32(Status.STALLED), latest.status))
     no_less_feasible = lambda a, b: a.violation <= jnp.maximum(b.violation, tol)
     dominated = no_less_feasible(old, level) & (old.objective < level.objective - level.margin)
     improved = no_less_feasible(level, old) & (level.objective <= old.objective)
@@ -34,6 +36,7 @@ def keep_best(state: State, latest: Answer, level: Level, tol: Array) -> State:
         answer=select(kept, best, latest),
         level=select(kept, old, level),
         start_level=select(state.start_level.violation == jnp.inf, level, state.start_level),
+        feasible=state.feasible | (level.violation <= tol),
     )
 
 

@@ -83,7 +83,8 @@ def line_search(
     roof = jnp.maximum(limits.roof, here.f + problem.penalty(here.rows).sum())
     d_defect = minus_slacks(merit.d_rows, step.s) + context.sub.delta * step.y
     shortfall = beyond(problem.violation(here.rows + problem.omega * point.y), rounding)
-    holds, due = context.optimality.row_errors <= context.tol, abs(merit.d_rows) > shortfall / 2
+    holds = problem.hard & (context.optimality.row_errors <= context.tol)
+    due = ~problem.hard | (abs(merit.d_rows) > shortfall / 2)
     none = Point(*map(jnp.zeros_like, point))
 
     def attempt(last: _Trial) -> _Trial:
@@ -92,16 +93,16 @@ def line_search(
         trial = walls.confine(context, plan, trial, length)
         f, rows = problem.model(trial.x)
         trial = walls.settle(context, plan, trial, rows, merit.weights)
-        change, dr = merit.change(trial, f, rows)
+        change, dr = merit.change(trial, f, rows, length * d_defect)
         barrier = walls.barrier_change(context, plan, trial)
         change += barrier
         error = dr - length * d_defect
         count = lambda flags: flags.astype(f.dtype)
         departure, penalties, too_far, responding = sum_each(
-            merit.weights * error**2,
+            merit.mild * error**2,
             problem.penalty(rows),
             count(~(abs(problem.violation(rows)) <= ceiling)),
-            count(~(holds | due & (rows == here.rows))),
+            count(~(holds | due & (problem.violation(rows) == problem.violation(here.rows)))),
         )
         finite, moved = jnp.isfinite(f + departure), context.distance(trial.x - point.x)
 

@@ -37,7 +37,11 @@ def advance(attempt: Attempt, state: State) -> State:
     problem = attempt.problem.in_units(state.scaling)
     x, y = state.point.x, state.point.y
     here = problem.linearise(x)
-    hessian = problem.backend.hessian(problem.model, x, y)
+    strain = state.safeguards.strain
+    if not attempt.engine.walls.quadratic:
+        strain = strain.at(problem, here.rows, y, state.anchor, state.first, state.units)
+        state = state._replace(safeguards=state.safeguards._replace(strain=strain))
+    hessian = problem.backend.hessian(problem.model, x, jnp.where(strain.present, state.anchor, y))
     terms = measure(problem, here, hessian, x, y, state.first.x)
     finite = are_finite(here, terms)
 
@@ -93,7 +97,7 @@ def _survey(
     standing = outer.stand(attempt, state, problem, here, terms, optimality, gradient)
     unit = outer.penalty_unit(problem, here, terms, state)
     state = outer.consult(attempt, state, problem, here, optimality, standing, unit)
-    sub = outer.subproblem(attempt, state, problem, unit, verifying=optimality.error <= tol)
+    sub = outer.subproblem(attempt, state, problem, unit, standing.error, optimality.error <= tol)
     return state, Context(
         problem=problem,
         point=point,
@@ -128,7 +132,8 @@ def _direct(attempt: Attempt, state: State, context: Context, wanted: Array) -> 
     shifted = shifted._replace(shifted=jnp.where(guards.idle > 0, resting, shifted.shifted))
     least = safeguards.least_shift(guards, context)
     direction = newton_step(context, shifted, walls, least, guards.shift, wanted)
-    merit = merit_along(context, direction.step, walls.pull(context, direction.plan))
+    steps = state.answer.steps - attempt.first_step
+    merit = merit_along(context, direction.step, walls.pull(context, direction.plan), steps)
     findings = verdict.examine(direction, merit, guards)
     if context.problem.backend.first_order:
         return _Move(direction, merit, findings, jnp.bool_(False))
@@ -138,8 +143,7 @@ def _direct(attempt: Attempt, state: State, context: Context, wanted: Array) -> 
         direction.system, suspect & findings.stationary & (guards.idle == 0)
     )
     step = select(curved, escape, direction.step)
-    merit = merit._replace(d_rows=context.here.jacobian.times(step.x))
-    return _Move(direction._replace(step=step), merit, findings, curved)
+    return _Move(direction._replace(step=step), merit.across(step.x, curved), findings, curved)
 
 
 def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> State:
@@ -207,6 +211,8 @@ def _stepped(
     point = select(
         move.saddle, search.point, safeguards.catch_up(search, state.point, direction.step)
     )
+    inside = attempt.engine.walls.is_inside(state.walls)
+    point = select(inside, point, safeguards.sweep(context, move.findings, point))
     slope = jnp.where(move.saddle, 0, move.merit.slope)
     outcome = Outcome(point, search.length, search.share, slope, guards.idle > 0)
     point, walls = attempt.engine.walls.advance(context, direction.plan, direction.step, outcome)
@@ -214,6 +220,9 @@ def _stepped(
         point=point,
         walls=walls,
         previous=(state.point, state.walls),
+        first=safeguards.revise_units(
+            context, attempt.x0 / state.scaling.x, direction.step, search
+        ),
         safeguards=guards,
         step_length=search.share,
         fresh=jnp.bool_(True),

@@ -3,7 +3,9 @@
     M(x, y) = f − yᵀ(c − ω̃λ) − δ|y|²/2 + Σ w r²/2,      r = c + ωλ + δ(y − λ).
 
 With w = 2/δ this is f + (|c − ω̃λ|² + |r|²)/(2δ), and the Newton step always descends on it.
-A smaller w lets longer steps along curved rows pass, so w is raised towards 2/δ only as needed.
+A tiny ω makes that too strict for long steps along curved rows. So a soft row's w starts mild and
+is raised only as far as descent needs, and only for the linear part of r. The mild w doubles at
+each step, and so M is soon the paper's.
 """
 
 from typing import NamedTuple
@@ -15,12 +17,14 @@ from .._core.norms import beyond, sum_each
 from .context import Context
 from .subproblem import Point, minus_slacks
 
-_MILDEST = 1e6  # The weight w, in the penalty's unit, wherever that gives descent.
+_MILDEST = 1e4  # A soft row's first w, in the penalty's unit.
 
 
 class Merit(NamedTuple):
     context: Context
     weights: Array
+    mild: Array
+    """The weights for what the rows' curvature adds to r."""
     slope: Array
     """Along the step, with the barrier's."""
     barrier_slope: Array
@@ -31,8 +35,8 @@ class Merit(NamedTuple):
     d_rows: Array
     """J dx."""
 
-    def change(self, trial: Point, f: Array, rows: Array) -> tuple[Array, Array]:
-        """M(trial) − M(point) without the barrier, and the change in r.
+    def change(self, trial: Point, f: Array, rows: Array, linear: Array) -> tuple[Array, Array]:
+        """M(trial) − M(point) without the barrier, and the change in r, of which `linear` is part.
 
         Differences are formed before squares, because the terms can dwarf their change.
         """
@@ -42,17 +46,29 @@ class Merit(NamedTuple):
         dy = trial.y - point.y
         dc = minus_slacks(rows - context.here.rows, trial.s - point.s)
         dr = dc + delta * dy
-        squares = beyond(defect + dr, rounding) ** 2 - beyond(defect, rounding) ** 2
-        terms = self.weights * squares / 2 - point.y * dc - dy * (defect + dc + delta * dy / 2)
+        squared = lambda d: beyond(defect + d, rounding) ** 2 - beyond(defect, rounding) ** 2
+        squares = self.mild * squared(dr) + (self.weights - self.mild) * squared(linear)
+        terms = squares / 2 - point.y * dc - dy * (defect + dc + delta * dy / 2)
         return f - context.here.f + terms.sum(), dr
 
+    def across(self, dx: Array, saddle: Array) -> "Merit":
+        """For a step `dx` that may be out of a saddle, which only the true M can judge."""
+        sharp = 2 / self.context.sub.delta
+        return self._replace(
+            weights=jnp.where(saddle, sharp, self.weights),
+            mild=jnp.where(saddle, sharp, self.mild),
+            d_rows=self.context.here.jacobian.times(dx),
+        )
 
-def merit_along(context: Context, step: Point, barrier_pull: Array | float) -> Merit:
+
+def merit_along(context: Context, step: Point, barrier_pull: Array | float, steps: Array) -> Merit:
+    """`steps` counts those of this attempt."""
     here, y, defect = context.here, context.point.y, context.defect
     rounding, eps = context.optimality.rounding.rows, context.problem.eps
     sharp, clear = 2 / context.sub.delta, beyond(defect, rounding)
-    mild = jnp.minimum(sharp, _MILDEST / context.units.penalty)
-    mild = jnp.where(context.terms.has_objective, mild, sharp)
+    mild = _MILDEST * jnp.exp2(steps.astype(y.dtype)) / context.units.penalty
+    relaxed = context.terms.has_objective & ~context.problem.hard
+    mild = jnp.where(relaxed, jnp.minimum(sharp, mild), sharp)
     along, barrier_slope = sum_each(context.gradient * step.primal, barrier_pull * step.primal)
     dual, at_mild, extra = sum_each(defect * step.y, mild * defect**2, (sharp - mild) * defect**2)
     ascent = along + barrier_slope - dual
@@ -67,6 +83,7 @@ def merit_along(context: Context, step: Point, barrier_pull: Array | float) -> M
     return Merit(
         context,
         weights,
+        mild,
         slope=jnp.minimum(ascent - descent, 0),
         barrier_slope=barrier_slope,
         noise=4 * eps * in_f + blur,

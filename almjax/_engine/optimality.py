@@ -103,15 +103,15 @@ def assess(
 
     shifted = here.rows + problem.omega * y
     violation = beyond(problem.violation(shifted), rounding.rows)
-    row_errors = share(violation, in_rows)
+    # A soft row's error is an error in y, which matters as far as it upsets the gradient.
+    leverage = here.jacobian.row_sizes(problem.movable(reciprocal(whole)))
+    row_errors = share(violation, in_rows + problem.omega * reciprocal(leverage))
     infeasible = jnp.minimum(row_errors, share(violation, terms.reach))
     failing = jnp.where(row_errors > _AIM * tol, infeasible, 0)
     slack, binding = jnp.zeros_like(y), ~problem.is_ineq
     if problem.n_ineq:
         room = jnp.where(problem.is_ineq, jnp.maximum(shifted - rounding.rows, 0), 0)
-        weight = jnp.where(
-            y > 0, y * here.jacobian.row_sizes(problem.movable(reciprocal(whole))), 0
-        )
+        weight = jnp.where(y > 0, y * leverage, 0)
         strict, scaled = jnp.minimum(share(room, in_rows), weight), abs(y) / units.multipliers
         slack = jnp.minimum(room / units.rows * jnp.minimum(1, scaled / _FAINT), scaled)
         slack = jnp.minimum(slack, strict)

@@ -45,21 +45,29 @@ def penalty_unit(problem: Problem, here: Linearisation, terms: Terms, state: Sta
     force = jnp.maximum(units.objective, largest_each(state.point.y * units.rows)[0])
     yielding = jnp.minimum(terms.unit, jnp.sqrt(_STIFF * force / terms.diagonal))
     softened = share(here.jacobian.row_sizes(problem.movable(yielding)), terms.reach)
-    return units.penalty * jnp.where(softened > 0, softened**2, 1)
+    # After a setback that curvature may be spurious, and a sharper penalty would add to it.
+    credible = (softened > 0) & (state.safeguards.setbacks == 0)
+    return units.penalty * jnp.where(credible, softened**2, 1)
 
 
 def subproblem(
-    attempt: Attempt, state: State, problem: Problem, unit: Array, verifying: Any
+    attempt: Attempt, state: State, problem: Problem, unit: Array, error: Array, verifying: Any
 ) -> Subproblem:
     """The current subproblem. To verify a solution, one as near as can be to the user's problem."""
     engine, omega = attempt.engine, problem.omega
     omega_tilde = state.omega_tilde * (unit if engine.scale else 1 / state.scaling.penalty)
     sharp = jnp.minimum(omega_tilde, jnp.where(omega > 0, _NEGLIGIBLE * omega, 1e-8 * unit))
+    anchor = state.anchor
     if engine.schedule._safeguarded:
         omega_tilde = jnp.where(omega > 0, sharp, omega_tilde)
+        # λ would keep for good a spurious part of y that cancels between dependent rows. Without
+        # λ the multipliers are the least that fit, so it is left out until it makes a difference.
+        (effect,) = largest_each(omega_tilde * anchor / state.units.rows)
+        idle = (state.safeguards.setbacks > 0) & (effect < 1e-2 * error)
+        anchor = jnp.where(idle & problem.hard, 0, anchor)
     # The residuals of a least-squares objective come first, and are no business of the schedule.
     scheduled = jnp.arange(omega.size) >= omega.size - state.answer.y.size
-    usual = engine.subproblem(omega, jnp.where(scheduled, omega_tilde, 0), state.anchor)
+    usual = engine.subproblem(omega, jnp.where(scheduled, omega_tilde, 0), anchor)
     return select(verifying, Subproblem(omega, sharp, state.point.y), usual)
 
 
@@ -96,7 +104,8 @@ def consult(
 ) -> State:
     """Let the schedule move ω̃ and λ, once for each step."""
     rounding, units = optimality.rounding.rows, state.units
-    defect = subproblem(attempt, state, problem, unit, False).defect(here.rows, state.point)
+    sub = subproblem(attempt, state, problem, unit, standing.error, verifying=False)
+    defect = sub.defect(here.rows, state.point)
     defect, violation = largest_each(
         beyond(defect, rounding) / units.rows,
         beyond(problem.violation(here.rows), rounding) / state.first.rows,

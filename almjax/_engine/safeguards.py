@@ -6,20 +6,22 @@ from jax import Array
 
 from .._core.loops import select
 from .._core.norms import largest_each
-from .._core.problem import Problem
+from .._core.problem import Problem, Units
 from .context import Context
 from .line_search import Search
 from .merit import Merit
 from .newton import Direction
 from .state import Attempt, Safeguards, State
+from .strain import Strain
 from .subproblem import Point
 from .units import neighbour
-from .verdict import FLAT, Findings, hard_error
+from .verdict import FLAT, MOST_POLISHING, MOST_SETBACKS, Findings, hard_error
 
 _CUT_SHORT = 0.15  # A step cut to less than this shows a poor model: the next one is damped.
 _LEAST_DAMPING = 1e-4
-_QUIET = 30  # Steps without gain, after which the iterates are drifting along a flat valley.
+_QUIET = 10  # Steps without gain, after which the iterates are drifting along a flat valley.
 _RESTING = 20  # Ever more damped steps, which let the multipliers settle there.
+_REFUTED = 1e-2  # A step cut to less than this shows that a guessed unit is too large.
 
 
 def blank(zero: Array) -> Safeguards:
@@ -34,6 +36,8 @@ def blank(zero: Array) -> Safeguards:
         travel=zero,
         quiet=count,
         idle=count,
+        strain=Strain.none(zero),
+        setbacks=count,
         least_violation=never,
         waited=count,
     )
@@ -62,6 +66,23 @@ def catch_up(search: Search, point: Point, step: Point) -> Point:
     return search.point._replace(y=jnp.where(lagging, point.y + step.y, search.point.y))
 
 
+def sweep(context: Context, findings: Findings, point: Point) -> Point:
+    """Round to zero the dust that keeps rows such as x₁x₂ = 0 from holding at a solution."""
+    stuck = context.solved & ~context.optimality.rows_hold & ~findings.converging
+    dust = stuck & (abs(point.x) < 100 * context.problem.eps * context.terms.unit)
+    return point._replace(x=context.problem.clip(jnp.where(dust, 0, point.x)))
+
+
+def revise_units(context: Context, x0: Array, step: Point, search: Search) -> Units:
+    """Take back a unit that was raised above its variable's start, if a move that far fails.
+
+    A slope can be small because the start is near zero, or because a function has saturated.
+    """
+    refuted = (search.share < _REFUTED) & (x0 != 0) & (abs(step.x) > context.terms.unit)
+    proven, first = jnp.maximum(abs(x0), abs(search.point.x - context.point.x)), context.first
+    return first._replace(x=jnp.where(refuted, jnp.minimum(first.x, proven), first.x))
+
+
 def after_step(
     guards: Safeguards,
     direction: Direction,
@@ -77,13 +98,14 @@ def after_step(
 
     damping = jnp.where(search.share < 1, guards.damping, guards.damping / 10)
     damping = jnp.where(search.share < _CUT_SHORT, jnp.maximum(10 * shift, _LEAST_DAMPING), damping)
-    flat = (
-        (findings.gain <= FLAT * context.tol) & context.terms.has_objective & (feasibility < 1e-3)
-    )
+    flat = (findings.gain <= FLAT * context.tol) & context.terms.has_objective
+    flat &= (feasibility < 1e-3) & (~context.solved | (guards.polished >= MOST_POLISHING))
     quiet = jnp.where(flat, guards.quiet + 1, jnp.maximum(guards.quiet - 5, 0))
+    quiet = jnp.where(guards.strain.present | context.solved & ~flat, guards.quiet, quiet)
     idle = jnp.where(may_rest & (quiet > _QUIET), guards.idle + 1, 0)
     damping = jnp.where(idle > 0, jnp.maximum(4 * shift, _LEAST_DAMPING), damping)
     rested = idle > _RESTING
+    setback = jnp.where(rested, MOST_SETBACKS // 2 + 1, guards.strain.present.astype(jnp.int32))
 
     new = search.point
     violation, in_y = largest_each(
@@ -105,6 +127,8 @@ def after_step(
         travel=jnp.maximum(guards.travel, in_x),
         quiet=jnp.where(rested, 0, quiet),
         idle=idle,
+        strain=guards.strain,
+        setbacks=guards.setbacks + setback,
         least_violation=jnp.where(halved, violation, guards.least_violation),
         waited=jnp.where(halved, 0, guards.waited + 1),
     )
@@ -112,7 +136,9 @@ def after_step(
 
 def least_shift(guards: Safeguards, context: Context) -> Array:
     """At a solution the step must be Newton's own, to tell how far off x is."""
-    return jnp.where(context.solved & (guards.idle == 0), 0, guards.damping)
+    # Under strain there is no curvature to go by, and the step only restores the rows.
+    damping = jnp.where(guards.strain.present, jnp.maximum(guards.damping, 1), guards.damping)
+    return jnp.where(context.solved & (guards.idle == 0), 0, damping)
 
 
 def least_slope(state: State, thrust: Array) -> Array:

@@ -14,7 +14,9 @@ from .units import first_units, largest_penalty, provisional, rounded
 _GENTLE = 1e-6  # The barrier's greatest weight under a roof, in the unit of f.
 
 
-def begin(attempt: Attempt, y: Array, omega_tilde: Array, answer: Answer, level: Level) -> State:
+def begin(
+    attempt: Attempt, y: Array, omega_tilde: Array, answer: Answer, level: Level, feasible: Array
+) -> State:
     problem = attempt.problem
     scaling, zero = provisional(problem, attempt.x0), jnp.zeros((), y.dtype)
     point = Point(attempt.x0 / scaling.x, jnp.zeros(problem.n_ineq, y.dtype), y)
@@ -37,6 +39,7 @@ def begin(attempt: Attempt, y: Array, omega_tilde: Array, answer: Answer, level:
         answer=answer,
         level=level,
         start_level=Level(zero + jnp.inf, zero + jnp.inf, zero),
+        feasible=feasible,
     )
 
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from .._core.problem import Answer, Problem, Settings, Units
 from ..schedules import Schedule
+from .strain import Strain
 from .subproblem import Point, Subproblem
 from .walls import Walls
 
@@ -32,9 +33,8 @@ class Attempt(NamedTuple):
     least_unit: Array
     """For each variable, from an earlier attempt."""
     first_step: Array
-    max_steps: Array
     patient: Array
-    """Whether to go on while the violation does not fall."""
+    """Whether to go on after many setbacks, or while the violation does not fall."""
     barrier: Array
     """Whether to start with one."""
     uniform: Array
@@ -62,6 +62,9 @@ class Safeguards(NamedTuple):
     """Recent steps that promised no gain."""
     idle: Array
     """Steps in a row that were damped for that reason."""
+    strain: Strain
+    setbacks: Array
+    """A count of strained steps, and of rests that did not end in a solution."""
     least_violation: Array
     waited: Array
     """Steps since the violation last halved."""
@@ -102,6 +105,8 @@ class State(NamedTuple):
     """Of the answer."""
     start_level: Level
     """Infinite until the start has been assessed."""
+    feasible: Array
+    """Whether any point so far met the hard rows, in this attempt or an earlier one."""
 
     @property
     def status(self) -> Array:

@@ -128,7 +128,7 @@ def _floor(context: Context, hold: Hold) -> Array:
     typical = terms.typical(units.objective)
     stiffness = hold.stiffness[: terms.unit.size] + typical / terms.unit**2
     reach = context.here.jacobian.row_sizes(jnp.where(_free(context, hold), stiffness**-0.5, 0))
-    floor = jnp.maximum(reach**2, problem.eps * units.penalty)
+    floor = jnp.clip(reach**2, problem.eps * units.penalty, units.penalty)
     floor /= problem.backend.condition_limit(floor.dtype)
     # Without an objective the soft rows are the curvature, and there is none to protect.
     whole = ~terms.has_objective & (problem.omega >= problem.eps**0.5 * floor)

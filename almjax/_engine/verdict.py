@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from .._core.norms import largest_each, sum_each
+from .._core.norms import beyond, largest_each, sum_each
 from .._status import Status, first_status
 from .context import Context
 from .line_search import Search
@@ -15,9 +16,12 @@ from .state import Attempt, Safeguards, State
 
 MOST_FAILURES = 8
 FLAT = 100  # A step that promises fewer tolerances of gain than this is as good as none.
-_MOST_POLISHING = 20
+MOST_POLISHING = 20
 _NOISY = 1e-4  # The largest error that is put down to rounding inside the user's functions.
-_PATIENCE = 60  # Steps in which a first attempt must halve the violation.
+_PATIENCE = 60  # Steps in which an attempt must halve the violation, if another can follow.
+MOST_SETBACKS = 10
+_SMALL = 1e-2  # A variable is wanted to `tol` of itself, down to this share of its unit.
+_UNSHIFTED = 1e-6  # With more shift than this, a short step says nothing about the error in x.
 
 
 class Findings(NamedTuple):
@@ -48,20 +52,21 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards) -> Findings:
         -weighted * merit.d_rows,
         jnp.where(hard, -context.point.y * violation, 0),
     )
-    gain = abs(jnp.sum(problem.movable(here.gradient) * step.x) + d_penalties)
-    gain = jnp.where(
-        gain <= merit.noise, 0, gain / (abs(here.f + penalties) + context.terms.thrust)
-    )
+    promise = beyond(jnp.sum(problem.movable(here.gradient) * step.x) + d_penalties, merit.noise)
+    gain = jnp.where(promise == 0, 0, promise / (abs(here.f + penalties) + context.terms.thrust))
 
     # Small residuals can hide a large error in x, so the step must be small too: beside x, and
     # beside the steps before it, in case x is far from zero but known to many digits.
-    short = distance <= jnp.maximum(jnp.minimum(10 * tol, tol**0.5 * guards.travel), 2 * eps)
+    error = jnp.max(abs(step.x) / jnp.maximum(abs(context.point.x), _SMALL * context.terms.unit))
+    short = error <= jnp.maximum(jnp.minimum(10 * tol, tol**0.5 * guards.travel), 2 * eps)
     strict = optimality.excess <= eps**1.5
     settled = (gain <= tol) | (distance > guards.distance / 100) | (distance <= 100 * eps)
     optimal = short & strict & (settled | (guards.distance == jnp.inf))
     # At a degenerate solution the steps shrink slowly or wander, and the residuals must do.
-    lingering = (guards.polished >= _MOST_POLISHING) & (distance < tol**0.5) | (guards.idle > 0)
-    optimal |= lingering & optimality.rows_hold & (gain <= FLAT * tol)
+    lingering = (guards.polished >= MOST_POLISHING) & (distance < tol**0.5) | (guards.idle > 0)
+    # Where f falls to zero, every step gains a share of what is left of it.
+    spent = (gain <= FLAT * tol) | (promise <= 1e-3 * tol * context.units.objective)
+    optimal |= lingering & optimality.rows_hold & spent
     converging = (distance < guards.distance / 2) & ~short
     converging |= (optimality.excess < 0.75 * guards.excess) & ~strict
 
@@ -90,6 +95,7 @@ def at_rounding(
     context = direction.system.context
     optimality, tol, distance = context.optimality, context.tol, findings.distance
     within = context.solved & ((findings.gain <= tol) | (distance <= 10 * tol))
+    within &= (direction.system.shift <= _UNSHIFTED) | (optimality.excess == 0)
     # Rounding inside the user's functions shows only in values that do not follow a tiny step.
     hidden = (
         (optimality.error <= _NOISY) & (distance <= _NOISY * guards.travel) & (search.share < 1)
@@ -99,16 +105,20 @@ def at_rounding(
     return ~findings.converging & ((within | hidden) & ~gained & optimality.rows_hold | frozen)
 
 
+def runaway(dtype: DTypeLike) -> float:
+    """The growth of x or of −f, in its first unit, that shows a problem to be unbounded."""
+    return 1e20 if jnp.finfo(dtype).bits >= 64 else 1e12
+
+
 def limits(attempt: Attempt, state: State, context: Context) -> Array:
     """The status if a limit has been reached."""
     guards, first = state.safeguards, state.first
-    limit = 1e20 if jnp.finfo(context.tol.dtype).bits >= 64 else 1e12
+    limit = runaway(context.tol.dtype)
     far = jnp.max(abs(state.point.x) / first.x) > limit
     far |= context.here.f < -limit * first.objective
-    # A first attempt gives up early, to leave steps for the second.
-    adrift = ~attempt.patient & (guards.waited > _PATIENCE)
+    adrift = ~attempt.patient & ((guards.waited > _PATIENCE) | (guards.setbacks > MOST_SETBACKS))
     return first_status(
         (far & (context.optimality.residuals.feasibility <= context.tol), Status.UNBOUNDED),
-        (state.answer.steps >= attempt.max_steps, Status.MAX_STEPS),
+        (state.answer.steps >= attempt.settings.max_steps, Status.MAX_STEPS),
         (far | adrift | (guards.failures > MOST_FAILURES), Status.STALLED),
     )

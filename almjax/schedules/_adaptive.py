@@ -51,7 +51,7 @@ class Adaptive(Schedule):
         cap = jnp.where(settled & (violation > 0.1 * state.violation), cut, state.cap)
         converging = progress.error <= jnp.minimum(state.least_error / 2, 0.1)
         # A mild penalty does not come back, or the solve could cycle between two subproblems.
-        cap = jnp.minimum(cap, jnp.where(converging, jnp.maximum(progress.error / 10, _SHARP), cap))
+        cap = jnp.minimum(cap, jnp.maximum(progress.error / 10, _SHARP))
         accept = settled | converging
         memory = _Memory(
             jnp.where(converging, progress.error, state.least_error),

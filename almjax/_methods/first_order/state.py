@@ -9,6 +9,7 @@ from jax import Array
 from ..._core.norms import largest
 from ..._core.problem import Answer, Linearisation, Problem, Settings, Units
 from ..._engine.subproblem import Subproblem
+from ..._engine.verdict import runaway
 from ...schedules import Schedule
 from .descent import Iterate
 
@@ -66,7 +67,7 @@ class Run(NamedTuple):
         return (abs(self.problem.violation(rows)) > self.ceiling).any()
 
     def out_of_reach(self, x: Array, f: Array) -> Array:
-        limit = 1e20 if jnp.finfo(x.dtype).bits >= 64 else 1e12
+        limit = runaway(x.dtype)
         return (largest(x / self.first.x) > limit) | (f < -limit * self.first.objective)
 
 
