@@ -15,11 +15,11 @@ from .state import Attempt, Safeguards, State
 from .strain import Strain
 from .subproblem import Point
 from .units import neighbour
-from .verdict import FLAT, MOST_POLISHING, MOST_SETBACKS, Findings, hard_error
+from .verdict import FLAT, MOST_SETBACKS, Findings, hard_error
 
 _CUT_SHORT = 0.15  # A step cut to less than this shows a poor model: the next one is damped.
 _LEAST_DAMPING = 1e-4
-_QUIET = 10  # Steps without gain, after which the iterates are drifting along a flat valley.
+_QUIET = 30  # Steps without gain, after which the iterates are drifting along a flat valley.
 _RESTING = 20  # Ever more damped steps, which let the multipliers settle there.
 _REFUTED = 1e-2  # A step cut to less than this shows that a guessed unit is too large.
 
@@ -99,9 +99,10 @@ def after_step(
     damping = jnp.where(search.share < 1, guards.damping, guards.damping / 10)
     damping = jnp.where(search.share < _CUT_SHORT, jnp.maximum(10 * shift, _LEAST_DAMPING), damping)
     flat = (findings.gain <= FLAT * context.tol) & context.terms.has_objective
-    flat &= (feasibility < 1e-3) & (~context.solved | (guards.polished >= MOST_POLISHING))
-    quiet = jnp.where(flat, guards.quiet + 1, jnp.maximum(guards.quiet - 5, 0))
-    quiet = jnp.where(guards.strain.present | context.solved & ~flat, guards.quiet, quiet)
+    # Long steps that gain nothing are plainer evidence than short ones, which may be converging.
+    drifting = (findings.distance > 1e-2) & (findings.gain < 1e-6)
+    quiet = guards.quiet + jnp.where(flat & (feasibility < 1e-3), jnp.where(drifting, 4, 1), -5)
+    quiet = jnp.where(guards.strain.present, guards.quiet, jnp.maximum(quiet, 0))
     idle = jnp.where(may_rest & (quiet > _QUIET), guards.idle + 1, 0)
     damping = jnp.where(idle > 0, jnp.maximum(4 * shift, _LEAST_DAMPING), damping)
     rested = idle > _RESTING

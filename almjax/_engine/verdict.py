@@ -16,7 +16,7 @@ from .state import Attempt, Safeguards, State
 
 MOST_FAILURES = 8
 FLAT = 100  # A step that promises fewer tolerances of gain than this is as good as none.
-MOST_POLISHING = 20
+_MOST_POLISHING = 20
 _NOISY = 1e-4  # The largest error that is put down to rounding inside the user's functions.
 _PATIENCE = 60  # Steps in which an attempt must halve the violation, if another can follow.
 MOST_SETBACKS = 10
@@ -63,7 +63,7 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards) -> Findings:
     settled = (gain <= tol) | (distance > guards.distance / 100) | (distance <= 100 * eps)
     optimal = short & strict & (settled | (guards.distance == jnp.inf))
     # At a degenerate solution the steps shrink slowly or wander, and the residuals must do.
-    lingering = (guards.polished >= MOST_POLISHING) & (distance < tol**0.5) | (guards.idle > 0)
+    lingering = (guards.polished >= _MOST_POLISHING) & (distance < tol**0.5) | (guards.idle > 0)
     # Where f falls to zero, every step gains a share of what is left of it.
     spent = (gain <= FLAT * tol) | (promise <= 1e-3 * tol * context.units.objective)
     optimal |= lingering & optimality.rows_hold & spent
