@@ -17,7 +17,7 @@ from .loop import advance
 from .start import begin
 from .state import Attempt, Engine, Level
 
-_RESUMING = 1e-3  # The first ω̃ after a failure: it steadies dependent rows, and keeps x near.
+_RESUMING = 1e-5  # The first ω̃ after a failure: it steadies dependent rows, and keeps x near.
 _MILD = 1e-1  # After a second: loose enough to lead elsewhere.
 _NEAR = 1e3  # x has not run away while it is within this many of its first units.
 _MOST_ATTEMPTS = 6

@@ -116,7 +116,9 @@ def limits(attempt: Attempt, state: State, context: Context) -> Array:
     limit = runaway(context.tol.dtype)
     far = jnp.max(abs(state.point.x) / first.x) > limit
     far |= context.here.f < -limit * first.objective
-    adrift = ~attempt.patient & ((guards.waited > _PATIENCE) | (guards.setbacks > MOST_SETBACKS))
+    # Setbacks call for a milder penalty, which the later attempts already have.
+    setbacks = MOST_SETBACKS * jnp.where(attempt.first_step == 0, 1, 5)
+    adrift = ~attempt.patient & ((guards.waited > _PATIENCE) | (guards.setbacks > setbacks))
     return first_status(
         (far & (context.optimality.residuals.feasibility <= context.tol), Status.UNBOUNDED),
         (state.answer.steps >= attempt.settings.max_steps, Status.MAX_STEPS),
