@@ -19,6 +19,8 @@ from .state import Attempt, Engine, Level
 
 _RESUMING = 1e-5  # The first ω̃ after a failure: it steadies dependent rows, and keeps x near.
 _MILD = 1e-1  # After a second: loose enough to lead elsewhere.
+_REACH = 30.0
+_TIMID = 0.3  # The reach of a new start where there is no hard row, and so no penalty to loosen.
 _NEAR = 1e3  # x has not run away while it is within this many of its first units.
 _MOST_ATTEMPTS = 6
 
@@ -76,6 +78,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             patient=last_resort | (not engine.schedule._safeguarded),
             barrier=mild,
             uniform=record.kind == _Kind.SETTLING,
+            reach=jnp.where((record.kind == _Kind.AFRESH) & ~problem.hard.any(), _TIMID, _REACH),
             roof=jnp.where(record.kind == _Kind.CAUTIOUS, record.roof, jnp.inf),
         )
         cold = jnp.full_like(y0, engine.schedule.start)

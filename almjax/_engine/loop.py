@@ -28,7 +28,6 @@ from .terms import Terms, are_finite, measure
 from .units import follow
 from .walls import Outcome
 
-_REACH = 30  # The longest step, in each variable's unit.
 _GUESSED_REACH = 3000  # For a variable that starts at zero, whose unit is a cautious guess.
 
 
@@ -164,7 +163,9 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
         move.merit,
         walls,
         Limits(
-            reach=jnp.where(attempt.x0 == 0, _GUESSED_REACH, _REACH).astype(context.tol.dtype),
+            reach=jnp.where(attempt.x0 == 0, _GUESSED_REACH, attempt.reach).astype(
+                context.tol.dtype
+            ),
             ceiling=outer.CEILING * state.first.rows,
             roof=attempt.roof / state.scaling.objective,
         ),
@@ -188,6 +189,8 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
         (~direction.found & ~can_enter & (limit == RUNNING), Status.STALLED),
     )
     status = jnp.where(status == RUNNING, limit, status)
+    lost = (status == Status.SUCCESS) & verdict.on_plateau(context)
+    status = jnp.where(lost, jnp.int32(Status.STALLED), status)
 
     stayed = state._replace(walls=walls.wait(context))
     point, entered = walls.enter(context, plan, whole=blind)

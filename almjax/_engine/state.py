@@ -39,6 +39,8 @@ class Attempt(NamedTuple):
     """Whether to start with one."""
     uniform: Array
     """Whether all hard rows are weighted alike, in the user's units."""
+    reach: Array
+    """The longest step, in each variable's unit."""
     roof: Array
     """The objective that no step may exceed."""
 

@@ -105,6 +105,19 @@ def at_rounding(
     return ~findings.converging & ((within | hidden) & ~gained & optimality.rows_hold | frozen)
 
 
+def on_plateau(context: Context) -> Array:
+    """Whether a fit has a variable that still pulls one way, but has lost all hold on the rows.
+
+    Its slope is tiny in any unit, as at a minimum, but only because a function has saturated.
+    """
+    problem, terms, x = context.problem, context.terms, context.point.x
+    slope = abs(context.gradient[: x.size])
+    hold = context.here.jacobian.column_sizes(problem.omega**-0.5) ** 2 * terms.unit
+    lost = (hold < problem.eps * slope) & (slope > 1e-2 * terms.pulls + 1e-6 * terms.bends)
+    lost &= (abs(x) > problem.eps**0.5 * terms.unit) & ~context.optimality.active[1]
+    return lost.any() & ~terms.has_objective & ~problem.hard.any()
+
+
 def runaway(dtype: DTypeLike) -> float:
     """The growth of x or of −f, in its first unit, that shows a problem to be unbounded."""
     return 1e20 if jnp.finfo(dtype).bits >= 64 else 1e12
@@ -115,7 +128,10 @@ def limits(attempt: Attempt, state: State, context: Context) -> Array:
     guards, first = state.safeguards, state.first
     limit = runaway(context.tol.dtype)
     far = jnp.max(abs(state.point.x) / first.x) > limit
-    far |= context.here.f < -limit * first.objective
+    # The tail of a bell falls like an exponential, so f must fall much further, or get stuck.
+    fall = -context.here.f / first.objective
+    far |= fall > max(limit, float(jnp.finfo(fall.dtype).max) ** 0.3)
+    far |= (fall > limit) & (guards.failures > MOST_FAILURES)
     # Setbacks call for a milder penalty, which the later attempts already have.
     setbacks = MOST_SETBACKS * jnp.where(attempt.first_step == 0, 1, 5)
     adrift = ~attempt.patient & ((guards.waited > _PATIENCE) | (guards.setbacks > setbacks))
