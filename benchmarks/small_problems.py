@@ -108,11 +108,11 @@ class Oscillator:
     def limits(self, x: jax.Array, state: jax.Array) -> jax.Array:
         return self.room(x[3::3], x[4::3])
 
-    def solve(self, state: jax.Array, **options: Any) -> almjax.Solution:
+    def solve(self, state: jax.Array, x0: Any = None, **options: Any) -> almjax.Solution:
         return almjax.solve(
             self.cost,
             self.dynamics,
-            self.x0,
+            self.x0 if x0 is None else x0,
             (state,),
             ineq=self.limits,
             bounds=self.bounds,

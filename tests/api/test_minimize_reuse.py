@@ -1,6 +1,5 @@
 """`minimize` among other calls: in a loop, and beside the user's float32 code."""
 
-import contextlib
 import dataclasses
 import gc
 import weakref
@@ -9,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compilations
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
@@ -19,17 +19,6 @@ import almjax
 def default_precision():
     with jax.enable_x64(False):
         yield
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-    listen = lambda event, *_, **__: "backend_compile" in event and seen.append(event)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def in_a_loop(call, values):

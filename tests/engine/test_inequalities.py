@@ -28,7 +28,7 @@ def test_warm_start_after_a_small_change(seed):
     changed = data._replace(a=1.0025 * data.a, b=0.9975 * data.b)
     warm = solve_all(changed, first.x, lower, warm_start=first)
     assert_solves(warm, solve_all(changed, x, lower).x)
-    assert warm.steps <= 4
+    assert warm.steps <= 3
 
 
 def test_warm_start_from_another_problem_still_solves():

@@ -1,15 +1,14 @@
 """The same code is compiled once, in a cache that is bounded and holds no data of the user."""
 
 import collections
-import contextlib
 import gc
 import warnings
 import weakref
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compilations
 from numpy.testing import assert_allclose
 
 import almjax
@@ -17,17 +16,6 @@ from almjax._transforms import jit
 from almjax._user.staging import stage
 
 X = np.ones(())
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-    listen = lambda event, *_, **__: "backend_compile" in event and seen.append(event)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture

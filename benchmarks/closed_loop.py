@@ -1,0 +1,82 @@
+"""Predictive control in closed loop: one solve a sample, warm against cold, beside Fatrop.
+
+python benchmarks/closed_loop.py
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import batch  # noqa: F401  Pins the process to one core and turns on float64.
+import casadi
+import jax
+import numpy as np
+from small_problems import Oscillator
+
+SAMPLES, KICK_EVERY, REPEATS = 200, 40, 3
+PLANT = Oscillator(horizon=20, dt=0.1)
+
+Controller = Callable[[np.ndarray, Any], tuple[np.ndarray, Callable[[], int], Any]]
+"""(state, memory) ↦ (plan, a way to read its steps, memory). The first memory is None."""
+
+
+def almjax_controllers() -> dict[str, Controller]:
+    solve = jax.jit(PLANT.solve)
+    resume = jax.jit(lambda state, last: PLANT.solve(state, last.x, warm_start=last))
+
+    def control(state: np.ndarray, last: Any, warm: bool) -> Any:
+        sol = resume(state, last) if warm and last is not None else solve(state)
+        return np.asarray(sol.x), lambda: int(sol.steps), sol
+
+    return {
+        "almjax, cold": lambda state, last: control(state, last, False),
+        "almjax, warm": lambda state, last: control(state, last, True),
+    }
+
+
+def fatrop_controllers() -> dict[str, Controller]:
+    nlp, options, call = PLANT.peers()
+    solver = casadi.nlpsol("fatrop", "fatrop", nlp, options["fatrop"])
+    call = {name: casadi.DM(value) for name, value in call.items()}
+
+    def control(state: np.ndarray, last: Any, warm: bool) -> Any:
+        start = {"x0": last} if warm and last is not None else {}
+        plan = solver(p=state, **call | start)["x"]
+        return plan.full().ravel(), lambda: solver.stats()["fatrop"]["iterations_count"], plan
+
+    return {
+        "Fatrop, cold": lambda state, last: control(state, last, False),
+        "Fatrop, from the last plan": lambda state, last: control(state, last, True),
+    }
+
+
+def drive(controller: Controller) -> tuple[np.ndarray, ...]:
+    """The states, plans, steps and seconds of one run, with noise and a few large kicks."""
+    rng, memory, records = np.random.default_rng(0), None, []
+    for sample in range(SAMPLES):
+        if sample % KICK_EVERY == 0:
+            state = rng.uniform([0.8, -0.3], [1.2, 0.3]) * rng.choice([-1, 1])
+        start = time.perf_counter()
+        plan, steps, memory = controller(state, memory)
+        seconds = time.perf_counter() - start
+        records.append((state, plan, steps(), seconds))
+        state = np.array(PLANT.stepped(*state, plan[2])) + rng.normal(0, 1e-3, 2)
+    return tuple(map(np.array, zip(*records, strict=True)))
+
+
+def main() -> None:
+    verify = jax.jit(jax.vmap(PLANT.verify))
+    print("| Solver | Verified | Mean steps | Most steps | Mean time | Longest |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for name, controller in (almjax_controllers() | fatrop_controllers()).items():
+        runs = [drive(controller) for _ in range(1 + REPEATS)][1:]
+        states, plans, steps, _ = runs[0]
+        milliseconds = 1e3 * np.min([run[3] for run in runs], axis=0)
+        print(
+            f"| {name} | {verify(plans, states).sum()} | {steps.mean():.1f} | {steps.max()} "
+            f"| {milliseconds.mean():.2f} ms | {milliseconds.max():.1f} ms |"
+        )
+
+
+if __name__ == "__main__":
+    main()
