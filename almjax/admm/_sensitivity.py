@@ -88,7 +88,9 @@ def _anchor(problem: Splitting, answer: Answer) -> _Anchor:
         size, unit = abs(point.x * diagonal + point.slope), jnp.sqrt(diagonal)
         typical = problem.devices.largest(size / unit)
         size = jnp.where(size > 0, size, jnp.where(typical > 0, typical, eps) * unit)
-        shifts.append(point.slope - pull + eps**0.75 * size * probe(size))
+        # Against the slope, it would release a bound whose multiplier is small.
+        way = jnp.where(point.slope == 0, probe(size), jnp.copysign(probe(size), point.slope))
+        shifts.append(point.slope - pull + eps**0.75 * size * way)
     return _Anchor(answer.values, stiffness, diagonals, scaling.curvatures, shifts)
 
 
