@@ -14,6 +14,9 @@ Map = Callable[[Array], Array]
 _WIDEST, _NARROWEST = 200, 20  # Directions kept between restarts.
 _MOST_KEPT = 2**22  # Entries of those directions, down to the narrowest.
 _MOST_PRODUCTS = 20_000
+_REFINEMENT = 1e-3  # The share of the residual that the last cycle may leave.
+_NOISE = 4  # Residuals within this factor of rounding are rounding.
+_MOST_LEFT = 5e-3  # Near a singular matrix, the error is a few times this share of the residual.
 
 
 class System(NamedTuple):
@@ -31,32 +34,41 @@ class System(NamedTuple):
 class _Restarts(NamedTuple):
     x: Array
     residual: Array
-    stalled: Array
+    settled: Array
+    """Whether the residual's norm is as small as it will get."""
+    refined: Array
 
 
 def gmres(system: System, rhs: Array, unknowns: int) -> Array:
-    """The solution, as far as rounding allows. `unknowns` counts those on all devices.
+    """The solution, as far as rounding allows, or NaN. `unknowns` counts those on all devices.
 
-    Where the matrix is singular the result is finite. Where it is not, and the products run out
-    far from a solution, it is NaN.
+    A singular matrix gives one of the solutions, if there are any.
     """
     eps, size = jnp.finfo(rhs.dtype).eps, system.norm(rhs)
     width = min(unknowns, _WIDEST, max(_MOST_KEPT // rhs.size, _NARROWEST))
     goal = eps**0.9 * size
 
     def restart(state: _Restarts) -> _Restarts:
-        change, is_exhausted = _cycle(system, state.residual, goal, width)
+        # The rounding of large entries hides the error of small ones from the norm. One more
+        # cycle removes that error, though the norm shows no gain.
+        before = system.norm(state.residual)
+        aim = jnp.where(state.settled, _REFINEMENT * before, goal)
+        change, is_exhausted = _cycle(system, state.residual, aim, width)
         x = state.x + change
         residual = rhs - system.times(x)
-        gain = system.norm(residual) / system.norm(state.residual)
-        x, residual = select(gain < 1, (x, residual), (state.x, state.residual))
-        return _Restarts(x, residual, is_exhausted & ~(gain < 0.5))
+        after = system.norm(residual)
+        is_kept = after < jnp.where(state.settled, _NOISE * jnp.maximum(before, goal), before)
+        x, residual = select(is_kept, (x, residual), (state.x, state.residual))
+        settled = (is_exhausted & ~(after < before / 2)) | ~(after > goal)
+        return _Restarts(x, residual, state.settled | settled, state.settled)
 
-    ended = lambda state: state.stalled | ~(system.norm(state.residual) > goal)
-    start = _Restarts(jnp.zeros_like(rhs), rhs, jnp.bool_(False))
+    ended = lambda state: state.refined | ~(system.norm(state.residual) > 0)
+    start = _Restarts(jnp.zeros_like(rhs), rhs, jnp.bool_(False), jnp.bool_(False))
     state = repeat(restart, start, until=ended, most=_MOST_PRODUCTS // width)
-    is_close = system.norm(state.residual) <= eps**0.5 * size
-    return jnp.where(is_close | state.stalled, state.x, jnp.nan)
+    # What rounding does not explain is a part of `rhs` that was not solved for.
+    rounding = jnp.minimum(_NOISE * eps * system.norm(state.x), _MOST_LEFT * size)
+    is_solved = system.norm(state.residual) <= jnp.maximum(eps**0.5 * size, rounding)
+    return jnp.where(is_solved, state.x, jnp.nan)
 
 
 class _Arnoldi(NamedTuple):

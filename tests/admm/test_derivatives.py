@@ -54,7 +54,7 @@ def test_every_built_in_operator(seed):
 @in_both_modes
 def program(P, q, A, lower, upper, B=-1.0, c=0.0):
     box = Projection(projections.projection_box, lower, upper)
-    return admm.solve(Quadratic(P, q), box, np.zeros(6), A=A, B=B, c=c)
+    return admm.solve(Quadratic(P, q), box, np.zeros(6, q.dtype), A=A, B=B, c=c)
 
 
 def program_again(P, q, A, lower, upper, B, c):
@@ -83,6 +83,47 @@ def test_a_repeated_equality_is_followed_even_with_no_multiplier(pull):
     assert sol.success
     assert_allclose(dx, [3, -1, -1, -1, -1, -1], atol=1e-9)
     assert_allclose(gradient[1], [0, -1, -1, -1, -1, -1], atol=1e-9)
+
+
+def in_float32(P, q, A, upper, dq, d_upper):
+    """For six rows A x ≤ upper: the solution, the change in x, and the gradient of dqᵀx in q."""
+    padded = lambda v, fill: np.append(v, np.full(6, fill))
+    A, zeros = np.vstack([A, np.zeros((6, 6))]), np.zeros(12)
+    data = P, q, A, np.full(12, -99), padded(upper, 99), -1, zeros
+    change = 0 * P, dq, 0 * A, zeros, padded(d_upper, 0), 0, zeros
+    arguments = jax.tree.map(np.float32, (data, change, (dq, zeros, zeros)))
+    sol, forward, gradient = jax.device_get(program(*arguments))
+    assert sol.success and sol.x.dtype == np.float32
+    return sol, forward[0], gradient[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_change_in_the_multipliers_does_not_blur_that_of_a_vertex(seed):
+    rng = np.random.default_rng(seed)
+    A, (x, dq, dx) = np.tri(6) @ np.tri(6), rng.normal(size=(3, 6))
+    _, forward, _ = in_float32(np.eye(6), -x - A.sum(axis=0), A, A @ x, 1e5 * dq, A @ dx)
+    assert_allclose(forward, dx, atol=1e-3)
+
+
+def test_a_bound_with_a_small_multiplier_holds():
+    ones = np.ones(6)
+    sol, forward, _ = in_float32(np.eye(6), -ones - 2e-6, np.eye(6), ones, ones, 0 * ones)
+    held = sol.multipliers[:6] != 0
+    assert held.sum() > 3
+    assert_allclose(forward[held], 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("least", [1e-3, 1e-8, 0])
+def test_a_derivative_that_rounding_hides_is_nan(seed, least):
+    """Without curvature along one direction, only what does not depend on it has a derivative."""
+    rng, ones = np.random.default_rng(seed), np.ones(6)
+    U, x = np.linalg.qr(rng.normal(size=(6, 6)))[0], rng.normal(size=6)
+    P = U * [1, 1, 1, 1, 1, least] @ U.T
+    changes = lambda dq: np.array(in_float32(P, -P @ x, np.eye(6), 99 * ones, dq, 0 * ones)[1:])
+    assert_allclose(changes(U[:, 0]) @ P, -np.stack([U[:, 0]] * 2), atol=1e-4)
+    expected = -U[:, 5] / least if least > 1e-6 else np.nan * ones
+    assert_allclose(changes(U[:, 5]), [expected] * 2, atol=1)
 
 
 @in_both_modes
