@@ -7,7 +7,7 @@ order. Their Jacobian is nearly the central path's, whose factors therefore prec
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from ._cones.interface import Face, Map
 from ._model import Answer, Model
 from ._newton import System, curvature_root, factor, proximal_diagonal
 from ._optimality import Point
-from ._problem import prepare
+from ._problem import ROUNDING, prepare
 
 # The affine step takes away all the slack of an active pair, none of an inactive one, and half if
 # both slack and multiplier vanish. That last case counts as inactive.
@@ -31,6 +31,8 @@ _LEVERAGE = 0.01  # An inactive row's share in holding x falls with the gap, to 
 _MOST_REFINEMENTS = 60  # Each leaves at most `_ACTIVE` of the error, and usually far less.
 _STAGNANT = 0.8  # A correction that shrinks by less than this is rounding,
 _MOST_FUTILE = 3  # if that happens this often in a row.
+_MOST_DRIFT = 0.01  # Of the change in x.
+_MOST_IMBALANCE = 3e-4  # Of the force on x. Less may be rounding.
 
 Pose = Callable[[Any], Model]
 
@@ -54,6 +56,16 @@ def _local_answer(pose: Pose, parameters: Any, answer: Answer) -> dict[str, Arra
     return near.conditions(parameters, change)[1] | {"fun": fun}
 
 
+class _Refinement(NamedTuple):
+    solution: Array
+    added: Array
+    """The size of the last correction, in each part."""
+    residual: Array
+    """The one that called for it."""
+    futile: Array
+    taken: Array
+
+
 class _Neighbourhood:
     """The conditions near a solution. The unknowns are changes in the scaled x, in λ, and in z."""
 
@@ -74,7 +86,10 @@ class _Neighbourhood:
         diagonal, size = proximal_diagonal(equalities, at, Point(x, s, self.z), mu)
         root = curvature_root(at.hessian, diagonal, size, equalities)
         self.system = factor(face.root, at.reduced, root, equalities)
-        self.active = _active_pairs(self.system, face, cone.inward(sizes))
+        inward = face.root(cone.inward(sizes)[:, None])[:, 0]
+        tight = face.pairs < _TIGHT * tolerance(None, x.dtype) * inward
+        self.active = _active_pairs(self.system, face, tight)
+        self.idle = (face.pairs > 0) & ~tight & ~self.active
 
     def _parts(self, v: Array) -> list[Array]:
         return jnp.split(v, [self.answer.x.size, self.answer.x.size + self.eq.size])
@@ -91,17 +106,22 @@ class _Neighbourhood:
         residuals = jnp.concatenate([gradient, c(x), rows[i] - rows[j], complementarity])
         return residuals, {"x": x, "eq": eq, "ineq": ineq}
 
+    def _scale(self, ds: Array) -> Array:
+        return self.face.root(ds[:, None])[:, 0]
+
+    def _multipliers(self, y: Array) -> Array:
+        return _transpose(self._scale, self.rows.shape, y.dtype)(y)
+
     def _nearly_solve(self, rhs: Array) -> Array:
         """Solve with the Jacobian of the central path's conditions."""
         at, system, inverse = self.at, self.system, self.problem.equalities.inverse
         in_x, in_eq, in_y = self._parts(rhs)
-        scale = lambda ds: self.face.root(ds[:, None])[:, 0]
         curve = lambda dx: jnp.zeros_like(dx) if at.hessian is None else at.hessian @ dx
         across = inverse @ in_eq
         force = system.force(curve(across) - in_x)
-        halfway, y = system.solve(force, scale(at.jacobian @ across) - in_y)
+        halfway, y = system.solve(force, self._scale(at.jacobian @ across) - in_y)
         dx = across + system.step(halfway)
-        left = curve(dx) - _transpose(scale, self.rows.shape, rhs.dtype)(y) @ at.jacobian - in_x
+        left = curve(dx) - self._multipliers(y) @ at.jacobian - in_x
         return jnp.concatenate([dx, left @ inverse, y])
 
     def solve(self, jacobian: Map, rhs: Array) -> Array:
@@ -115,29 +135,50 @@ class _Neighbourhood:
         )
 
     def _refine(self, nearly: Map, times: Map, rhs: Array) -> Array:
-        """Iterative refinement, for as long as it improves any of the parts, whose units differ."""
+        """Iterative refinement, for as long as it improves any of the parts, whose units differ.
+
+        The result is NaN if x has not settled.
+        """
+        eps = jnp.finfo(rhs.dtype).eps
         sizes = lambda v: jnp.stack([largest(part) for part in self._parts(v)])
 
-        def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            v, last, futile = carry
-            more = nearly(rhs - times(v))
-            added, size = jax.vmap(sizes)(jnp.stack([more, v]))
-            matters = added > jnp.finfo(rhs.dtype).eps ** 0.7 * size
-            futile = jnp.where((matters & (added < _STAGNANT * last)).any(), 0, futile + 1)
-            return v + more, added, jnp.where(matters.any(), futile, _MOST_FUTILE)
+        def improve(last: _Refinement) -> _Refinement:
+            left = rhs - times(last.solution)
+            more = nearly(left)
+            added, size = jax.vmap(sizes)(jnp.stack([more, last.solution]))
+            matters = added > eps**0.7 * size
+            gains = (matters & (added < _STAGNANT * last.added)).any()
+            futile = jnp.where(matters.any(), jnp.where(gains, 0, last.futile + 1), _MOST_FUTILE)
+            return _Refinement(last.solution + more, added, left, futile, last.taken + 1)
 
-        first = jnp.zeros_like(rhs), jnp.full(3, jnp.inf, rhs.dtype), jnp.int32(0)
-        done = lambda carry: carry[2] >= _MOST_FUTILE
-        return repeat(improve, first, until=done, most=_MOST_REFINEMENTS)[0]
+        zero = jnp.int32(0)
+        first = _Refinement(jnp.zeros_like(rhs), jnp.full(3, jnp.inf, rhs.dtype), rhs, zero, zero)
+        done = lambda last: last.futile >= _MOST_FUTILE
+        last = repeat(improve, first, until=done, most=_MOST_REFINEMENTS)
+
+        # The slower the refinement, the more of the error lies beyond its last correction.
+        dx, force = self._parts(last.solution)[0], sizes(rhs)[0]
+        is_moving = last.taken * last.added[0] > _MOST_DRIFT * largest(dx)
+        # Rounding alone moves an x that is 0 or not unique, but leaves the forces balanced.
+        is_unbalanced = (force > 0) & (self._imbalance(last) > _MOST_IMBALANCE * force)
+        return jnp.where(is_moving & is_unbalanced, jnp.nan, last.solution)
+
+    def _imbalance(self, last: _Refinement) -> Array:
+        """The force on x that is left over, or that inactive rows take up though they cannot."""
+        (in_x, _, in_y), jacobian = self._parts(last.residual), self.at.jacobian
+        idle = self._multipliers(jnp.where(self.idle, in_y, 0)) @ jacobian
+        # Multipliers that are not unique can grow, and cancel only to rounding.
+        terms = abs(self._multipliers(self._parts(last.solution)[2])) @ abs(jacobian)
+        rounding = ROUNDING * jnp.finfo(terms.dtype).eps * largest(terms)
+        return jnp.maximum(largest(in_x) - rounding, largest(idle))
 
 
-def _active_pairs(system: System, face: Face, inward: Array) -> Array:
-    """Which pairs keep their slack at 0. `inward` is as large as the terms in the slack."""
+def _active_pairs(system: System, face: Face, tight: Array) -> Array:
+    """Which pairs keep their slack at 0. The `tight` ones have next to none."""
     _, affine = system.solve(jnp.zeros_like(system.upper[0]), face.pairs)
     vanishing = face.pairs + affine > _ACTIVE * face.pairs
     # Rows that leave no interior, such as equal bounds, cannot give up slack to each other. They
     # have none to speak of, and they hold x.
-    tight = face.pairs < _TIGHT * tolerance(None, inward.dtype) * face.root(inward[:, None])[:, 0]
     return vanishing | (tight & (jnp.sum(system.orthogonal**2, axis=0) > _LEVERAGE))
 
 

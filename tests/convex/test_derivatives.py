@@ -154,3 +154,31 @@ def test_equal_bounds_hold_and_move_their_variable():
     jacobian = quick_jit(jax.jacfwd(clipped))
     for pull, second in (-1.0, [0, 1, 0]), (0.7, [1, 0, 0]), (3.0, [0, 0, 1]):
         assert_allclose(jacobian(np.array([pull, 0.5, 2.0])), [[0, 1, 0], second], atol=1e-6)
+
+
+@quick_jit
+def changes_in_a_box(P, q, dq):
+    """The change in x, and the gradient of dqᵀx in q, which is the same."""
+
+    def solution(q):
+        f, g = lambda x: x @ P @ x / 2 + q @ x, lambda x: (9 - x, 9 + x)
+        sol = conic(f, None, jnp.zeros_like(q), cones=Nonnegative(), ineq=g)
+        return sol.x, sol.success
+
+    _, forward, success = jax.linearize(solution, q, has_aux=True)
+    return jnp.stack([forward(dq), *jax.linear_transpose(forward, q)(dq)]), success
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("least", [1e-3, 1e-8, 0])
+def test_a_derivative_that_rounding_hides_is_nan(seed, least):
+    """Without curvature along one direction, only what does not depend on it has a derivative."""
+    rng = np.random.default_rng(seed)
+    U, x = np.linalg.qr(rng.normal(size=(4, 4)))[0], rng.normal(size=4)
+    P = U * [1, 1, 1, least] @ U.T
+    firm, success = changes_in_a_box(*map(np.float32, (P, -P @ x, U[:, 0])))
+    assert success
+    assert_allclose(firm @ P, -np.stack([U[:, 0]] * 2), atol=1e-4)
+    soft, _ = changes_in_a_box(*map(np.float32, (P, -P @ x, U[:, 3])))
+    expected = -U[:, 3] / least if least > 1e-6 else np.full(4, np.nan)
+    assert_allclose(soft, [expected] * 2, atol=1)
