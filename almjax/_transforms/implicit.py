@@ -13,16 +13,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import zero_from_primal
 
 from .._core.loops import repeat
 from .._core.norms import largest
 from .._core.problem import Answer, Problem, Units
 from .._linear.kkt import KKT
-from .._status import Status
-from .._user.custom_vjp import is_perturbation
 from .batching import memberwise
-from .jit import own_settings
+from .derivative import Motion, with_derivative
 
 _MOST_SHIFTS = 12
 _MOST_REFINEMENTS = 6
@@ -43,48 +40,24 @@ def differentiable(
     linear_solve = memberwise(
         lambda data, at, rhs: _solve_active_system(pose(data), at, rhs), variables, shared_work=2
     )
-    search = memberwise(solve, variables)
 
-    @jax.custom_jvp
-    def solution(data: Data, controls: Any) -> Answer:
-        return search(data, controls)
-
-    @own_settings()
-    def rule(primals: tuple[Data, Any], tangents: tuple[Data, Any]) -> tuple[Answer, Answer]:
-        data, answer = primals[0], solution(*primals)
-        leaves, structure = jax.tree.flatten(data)
-        moving = {k: t for k, t in enumerate(jax.tree.leaves(tangents[0])) if is_perturbation(t)}
-        zeros = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), answer)
-        if not moving:
-            return answer, zeros
-
-        # A failed solve is a constant. Masking on both sides keeps its NaNs out of both modes.
-        ok = answer.status == Status.SUCCESS
-        masked = lambda tree: jax.tree.map(lambda v: jnp.where(ok, v, 0), tree)
-        theta = {k: jnp.where(ok, leaves[k], lax.stop_gradient(leaves[k])) for k in moving}
+    def changes(motion: Motion, answer: Answer) -> dict[str, Array]:
         at = _Active(answer.x, answer.y, *answer.active, answer.z >= 0, answer.units)
-        fixed_data, fixed_at = lax.stop_gradient((data, at))
+        at, unknowns = lax.stop_gradient(at), jnp.concatenate([answer.x, answer.y])
 
-        def system(theta: dict[int, Array], unknowns: Array) -> tuple[Array, Any]:
-            varied = jax.tree.unflatten(
-                structure, [theta.get(k, leaf) for k, leaf in enumerate(leaves)]
-            )
-            return _conditions(pose(varied), fixed_data.bounds, fixed_at, unknowns)
+        def system(data: Data, unknowns: Array) -> tuple[Array, Any]:
+            return _conditions(pose(data), motion.fixed.bounds, at, unknowns)
 
-        unknowns, d_theta = jnp.concatenate([answer.x, answer.y]), masked(moving)
-        _, pushed = jax.jvp(lambda t: system(t, unknowns)[0], (theta,), (d_theta,))
-        d_unknowns = lax.custom_linear_solve(
-            lambda v: jax.jvp(lambda u: system(theta, u)[0], (unknowns,), (v,))[1],
-            -pushed,
-            lambda _, rhs: linear_solve(fixed_data, fixed_at, rhs),
+        change = lax.custom_linear_solve(
+            lambda v: jax.jvp(lambda u: system(motion.data, u)[0], (unknowns,), (v,))[1],
+            -motion.push(lambda data: system(data, unknowns)[0]),
+            lambda _, rhs: linear_solve(motion.fixed, at, rhs),
             symmetric=True,
         )
-        _, outputs = jax.jvp(lambda *a: system(*a)[1], (theta, unknowns), (d_theta, d_unknowns))
-        dx, dy, dz, df = masked(outputs)
-        return answer, zeros._replace(x=dx, y=dy, z=dz, f=df)
+        dx, dy, dz, df = motion.push(lambda *a: system(*a)[1], (unknowns, change))
+        return {"x": dx, "y": dy, "z": dz, "f": df}
 
-    solution.defjvp(rule, symbolic_zeros=True)
-    return solution
+    return with_derivative(memberwise(solve, variables), changes)
 
 
 class _Active(NamedTuple):

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._core.norms import probe
 from .._transforms.batching import memberwise
-from .._transforms.derivative import Data, Push, with_derivative
+from .._transforms.derivative import Motion, with_derivative
 from .._transforms.jit import split
 from ._coupling import Map
 from ._equilibration import equilibrate
@@ -36,12 +36,9 @@ def differentiable_run(problem: Any, controls: Controls, adaptive: bool) -> Answ
     return with_derivative(search, functools.partial(_changes, pose))(arrays, controls)
 
 
-def _changes(
-    pose: Callable[[Data], Splitting], data: Data, answer: Answer, push: Push
-) -> dict[str, Parts]:
+def _changes(pose: Callable[[Any], Splitting], motion: Motion, answer: Answer) -> dict[str, Parts]:
     """The change in the solution that keeps its conditions at 0."""
-    fixed = lax.stop_gradient(data)
-    at = _anchor(pose(fixed), lax.stop_gradient(answer))
+    at = _anchor(pose(motion.fixed), lax.stop_gradient(answer))
     # One vector, since JAX cannot transpose a solve in which a part is known to be 0.
     values, parts = jnp.concatenate(answer.values), answer.values.split
     conditions = lambda data, v: jnp.concatenate(_conditions(pose(data), at, parts(v)))
@@ -49,11 +46,11 @@ def _changes(
     def solver(solve: Callable[[Splitting, _Anchor, Parts], Parts]) -> Callable[..., Array]:
         posed = lambda data, at, rhs: solve(pose(data), at, rhs)
         alone = memberwise(posed, at.values.x.size, shared_work=2)
-        return lambda _, rhs: jnp.concatenate(alone(fixed, at, parts(rhs)))
+        return lambda _, rhs: jnp.concatenate(alone(motion.fixed, at, parts(rhs)))
 
     change = lax.custom_linear_solve(
-        lambda v: jax.jvp(functools.partial(conditions, data), (values,), (v,))[1],
-        -push(lambda data: conditions(data, values)),
+        lambda v: jax.jvp(functools.partial(conditions, motion.data), (values,), (v,))[1],
+        -motion.push(lambda data: conditions(data, values)),
         solve=solver(_solve),
         transpose_solve=solver(_solve_transposed),
     )

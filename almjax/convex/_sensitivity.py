@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._core.loops import repeat
 from .._core.norms import largest
-from .._transforms.derivative import Data, Push
+from .._transforms.derivative import Motion
 from .._user.checks import tolerance
 from ._cones.interface import Face, Map
 from ._model import Answer, Model
@@ -37,8 +37,8 @@ _MOST_IMBALANCE = 3e-4  # Of the force on x. Less may be rounding.
 Pose = Callable[[Any], Model]
 
 
-def changes(pose: Pose, parameters: Data, answer: Answer, push: Push) -> dict[str, Array]:
-    return push(lambda moved: _local_answer(pose, moved, answer))
+def changes(pose: Pose, motion: Motion, answer: Answer) -> dict[str, Array]:
+    return motion.push(lambda moved: _local_answer(pose, moved, answer))
 
 
 def _local_answer(pose: Pose, parameters: Any, answer: Answer) -> dict[str, Array]:
