@@ -19,3 +19,11 @@ def _room_for_compiled_code():
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def frozen_heap():
+    """The check for leaks collects garbage after every trace, and need not walk older objects."""
+    gc.freeze()
+    yield
+    gc.unfreeze()

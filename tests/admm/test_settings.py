@@ -1,6 +1,5 @@
 """JAX's strict settings, and the program that an accelerator would get."""
 
-import gc
 import re
 
 import jax
@@ -33,12 +32,7 @@ def consensus(M):
     return admm.consensus(f, groups, M[0], data=M, mesh=jax.make_mesh((1,), ("blocks",)))
 
 
-@pytest.fixture(autouse=True)
-def frozen_heap():
-    """The check for leaks collects garbage after every trace, and need not walk older objects."""
-    gc.freeze()
-    yield
-    gc.unfreeze()
+pytestmark = pytest.mark.usefixtures("frozen_heap")
 
 
 # JAX itself reports a leak in the reverse derivative of any `shard_map` that holds a `psum`.

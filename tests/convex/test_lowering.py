@@ -1,6 +1,5 @@
 """Solves and their derivatives under JAX's strictest settings, as lowered for a GPU."""
 
-import gc
 import re
 
 import jax
@@ -29,12 +28,7 @@ def by_barrier(v, **options):
     return barrier(f, lambda x: x @ v - 1, v, ineq=g, **options)
 
 
-@pytest.fixture(autouse=True)
-def frozen_heap():
-    """The check for leaks collects garbage after every trace, and need not walk older objects."""
-    gc.freeze()
-    yield
-    gc.unfreeze()
+pytestmark = pytest.mark.usefixtures("frozen_heap")
 
 
 @pytest.mark.parametrize(
