@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._core.loops import iterate, repeat, select
-from .._core.problem import Answer, Problem, Settings, Start
+from .._core.problem import Answer, Problem, Settings, Start, Units
 from .._linear.gauss_newton import GaussNewton
 from .._status import RUNNING, Status
 from .answer import blank_answer
@@ -19,10 +19,10 @@ from .state import Attempt, Engine, Level
 
 _RESUMING = 1e-5  # The first ω̃ after a failure: it steadies dependent rows, and keeps x near.
 _MILD = 1e-1  # After a second: loose enough to lead elsewhere.
-_REACH = 30.0
+_REACH = 30.0  # The longest step, in units: further off, a model of f says nothing.
 _TIMID = 0.3  # The reach of a new start where there is no hard row, and so no penalty to loosen.
 _NEAR = 1e3  # x has not run away while it is within this many of its first units.
-_MOST_ATTEMPTS = 6
+_MOST_ATTEMPTS = 6  # One of each kind, and one to go on from a point that `SETTLING` found.
 
 
 class _Kind(enum.IntEnum):
@@ -50,6 +50,7 @@ class _Record(NamedTuple):
     roof: Array
     """The objective of a feasible start, or infinity."""
     feasible: Array
+    original: Units
     unit: Array
     """Of each variable, at the start of the last attempt."""
 
@@ -73,6 +74,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             settings=settings,
             engine=engine,
             x0=jnp.where(onward, record.x, x0),
+            original=record.original,
             least_unit=jnp.where(onward & (earlier.status == Status.INFEASIBLE), record.unit, 0),
             first_step=earlier.steps,
             patient=last_resort | (not engine.schedule._safeguarded),
@@ -90,20 +92,22 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         state = iterate(functools.partial(advance, attempt), state)
 
         origin = state.start_level
-        feasible_start = first & (origin.violation <= settings.tol)
+        feasible_start = first & (origin.violation == 0)
         record = record._replace(
             reached=jnp.maximum(record.reached, record.kind),
             x=state.answer.x,
             level=state.level,
             roof=jnp.where(feasible_start, origin.objective + origin.margin, record.roof),
             feasible=state.feasible,
+            original=state.original,
             unit=state.first.x * state.scaling.x,
         )
         return _review(record, state.answer, settings)
 
     never, first = jnp.full((), jnp.inf, x0.dtype), jnp.int32(_Kind.FIRST)
     unknown = Level(never, never, never)
-    record = _Record(first, first, x0, blank, unknown, never, jnp.bool_(False), x0)
+    original = Units(jnp.full_like(x0, jnp.inf), jnp.full_like(y0, jnp.inf), never)
+    record = _Record(first, first, x0, blank, unknown, never, jnp.bool_(False), original, x0)
     over = lambda record: record.kind == _Kind.NONE
     return repeat(try_once, record, until=over, most=_MOST_ATTEMPTS).answer
 

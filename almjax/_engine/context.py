@@ -19,7 +19,6 @@ class Standing(NamedTuple):
     """|c − s + ωy| for each row."""
     primal: Array
     dual: Array
-    dual_unit: Array
     gap: Array
     """The sum of the products of gaps and their multipliers."""
 

@@ -13,8 +13,9 @@ from .newton import Direction
 from .subproblem import Point, minus_slacks
 from .walls import Walls
 
-_MOST_TRIALS = 80
-_MOST_CORRECTIONS = 10
+NEARLY_NEWTON = 1e-3  # With less shift than this, the functions should do as the step predicts.
+_MOST_TRIALS = 80  # Each at least halves the step, so these reach any rounding level.
+_MOST_CORRECTIONS = 10  # Each must halve the departure, or they end sooner.
 _LONG = 0.7  # The share of the model's decrease asked of a step longer than a variable's unit.
 
 
@@ -94,8 +95,7 @@ def line_search(
         f, rows = problem.model(trial.x)
         trial = walls.settle(context, plan, trial, rows, merit.weights)
         change, dr = merit.change(trial, f, rows, length * d_defect)
-        barrier = walls.barrier_change(context, plan, trial)
-        change += barrier
+        change += walls.barrier_change(context, plan, trial)
         error = dr - length * d_defect
         count = lambda flags: flags.astype(f.dtype)
         departure, penalties, too_far, responding = sum_each(
@@ -106,18 +106,17 @@ def line_search(
         )
         finite, moved = jnp.isfinite(f + departure), context.distance(trial.x - point.x)
 
-        by_terms = length * (slope - merit.barrier_slope) + barrier
-        model = jnp.maximum(length * slope * (1 - length / 2), by_terms)
+        model = length * slope * (1 - length / 2)
         demand = ARMIJO if walls.quadratic else jnp.where(moved > 1, _LONG, ARMIJO)
-        accepted = change <= demand * jnp.minimum(model, 0) + margin
+        accepted = change <= demand * model + margin
         accepted &= finite & (too_far == 0) & (f + penalties <= roof)
         frozen = (f == here.f) & (responding == 0) & (moved > 0) & (length * distance > 100 * eps)
-        frozen &= (length > 0.05) & (system.shift < 1e-3)
+        frozen &= (length > 0.05) & (system.shift < NEARLY_NEWTON)
         taken = jnp.where(accepted, length, 0)
         result = Search(trial, taken, taken / longest, change, finite, frozen | last.result.frozen)
 
-        # The rows' curvature is to blame if their departure explains the rejection.
         over = accepted | ~finite & walls.landing(context, plan)
+        # A rejected trial is bent back to the linearised rows, for as long as that converges.
         correction, usable = none, jnp.bool_(False)
         if error.size and not walls.quadratic:
 
@@ -128,9 +127,9 @@ def line_search(
                 )
                 return total, context.distance(back.x) <= length * distance
 
-            blamed = (departure < last.departure / 2) & (departure > change / 10)
-            blamed &= ~over & finite & (last.corrections < _MOST_CORRECTIONS)
-            correction, usable = lax.cond(blamed, corrected, lambda: (none, jnp.bool_(False)))
+            shrinking = (departure < last.departure / 2) & (last.corrections < _MOST_CORRECTIONS)
+            shrinking &= ~over & finite
+            correction, usable = lax.cond(shrinking, corrected, lambda: (none, jnp.bool_(False)))
 
         plain = jnp.where(last.corrections == 0, change, last.plain_change)
         shorter = shorten(length, plain, slope)

@@ -25,7 +25,7 @@ from .state import Attempt, State
 from .subproblem import joined, of_inequalities
 from .system import metric
 from .terms import Terms, are_finite, measure
-from .units import follow
+from .units import follow, within_reason
 from .walls import Outcome
 
 _GUESSED_REACH = 3000  # For a variable that starts at zero, whose unit is a cautious guess.
@@ -36,11 +36,9 @@ def advance(attempt: Attempt, state: State) -> State:
     problem = attempt.problem.in_units(state.scaling)
     x, y = state.point.x, state.point.y
     here = problem.linearise(x)
-    strain = state.safeguards.strain
-    if not attempt.engine.walls.quadratic:
-        strain = strain.at(problem, here.rows, y, state.anchor, state.first, state.units)
-        state = state._replace(safeguards=state.safeguards._replace(strain=strain))
-    hessian = problem.backend.hessian(problem.model, x, jnp.where(strain.present, state.anchor, y))
+    hessian = problem.backend.hessian(problem.model, x, y)
+    first = within_reason(state.first, state.units, here, attempt.x0 / state.scaling.x)
+    state = state._replace(first=select(state.calibrated, first, state.first))
     terms = measure(problem, here, hessian, x, y, state.first.x)
     finite = are_finite(here, terms)
 
@@ -70,11 +68,11 @@ def _survey(
 ) -> tuple[State, Context]:
     """Assess the point, and choose the subproblem."""
     tol, old = attempt.settings.tol, state.units
-    point, walls = attempt.engine.walls.arrive(problem, state.walls, state.point, here.rows)
+    point = state.point
     units = follow(old, state.first, problem, here, terms, point.x, point.y)
     units = units._replace(rows=jnp.where(attempt.uniform, old.rows, units.rows))
     units = select(state.fresh & (state.answer.steps > attempt.first_step), units, old)
-    state = state._replace(point=point, walls=walls, units=units)
+    state = state._replace(units=units)
 
     admissible = problem.admissible(point.y)
     gradient = problem.lagrangian_gradient(point.x, admissible)
@@ -94,9 +92,9 @@ def _survey(
         gradient -= here.jacobian.transpose_times(point.y - admissible)
     gradient = joined(problem.movable(gradient), of_inequalities(point.y, point.s))
     standing = outer.stand(attempt, state, problem, here, terms, optimality, gradient)
-    unit = outer.penalty_unit(problem, here, terms, state)
+    unit = outer.penalty_unit(attempt, state)
     state = outer.consult(attempt, state, problem, here, optimality, standing, unit)
-    sub = outer.subproblem(attempt, state, problem, unit, standing.error, optimality.error <= tol)
+    sub = outer.subproblem(attempt, state, problem, unit, verifying=optimality.error <= tol)
     return state, Context(
         problem=problem,
         point=point,
@@ -110,7 +108,7 @@ def _survey(
         standing=standing,
         sub=sub,
         defect=sub.defect(here.rows, point),
-        walls=walls,
+        walls=state.walls,
         tol=tol,
     )
 
@@ -133,7 +131,7 @@ def _direct(attempt: Attempt, state: State, context: Context, wanted: Array) -> 
     direction = newton_step(context, shifted, walls, least, guards.shift, wanted)
     steps = state.answer.steps - attempt.first_step
     merit = merit_along(context, direction.step, walls.pull(context, direction.plan), steps)
-    findings = verdict.examine(direction, merit, guards)
+    findings = verdict.examine(direction, merit, guards, walls.quadratic)
     if context.problem.backend.first_order:
         return _Move(direction, merit, findings, jnp.bool_(False))
 
@@ -180,7 +178,7 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
     escaped = move.saddle & search.accepted
     gained = escaped | search.accepted & (-search.change > move.merit.faint)
     search = search._replace(frozen=search.frozen & ~walls.is_inside(state.walls))
-    rounded = verdict.at_rounding(direction, findings, guards, search, gained)
+    rounded = verdict.at_rounding(direction, findings, guards, search, gained, walls.quadratic)
     status = first_status(
         (optimal & ~escaped, Status.SUCCESS),
         (findings.infeasible & ~escaped, Status.INFEASIBLE),
@@ -189,28 +187,31 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
         (~direction.found & ~can_enter & (limit == RUNNING), Status.STALLED),
     )
     status = jnp.where(status == RUNNING, limit, status)
-    lost = (status == Status.SUCCESS) & verdict.on_plateau(context)
+    lost = (status == Status.SUCCESS) & (
+        verdict.on_plateau(context) | verdict.outgrown(context, state)
+    )
     status = jnp.where(lost, jnp.int32(Status.STALLED), status)
 
     stayed = state._replace(walls=walls.wait(context))
-    point, entered = walls.enter(context, plan, whole=blind)
     following = select(counts, _stepped(attempt, stayed, context, move, search), stayed)
-    following = select(entering, state._replace(point=point, walls=entered), following)
+    point, entered = lax.cond(
+        entering,
+        lambda: walls.enter(context, plan, whole=blind),
+        lambda: (following.point, following.walls),
+    )
+    following = following._replace(point=point, walls=entered)
 
     answer = _answer(state, context)._replace(status=status)
     barrier = walls.weight(plan) * state.scaling.objective
     answer = log(answer, attempt.settings, counts, barrier, direction.system.shift, search.length)
-    return keep_best(following, answer, level_of(context, state.scaling), context.tol)
+    return keep_best(following, answer, level_of(context, state))
 
 
 def _stepped(
     attempt: Attempt, state: State, context: Context, move: _Move, search: Search
 ) -> State:
     direction = move.direction
-    adaptive = attempt.engine.schedule._safeguarded
-    guards = safeguards.after_step(
-        state.safeguards, direction, move.merit, move.findings, search, may_rest=adaptive
-    )
+    guards = safeguards.after_step(attempt, state, direction, move.merit, move.findings, search)
     point = select(
         move.saddle, search.point, safeguards.catch_up(search, state.point, direction.step)
     )

@@ -27,7 +27,6 @@ class Merit(NamedTuple):
     """The weights for what the rows' curvature adds to r."""
     slope: Array
     """Along the step, with the barrier's."""
-    barrier_slope: Array
     noise: Array
     """The most that rounding can change M by."""
     faint: Array
@@ -69,9 +68,9 @@ def merit_along(context: Context, step: Point, barrier_pull: Array | float, step
     mild = _MILDEST * jnp.exp2(steps.astype(y.dtype)) / context.units.penalty
     relaxed = context.terms.has_objective & ~context.problem.hard
     mild = jnp.where(relaxed, jnp.minimum(sharp, mild), sharp)
-    along, barrier_slope = sum_each(context.gradient * step.primal, barrier_pull * step.primal)
+    (along,) = sum_each((context.gradient + barrier_pull) * step.primal)
     dual, at_mild, extra = sum_each(defect * step.y, mild * defect**2, (sharp - mild) * defect**2)
-    ascent = along + barrier_slope - dual
+    ascent = along - dual
     blend = jnp.clip(jnp.nan_to_num((2 * ascent - at_mild) / extra), 0, 1)
     weights = mild + blend * (sharp - mild)
     descent, blur, size = sum_each(
@@ -85,7 +84,6 @@ def merit_along(context: Context, step: Point, barrier_pull: Array | float, step
         weights,
         mild,
         slope=jnp.minimum(ascent - descent, 0),
-        barrier_slope=barrier_slope,
         noise=4 * eps * in_f + blur,
         faint=4 * eps * (abs(here.f) + size),
         d_rows=here.jacobian.times(step.x),

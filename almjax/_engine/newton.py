@@ -13,8 +13,8 @@ from .subproblem import Point
 from .system import Factored, Metric, System
 from .walls import Walls
 
-_MOST_SHIFTS = 30
-_FIRST_SHIFT = 1e-4
+_MOST_SHIFTS = 30  # They span more than any finite curvature in the metric.
+_FIRST_SHIFT = 1e-4  # In the metric. This and the factors below follow Wächter and Biegler.
 
 
 class Direction(NamedTuple):

@@ -2,7 +2,8 @@
 
 Each condition is measured twice. Strictly, against the terms that cancel in it: that is the
 relative change in the problem's coefficients that would make the point exact. And loosely,
-against the problem's units, for the conditions whose terms all vanish at the solution.
+against the problem's units, for the conditions whose terms all vanish at the solution. A gap
+or a violation is then small only if what it is worth in f, its product with its multiplier, is too.
 """
 
 from typing import Any, NamedTuple
@@ -67,14 +68,15 @@ def assess(
 ) -> Optimality:
     """Measure ∇f − Jᵀy = z, c + ωy = 0 and complementarity.
 
-    `gradient` is ∇f − Jᵀy for the admissible y, and `least_slope` a floor for its unit.
+    `y` is admissible, `gradient` is ∇f − Jᵀy, and `least_slope` a floor for its unit.
     """
-    eps, y, unit, objective = problem.eps, problem.admissible(y), terms.unit, units.objective
+    eps, unit, objective = problem.eps, terms.unit, units.objective
     in_rows = terms.in_rows + abs(here.rows)
     soft = lambda v: jnp.where(problem.hard, 0, v / problem.omega)
     # Only multipliers that −c/ω confirms are trusted beyond the size of f.
     (force,) = largest_each(jnp.minimum(abs(y), soft(abs(here.rows))) * units.rows)
-    trusted = jnp.maximum(objective, force) / unit
+    stake = jnp.maximum(objective, force)
+    trusted = stake / unit
     forces = terms.slopes + terms.pulls
     whole = forces + terms.in_gradient
     whole += jnp.where(terms.has_objective, 0, here.jacobian.column_sums(soft(in_rows)))
@@ -97,7 +99,8 @@ def assess(
         z = jnp.where(held | (gap < loose * unit) & (loose > tol), gradient, 0)
         gap = jnp.minimum(gap, unit)
         strict = jnp.minimum(strict, share(gap, abs(x)))
-        loose = jnp.minimum(loose, gap / unit * jnp.minimum(1, loose / _FAINT))
+        near = gap / unit * jnp.minimum(1, loose / _FAINT)
+        loose = jnp.minimum(loose, jnp.maximum(near, share(_AIM * gap * slope, stake)))
     loose = jnp.minimum(loose, strict)
     stationarity, excess = largest_each(loose, jnp.where(strict > tol, loose, 0))
 
@@ -106,7 +109,8 @@ def assess(
     # A soft row's error is an error in y, which matters as far as it upsets the gradient.
     leverage = here.jacobian.row_sizes(problem.movable(reciprocal(whole)))
     row_errors = share(violation, in_rows + problem.omega * reciprocal(leverage))
-    infeasible = jnp.minimum(row_errors, share(violation, terms.reach))
+    worth = share(_AIM * abs(y) * violation, stake)
+    infeasible = jnp.minimum(row_errors, jnp.maximum(share(violation, terms.reach), worth))
     failing = jnp.where(row_errors > _AIM * tol, infeasible, 0)
     slack, binding = jnp.zeros_like(y), ~problem.is_ineq
     if problem.n_ineq:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import like, select
-from .._core.norms import beyond, largest_each, share
+from .._core.norms import beyond, largest_each
 from .._core.problem import Linearisation, Problem
 from ..schedules import Progress, Schedule
 from .context import Standing
@@ -17,8 +17,9 @@ from .subproblem import Subproblem, joined, minus_slacks, of_inequalities
 from .terms import Terms
 
 CEILING = 1e3  # The most that a row may be violated by, in its first unit.
-_STIFF = 100  # Curvature of this many units of f begins to sharpen the penalty.
 _NEGLIGIBLE = 1e-3  # An ω̃ of this share of ω no longer slows a soft row.
+_SHARP = 1e-8  # The same for a hard row, in its unit.
+_UNFELT = 1e-2  # A λ that moves the rows by less than this share of the error is not needed yet.
 
 
 def blank_memory(schedule: Schedule, omega_tilde: Array, steps: Array) -> Any:
@@ -39,35 +40,31 @@ def decide(
     return omega_tilde, jnp.asarray(accept), like(updated, memory)
 
 
-def penalty_unit(problem: Problem, here: Linearisation, terms: Terms, state: State) -> Array:
-    """The unit of ω̃. A row's penalty must also outweigh the curvature of its variables."""
+def _is_proximal(attempt: Attempt) -> bool:
+    """Whether to set λ ← y at every step. No step on a quadratic program can mislead y."""
+    return attempt.engine.walls.quadratic and attempt.engine.schedule._safeguarded
+
+
+def penalty_unit(attempt: Attempt, state: State) -> Array:
+    """The unit of ω̃. Where y can be trusted, ω̃y must also stay small in the row's unit."""
     units = state.units
-    force = jnp.maximum(units.objective, largest_each(state.point.y * units.rows)[0])
-    yielding = jnp.minimum(terms.unit, jnp.sqrt(_STIFF * force / terms.diagonal))
-    softened = share(here.jacobian.row_sizes(problem.movable(yielding)), terms.reach)
-    # After a setback that curvature may be spurious, and a sharper penalty would add to it.
-    credible = (softened > 0) & (state.safeguards.setbacks == 0)
-    return units.penalty * jnp.where(credible, softened**2, 1)
+    if _is_proximal(attempt):
+        return jnp.minimum(units.penalty, units.rows / abs(state.point.y))
+    return units.penalty
 
 
 def subproblem(
-    attempt: Attempt, state: State, problem: Problem, unit: Array, error: Array, verifying: Any
+    attempt: Attempt, state: State, problem: Problem, unit: Array, verifying: Any
 ) -> Subproblem:
     """The current subproblem. To verify a solution, one as near as can be to the user's problem."""
     engine, omega = attempt.engine, problem.omega
     omega_tilde = state.omega_tilde * (unit if engine.scale else 1 / state.scaling.penalty)
-    sharp = jnp.minimum(omega_tilde, jnp.where(omega > 0, _NEGLIGIBLE * omega, 1e-8 * unit))
-    anchor = state.anchor
+    sharp = jnp.minimum(omega_tilde, jnp.where(omega > 0, _NEGLIGIBLE * omega, _SHARP * unit))
     if engine.schedule._safeguarded:
         omega_tilde = jnp.where(omega > 0, sharp, omega_tilde)
-        # λ would keep for good a spurious part of y that cancels between dependent rows. Without
-        # λ the multipliers are the least that fit, so it is left out until it makes a difference.
-        (effect,) = largest_each(omega_tilde * anchor / state.units.rows)
-        idle = (state.safeguards.setbacks > 0) & (effect < 1e-2 * error)
-        anchor = jnp.where(idle & problem.hard, 0, anchor)
     # The residuals of a least-squares objective come first, and are no business of the schedule.
     scheduled = jnp.arange(omega.size) >= omega.size - state.answer.y.size
-    usual = engine.subproblem(omega, jnp.where(scheduled, omega_tilde, 0), anchor)
+    usual = engine.subproblem(omega, jnp.where(scheduled, omega_tilde, 0), state.anchor)
     return select(verifying, Subproblem(omega, sharp, state.point.y), usual)
 
 
@@ -83,14 +80,13 @@ def stand(
     point, units = state.point, state.units
     residuals = minus_slacks(here.rows, point.s) + problem.omega * point.y
     residuals = beyond(residuals, optimality.rounding.rows) / units.rows
-    primal, force = largest_each(residuals, point.y * units.rows)
+    (primal,) = largest_each(residuals)
     left, gap = attempt.engine.walls.balance(problem, state.walls, point, gradient)
     noise = joined(8 * problem.eps * (terms.pulls + terms.bends), jnp.zeros_like(point.s))
     (dual,) = largest_each(
         beyond(left, noise) * joined(terms.unit, of_inequalities(units.rows, point.s))
     )
-    dual_unit = jnp.maximum(units.objective, 1e-2 * force)
-    return Standing(residuals, primal, dual / dual_unit, dual_unit, gap)
+    return Standing(residuals, primal, dual / units.objective, gap)
 
 
 def consult(
@@ -104,7 +100,7 @@ def consult(
 ) -> State:
     """Let the schedule move ω̃ and λ, once for each step."""
     rounding, units = optimality.rounding.rows, state.units
-    sub = subproblem(attempt, state, problem, unit, standing.error, verifying=False)
+    sub = subproblem(attempt, state, problem, unit, verifying=False)
     defect = sub.defect(here.rows, state.point)
     defect, violation = largest_each(
         beyond(defect, rounding) / units.rows,
@@ -126,6 +122,12 @@ def consult(
     omega_tilde, accept, memory = decide(
         attempt.engine.schedule, progress, state.schedule, first, problem.eps**1.4
     )
-    anchor = jnp.where(accept, state.point.y, state.anchor)
+    anchor = jnp.where(accept | _is_proximal(attempt), state.point.y, state.anchor)
+    if attempt.engine.schedule._safeguarded:
+        # λ would keep for good a spurious part of y that cancels between dependent rows, and that
+        # spoils the steps. Without λ the multipliers are the least that fit.
+        (effect,) = largest_each(omega_tilde * unit * anchor / units.rows)
+        spare = (state.step_length < 1) & (effect < _UNFELT * standing.error)
+        anchor = jnp.where(problem.hard & spare, 0, anchor)
     consulted = state._replace(anchor=anchor, omega_tilde=omega_tilde, schedule=memory)
     return select(state.fresh, consulted, state)._replace(fresh=jnp.bool_(False))

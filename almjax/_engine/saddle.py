@@ -10,7 +10,7 @@ from .._core.norms import probe, sum_each
 from .subproblem import Point, joined
 from .system import System
 
-_MOST_ITERATIONS = 50
+_MOST_ITERATIONS = 50  # Enough to bring out curvature that is a tenth of the shift.
 _SHARP = 0.05  # Curvature of this share of the shift is as good as the most negative.
 SIGNIFICANT = 1e-6  # Less curvature than this, in the metric, may be an error in the multipliers.
 

@@ -12,16 +12,21 @@ from .line_search import Search
 from .merit import Merit
 from .newton import Direction
 from .state import Attempt, Safeguards, State
-from .strain import Strain
 from .subproblem import Point
 from .units import neighbour
-from .verdict import FLAT, MOST_SETBACKS, Findings, hard_error
+from .verdict import FLAT, SHORT, Findings, runaway
 
 _CUT_SHORT = 0.15  # A step cut to less than this shows a poor model: the next one is damped.
-_LEAST_DAMPING = 1e-4
+_LEAST_DAMPING = 1e-4  # The first damping, in the metric.
+_NO_DAMPING = 1e-12  # Damping that has decayed below this is dropped.
+_TOKEN = 1e-3  # A step cut to less than this is no move.
 _QUIET = 30  # Steps without gain, after which the iterates are drifting along a flat valley.
 _RESTING = 20  # Ever more damped steps, which let the multipliers settle there.
 _REFUTED = 1e-2  # A step cut to less than this shows that a guessed unit is too large.
+_NEARLY_FEASIBLE = 1e-3  # With more violation, a step that gains nothing is at work on the rows.
+_CREEPING = 1e-4  # Less violation than this is what any step along curved rows leaves.
+_VANISHED = 1e-6  # This share of f is as good as nothing.
+_SLOW = 1e-2  # Newton's method gains more than this share of f on its way to a distant minimum.
 
 
 def blank(zero: Array) -> Safeguards:
@@ -36,8 +41,7 @@ def blank(zero: Array) -> Safeguards:
         travel=zero,
         quiet=count,
         idle=count,
-        strain=Strain.none(zero),
-        setbacks=count,
+        rests=count,
         least_violation=never,
         waited=count,
     )
@@ -62,7 +66,7 @@ def retreat(attempt: Attempt, state: State, problem: Problem) -> State:
 
 def catch_up(search: Search, point: Point, step: Point) -> Point:
     """After a very short step y still takes all of its own, or a wrong y would keep them short."""
-    lagging = search.accepted & (search.length < 1e-3) & (search.share < 0.1)
+    lagging = search.accepted & (search.length < _TOKEN) & (search.share < 0.1)
     return search.point._replace(y=jnp.where(lagging, point.y + step.y, search.point.y))
 
 
@@ -84,29 +88,23 @@ def revise_units(context: Context, x0: Array, step: Point, search: Search) -> Un
 
 
 def after_step(
-    guards: Safeguards,
+    attempt: Attempt,
+    state: State,
     direction: Direction,
     merit: Merit,
     findings: Findings,
     search: Search,
-    may_rest: bool,
 ) -> Safeguards:
-    """Without `may_rest`, steps that gain nothing are put down to a slow schedule."""
-    context, shift = merit.context, direction.system.shift
+    context, guards, shift = merit.context, state.safeguards, direction.system.shift
     problem, point, optimality = context.problem, context.point, context.optimality
-    feasibility = optimality.residuals.feasibility
 
+    quiet = jnp.maximum(guards.quiet + _quietness(state, context, findings, search), 0)
+    # With any other schedule, steps that gain nothing are put down to that schedule.
+    idle = jnp.where(attempt.engine.schedule._safeguarded & (quiet > _QUIET), guards.idle + 1, 0)
+    rested = idle > _RESTING
     damping = jnp.where(search.share < 1, guards.damping, guards.damping / 10)
     damping = jnp.where(search.share < _CUT_SHORT, jnp.maximum(10 * shift, _LEAST_DAMPING), damping)
-    flat = (findings.gain <= FLAT * context.tol) & context.terms.has_objective
-    # Long steps that gain nothing are plainer evidence than short ones, which may be converging.
-    drifting = (findings.distance > 1e-2) & (findings.gain < 1e-6)
-    quiet = guards.quiet + jnp.where(flat & (feasibility < 1e-3), jnp.where(drifting, 4, 1), -5)
-    quiet = jnp.where(guards.strain.present, guards.quiet, jnp.maximum(quiet, 0))
-    idle = jnp.where(may_rest & (quiet > _QUIET), guards.idle + 1, 0)
     damping = jnp.where(idle > 0, jnp.maximum(4 * shift, _LEAST_DAMPING), damping)
-    rested = idle > _RESTING
-    setback = jnp.where(rested, MOST_SETBACKS // 2 + 1, guards.strain.present.astype(jnp.int32))
 
     new = search.point
     violation, in_y = largest_each(
@@ -114,13 +112,14 @@ def after_step(
         (new.y - point.y) / (abs(point.y) + context.units.multipliers),
     )
     in_x = context.distance(new.x - point.x)
-    moved = (jnp.maximum(in_x, in_y) > 100 * problem.eps) & (search.share > 1e-3)
+    moved = (jnp.maximum(in_x, in_y) > 100 * problem.eps) & (search.share > _TOKEN)
     progress = search.accepted & (moved | findings.converging | (-search.change > merit.noise))
     halved = (violation < guards.least_violation / 2) | optimality.rows_hold
-    halved |= hard_error(context) < 1e-4
+    # A first attempt that creeps along the rows has too sharp a penalty. A later one may creep.
+    halved |= (optimality.residuals.feasibility < _CREEPING) & (attempt.first_step > 0)
     return Safeguards(
         shift=jnp.where(direction.indefinite, shift, guards.shift),
-        damping=jnp.where(rested | (damping < 1e-12), 0, damping),
+        damping=jnp.where(rested | (damping < _NO_DAMPING), 0, damping),
         failures=jnp.where(progress, 0, guards.failures + 1),
         polished=jnp.where(context.solved, guards.polished + 1, 0),
         distance=findings.distance,
@@ -128,18 +127,29 @@ def after_step(
         travel=jnp.maximum(guards.travel, in_x),
         quiet=jnp.where(rested, 0, quiet),
         idle=idle,
-        strain=guards.strain,
-        setbacks=guards.setbacks + setback,
+        rests=guards.rests + rested.astype(jnp.int32),
         least_violation=jnp.where(halved, violation, guards.least_violation),
         waited=jnp.where(halved, 0, guards.waited + 1),
     )
 
 
+def _quietness(state: State, context: Context, findings: Findings, search: Search) -> Array:
+    """What a step adds to the evidence that the iterates drift along a flat valley."""
+    size, original = abs(context.here.f), state.original.objective / state.scaling.objective
+    # If the valley leads to f = 0 at infinity, each step still gains a share of what is left.
+    growth = jnp.max(abs(context.point.x) / context.first.x)
+    fading = (growth > 1 / _VANISHED) & (-search.change < _SLOW * size)
+    fading = (size < _VANISHED * original) & (fading | (growth > _SLOW * runaway(size.dtype)))
+    flat = ((findings.gain <= FLAT * context.tol) | fading) & context.terms.has_objective
+    flat &= context.optimality.residuals.feasibility < _NEARLY_FEASIBLE
+    # Long steps that gain nothing are plainer evidence than short ones, which may be converging.
+    drifting = (findings.distance > SHORT) & (findings.gain < _VANISHED)
+    return jnp.where(flat, jnp.where(drifting, 4, 1), -5)
+
+
 def least_shift(guards: Safeguards, context: Context) -> Array:
     """At a solution the step must be Newton's own, to tell how far off x is."""
-    # Under strain there is no curvature to go by, and the step only restores the rows.
-    damping = jnp.where(guards.strain.present, jnp.maximum(guards.damping, 1), guards.damping)
-    return jnp.where(context.solved & (guards.idle == 0), 0, damping)
+    return jnp.where(context.solved & (guards.idle == 0), 0, guards.damping)
 
 
 def least_slope(state: State, thrust: Array) -> Array:

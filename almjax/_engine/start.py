@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.loops import select
 from .._core.problem import Answer, Linearisation, Problem, Units
 from . import outer, safeguards
 from .state import Attempt, Level, State
@@ -26,6 +27,7 @@ def begin(
         scaling=scaling,
         calibrated=jnp.bool_(False),
         first=ones,
+        original=attempt.original,
         units=ones,
         point=point,
         walls=walls,
@@ -60,6 +62,8 @@ def calibrate(
     penalties = largest_penalty(scaled, units.rows)
     alone = (terms.steepest == 0) & (penalties > 0)
     units = units._replace(objective=jnp.where(alone, penalties, units.objective))
+    in_users = jax.tree.map(jnp.multiply, units, scaling)
+    original = select(attempt.original.objective < jnp.inf, attempt.original, in_users)
     point = point._replace(x=point.x / factor.x, y=point.y / factor.multipliers)
     # A start at which a derivative is not finite is likely to be on the edge of a domain.
     inside = attempt.barrier | (state.safeguards.failures > 0)
@@ -69,6 +73,7 @@ def calibrate(
         scaling=scaling,
         calibrated=jnp.bool_(True),
         first=units,
+        original=original,
         units=units,
         point=point,
         walls=wall_state,

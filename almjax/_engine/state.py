@@ -7,7 +7,6 @@ from jax import Array
 
 from .._core.problem import Answer, Problem, Settings, Units
 from ..schedules import Schedule
-from .strain import Strain
 from .subproblem import Point, Subproblem
 from .walls import Walls
 
@@ -30,11 +29,13 @@ class Attempt(NamedTuple):
     settings: Settings
     engine: Engine
     x0: Array
+    original: Units
+    """The user's units at the first attempt's start. Infinite during that attempt."""
     least_unit: Array
     """For each variable, from an earlier attempt."""
     first_step: Array
     patient: Array
-    """Whether to go on after many setbacks, or while the violation does not fall."""
+    """Whether to go on after rests in vain, or while the violation does not fall."""
     barrier: Array
     """Whether to start with one."""
     uniform: Array
@@ -64,9 +65,8 @@ class Safeguards(NamedTuple):
     """Recent steps that promised no gain."""
     idle: Array
     """Steps in a row that were damped for that reason."""
-    strain: Strain
-    setbacks: Array
-    """A count of strained steps, and of rests that did not end in a solution."""
+    rests: Array
+    """How many such runs did not end in a solution."""
     least_violation: Array
     waited: Array
     """Steps since the violation last halved."""
@@ -78,7 +78,7 @@ class Level(NamedTuple):
     objective: Array
     """With the soft rows' penalties."""
     violation: Array
-    """Of the hard rows, relative to their terms."""
+    """Of the hard rows, in their original units. 0 if they hold to the tolerance."""
     margin: Array
     """A change in the objective that is too small to matter."""
 
@@ -88,6 +88,8 @@ class State(NamedTuple):
     """The powers of two that the problem, and all below, is divided by."""
     calibrated: Array
     first: Units
+    original: Units
+    """As for an `Attempt`, but always known."""
     units: Units
     point: Point
     walls: Any

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._linear.kkt import KKT
 from .context import Context
@@ -29,7 +29,7 @@ def metric(context: Context) -> Metric:
     problem, terms, units = context.problem, context.terms, context.units
     binding = ~problem.is_ineq | (context.point.y > 0) | (context.here.rows <= 0)
     softness = jnp.maximum(units.penalty, problem.omega)
-    by_rows = context.here.jacobian.column_sizes(jnp.where(binding, softness**-0.5, 0)) ** 2
+    by_rows = context.here.jacobian.column_sizes(jnp.where(binding, lax.rsqrt(softness), 0)) ** 2
     slopes, by_unit = terms.slopes + terms.bends, units.objective / terms.unit**2
     by_slopes = slopes * (slopes / jnp.maximum(units.objective, terms.steepest))
     own = jnp.maximum(jnp.maximum(terms.diagonal, by_rows), by_slopes)
@@ -127,7 +127,9 @@ def _floor(context: Context, hold: Hold) -> Array:
     problem, terms, units = context.problem, context.terms, context.units
     typical = terms.typical(units.objective)
     stiffness = hold.stiffness[: terms.unit.size] + typical / terms.unit**2
-    reach = context.here.jacobian.row_sizes(jnp.where(_free(context, hold), stiffness**-0.5, 0))
+    reach = context.here.jacobian.row_sizes(
+        jnp.where(_free(context, hold), lax.rsqrt(stiffness), 0)
+    )
     floor = jnp.clip(reach**2, problem.eps * units.penalty, units.penalty)
     floor /= problem.backend.condition_limit(floor.dtype)
     # Without an objective the soft rows are the curvature, and there is none to protect.

@@ -14,9 +14,11 @@ from .terms import Terms
 
 _SWEEPS = 4  # Each passes units on from a variable to those that share a row with it.
 _LEAST_START = 1e-3  # A start below this share of what the rows or f suggest is as good as zero.
+_OVERSHOOT = 1e3  # A guess that is off by less than this does no harm.
 _HYSTERESIS = 4  # A change of units changes the merit function, so it must be worth making.
-_DOMINANT = 1e4  # Scaled multipliers beyond this show a penalty at work: it must not weaken.
 _HOLDING = 1e-3  # A row this near zero keeps its unit, though its gradient may vanish there.
+_VIOLATIONS = 10  # A unit stays this far above its row's violation, whose weight would wall x in.
+_DOMINANT = 1e4  # Scaled multipliers beyond this show a penalty at work: it must not weaken.
 
 
 def provisional(problem: Problem, x: Array) -> Units:
@@ -73,7 +75,8 @@ def first_units(
             by_rows = 1 / jacobian.column_sizes(reciprocal(rows))
         natural = jnp.minimum(known(by_rows), by_objective)
         natural = jnp.where(natural < jnp.inf, jnp.minimum(natural, width), (k == 2) * span)
-        return jnp.maximum(unit, jnp.where(x == 0, natural, (k == 0) * _LEAST_START * natural))
+        unit = jnp.maximum(unit, jnp.where(x == 0, natural, (k == 0) * _LEAST_START * natural))
+        return _without_outliers(problem, here, unit, guessed=x == 0)
 
     unit = _first_positive(lax.fori_loop(0, _SWEEPS, sweep, abs(x)), 1.0)
     reach = jacobian.row_sizes(problem.movable(unit))
@@ -83,6 +86,30 @@ def first_units(
     return Units(
         unit, rows, _first_positive(steepest, largest_penalty(problem, rows), abs(here.f), 1.0)
     )
+
+
+def _without_outliers(problem: Problem, here: Linearisation, unit: Array, guessed: Array) -> Array:
+    """Guess again where a guess drowns all the other terms of a row in its rounding.
+
+    It came through a slope that should be zero, and that rounding has disturbed.
+    """
+    jacobian, values, drowned = here.jacobian, abs(here.rows), problem.eps**0.75
+    largest = jacobian.row_sizes(unit)
+    alone = jacobian.row_sums(unit) + values < (1 + drowned) * largest
+    suspect = guessed & (jacobian.column_sizes(jnp.where(alone, 1 / largest, 0)) * unit > 0.5)
+    others = jnp.maximum(jacobian.row_sizes(jnp.where(suspect, 0, unit)), values)
+    noticed = 1 / jacobian.column_sizes(reciprocal(others))
+    return jnp.where(suspect & (noticed < drowned * unit), noticed, unit)
+
+
+def within_reason(first: Units, units: Units, here: Linearisation, x0: Array) -> Units:
+    """Take back a guessed unit over which a row would now move by far more than its own.
+
+    The slope that it was guessed from may have been a zero that rounding disturbed.
+    """
+    steepness = here.jacobian.column_sizes(1 / jnp.maximum(first.rows, units.rows))
+    most = jnp.maximum(abs(x0), _OVERSHOOT / steepness)
+    return first._replace(x=jnp.where(most > 0, jnp.fmin(first.x, most), first.x))
 
 
 def follow(
@@ -98,8 +125,9 @@ def follow(
 
     f's unit is local, so that steep slopes at the start loosen no later test.
     """
+    violation = abs(problem.violation(here.rows))
     rows = jnp.minimum(terms.reach, jnp.maximum(first.rows, terms.in_rows))
-    rows = jnp.maximum(rows, jnp.minimum(units.rows, abs(problem.violation(here.rows))))
+    rows = jnp.maximum(rows, jnp.minimum(units.rows, _VIOLATIONS * violation))
     rows = jnp.where(rows > 0, rows, units.rows)
     old = units.objective
     by_slope, by_curvature = largest_each(terms.slopes * x, terms.in_gradient * x)

@@ -3,25 +3,30 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._core.norms import beyond, largest_each, sum_each
 from .._status import Status, first_status
 from .context import Context
-from .line_search import Search
+from .line_search import NEARLY_NEWTON, Search
 from .merit import Merit
 from .newton import Direction
 from .state import Attempt, Safeguards, State
 
-MOST_FAILURES = 8
+MOST_FAILURES = 8  # Steps in a row that get nowhere. Each is damped ten times more than the last.
+SHORT = 1e-2  # A step of less than this, in the units, may belong to the final convergence.
 FLAT = 100  # A step that promises fewer tolerances of gain than this is as good as none.
-_MOST_POLISHING = 20
+_MOST_POLISHING = 20  # Steps within the tolerance: enough to cut a linear error a thousandfold.
+_MOST_CREEPING = 100  # The same, while they still lower f by a trace that can be measured.
 _NOISY = 1e-4  # The largest error that is put down to rounding inside the user's functions.
 _PATIENCE = 60  # Steps in which an attempt must halve the violation, if another can follow.
-MOST_SETBACKS = 10
+_MOST_RESTS = 1  # Likewise.
 _SMALL = 1e-2  # A variable is wanted to `tol` of itself, down to this share of its unit.
 _UNSHIFTED = 1e-6  # With more shift than this, a short step says nothing about the error in x.
+_FUTILE = 1e-2  # A step that removes less of the violation than this shows a local minimum of it.
+_WEAK_HOLD = 1e-3  # A variable that must move a thousand units to balance its slope has no hold.
+_NEAR_MINIMUM = 1e-4  # Curvature that balances it within this share of a unit shows a minimum.
 
 
 class Findings(NamedTuple):
@@ -39,7 +44,7 @@ class Findings(NamedTuple):
     """For the merit function, so that only negative curvature can lead on."""
 
 
-def examine(direction: Direction, merit: Merit, guards: Safeguards) -> Findings:
+def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: bool) -> Findings:
     context, step = merit.context, direction.step
     problem, here, optimality, tol = context.problem, context.here, context.optimality, context.tol
     eps, hard, violation = problem.eps, problem.hard, problem.violation(here.rows)
@@ -63,7 +68,11 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards) -> Findings:
     settled = (gain <= tol) | (distance > guards.distance / 100) | (distance <= 100 * eps)
     optimal = short & strict & (settled | (guards.distance == jnp.inf))
     # At a degenerate solution the steps shrink slowly or wander, and the residuals must do.
-    lingering = (guards.polished >= _MOST_POLISHING) & (distance < tol**0.5) | (guards.idle > 0)
+    creeping = (gain > 100 * eps) & (gain <= FLAT * tol)
+    patience = jnp.where(creeping, _MOST_CREEPING, _MOST_POLISHING)
+    lingering = (guards.polished >= patience) & (distance < tol**0.5) | (guards.idle > 0)
+    if quadratic:  # One step from a solution leaves only rounding, or a choice among solutions.
+        lingering |= guards.polished > 0
     # Where f falls to zero, every step gains a share of what is left of it.
     spent = (gain <= FLAT * tol) | (promise <= 1e-3 * tol * context.units.objective)
     optimal |= lingering & optimality.rows_hold & spent
@@ -73,10 +82,11 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards) -> Findings:
     # Farkas's certificate: the multipliers do work on the violation, and exert no net force.
     standing = context.standing
     force = jnp.maximum(context.units.objective, optimality.force)
-    force = jnp.maximum(force, jnp.maximum(standing.dual * standing.dual_unit, standing.gap))
-    infeasible = (hard_error(context) > tol) & (removed < 0.01 * stake) & (force < eps**0.4 * work)
+    force = jnp.maximum(force, jnp.maximum(standing.dual * context.units.objective, standing.gap))
+    (errors,) = largest_each(jnp.where(hard, optimality.row_errors, 0))
+    infeasible = (errors > tol) & (removed < _FUTILE * stake) & (force < eps**0.4 * work)
 
-    wandering = (distance < 1e-2) & (distance > guards.distance)
+    wandering = (distance < SHORT) & (distance > guards.distance)
     stationary = context.solved | (distance <= eps) | (-merit.slope <= merit.noise) | wandering
     found = direction.found
     return Findings(
@@ -84,25 +94,28 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards) -> Findings:
     )
 
 
-def hard_error(context: Context) -> Array:
-    return largest_each(jnp.where(context.problem.hard, context.optimality.row_errors, 0))[0]
-
-
 def at_rounding(
-    direction: Direction, findings: Findings, guards: Safeguards, search: Search, gained: Array
+    direction: Direction,
+    findings: Findings,
+    guards: Safeguards,
+    search: Search,
+    gained: Array,
+    quadratic: bool,
 ) -> Array:
     """Whether the point is as good as the arithmetic allows, now that a step gained nothing."""
     context = direction.system.context
     optimality, tol, distance = context.optimality, context.tol, findings.distance
     within = context.solved & ((findings.gain <= tol) | (distance <= 10 * tol))
+    refuted = within & optimality.rows_hold & ~search.accepted & quadratic
     within &= (direction.system.shift <= _UNSHIFTED) | (optimality.excess == 0)
     # Rounding inside the user's functions shows only in values that do not follow a tiny step.
     hidden = (
         (optimality.error <= _NOISY) & (distance <= _NOISY * guards.travel) & (search.share < 1)
     )
-    hidden &= direction.system.shift < 1e-3
+    hidden &= direction.system.shift < NEARLY_NEWTON
     frozen = search.frozen & (optimality.excess >= guards.excess)
-    return ~findings.converging & ((within | hidden) & ~gained & optimality.rows_hold | frozen)
+    spent = (within | hidden) & ~gained & optimality.rows_hold | frozen
+    return spent & ~findings.converging | refuted
 
 
 def on_plateau(context: Context) -> Array:
@@ -111,11 +124,20 @@ def on_plateau(context: Context) -> Array:
     Its slope is tiny in any unit, as at a minimum, but only because a function has saturated.
     """
     problem, terms, x = context.problem, context.terms, context.point.x
-    slope = abs(context.gradient[: x.size])
-    hold = context.here.jacobian.column_sizes(problem.omega**-0.5) ** 2 * terms.unit
-    lost = (hold < problem.eps * slope) & (slope > 1e-2 * terms.pulls + 1e-6 * terms.bends)
+    slope = beyond(context.gradient[: x.size], context.optimality.rounding.gradient)
+    hold = context.here.jacobian.column_sizes(lax.rsqrt(problem.omega)) ** 2 * terms.unit
+    # The hold also vanishes where a residual is least, and only curvature tells the two apart.
+    lost = hold < (problem.eps if problem.backend.first_order else _WEAK_HOLD) * slope
+    lost &= slope > FLAT * context.tol * terms.pulls + _NEAR_MINIMUM * terms.diagonal * terms.unit
     lost &= (abs(x) > problem.eps**0.5 * terms.unit) & ~context.optimality.active[1]
     return lost.any() & ~terms.has_objective & ~problem.hard.any()
+
+
+def outgrown(context: Context, state: State) -> Array:
+    """Whether a hard row seems to hold only because x has run away, and the row's terms with it."""
+    problem, original = context.problem, state.original.rows / state.scaling.rows
+    violation = beyond(problem.violation(context.here.rows), context.optimality.rounding.rows)
+    return (problem.hard & (violation > context.tol**0.5 * original)).any()
 
 
 def runaway(dtype: DTypeLike) -> float:
@@ -127,16 +149,17 @@ def limits(attempt: Attempt, state: State, context: Context) -> Array:
     """The status if a limit has been reached."""
     guards, first = state.safeguards, state.first
     limit = runaway(context.tol.dtype)
-    far = jnp.max(abs(state.point.x) / first.x) > limit
+    far = (jnp.max(abs(state.point.x) / first.x) > limit) & (guards.quiet == 0)
     # The tail of a bell falls like an exponential, so f must fall much further, or get stuck.
     fall = -context.here.f / first.objective
     far |= fall > max(limit, float(jnp.finfo(fall.dtype).max) ** 0.3)
     far |= (fall > limit) & (guards.failures > MOST_FAILURES)
-    # Setbacks call for a milder penalty, which the later attempts already have.
-    setbacks = MOST_SETBACKS * jnp.where(attempt.first_step == 0, 1, 5)
-    adrift = ~attempt.patient & ((guards.waited > _PATIENCE) | (guards.setbacks > setbacks))
+    # Rests in vain call for a milder penalty, which the later attempts already have.
+    rests = _MOST_RESTS * jnp.where(attempt.first_step == 0, 1, 8)
+    adrift = ~attempt.patient & ((guards.waited > _PATIENCE) | (guards.rests > rests))
+    feasible = context.optimality.residuals.feasibility <= context.tol
     return first_status(
-        (far & (context.optimality.residuals.feasibility <= context.tol), Status.UNBOUNDED),
+        (far & feasible & ~outgrown(context, state), Status.UNBOUNDED),
         (state.answer.steps >= attempt.settings.max_steps, Status.MAX_STEPS),
         (far | adrift | (guards.failures > MOST_FAILURES), Status.STALLED),
     )

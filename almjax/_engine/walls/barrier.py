@@ -11,7 +11,7 @@ from ..subproblem import Point, joined, of_inequalities
 from ..system import System
 from .box import Box
 
-_PUSH = 1e-2  # How far off its wall a variable starts, in its unit.
+_PUSH = 0.05  # How far off its wall a variable starts, in its unit.
 _QUADRATIC_PUSH = 10.0  # No function's domain is at stake, and central starts take fewer steps.
 _BOLDEST = 1e-4  # The least ratio of the new weight to the mean product of gap and force.
 _NEARLY = 0.1  # The error, and the predicted fall of that mean, at which the active set is tried.
@@ -30,7 +30,7 @@ class Aim(NamedTuple):
 def enter(
     context: Context, cap: Array, whole: Array, quadratic: bool
 ) -> tuple[Point, Array, Array]:
-    """A point off the walls, a weight, and the most force that each wall starts with.
+    """A point off the walls, a weight, and the force that each wall starts with.
 
     Both are in proportion to the error, so that a good start is kept.
     """
@@ -45,13 +45,15 @@ def enter(
     room *= jnp.sqrt(weight / wanted)
     if not quadratic:
         room = joined(jnp.minimum(room[:n], jnp.sqrt(weight / context.terms.diagonal)), room[n:])
-    gaps = box.gaps(v)
-    force = jnp.where((gaps == 0) & context.walls.moved, box.inward(context.gradient), 0)
+    # A wall that an earlier barrier found to be active keeps its force.
+    gaps, again = box.gaps(v), context.walls.finish_below < jnp.inf
+    force = jnp.where((gaps == 0) & again, box.inward(context.gradient), 0)
     room = jnp.where(force > 0, jnp.minimum(room, weight / force), room)
     room = jnp.maximum(room, 4 * context.problem.eps * jnp.where(box.exists, abs(box.edges), 0))
     close = box.exists & (gaps < 1e-2 * room)
-    v = box._replace(edges=box.edges + box.inward(room)).onto(close, v)
-    return point.with_primal(box.clip(v)), weight, jnp.where(box.exists, weight / room, 0)
+    v = box.clip(box._replace(edges=box.edges + box.inward(room)).onto(close, v))
+    forces = jnp.where(box.exists, weight / jnp.maximum(room, box.gaps(v)), 0)
+    return point.with_primal(v), weight, forces
 
 
 def force_step(context: Context, target: Array, step: Point) -> Array:
@@ -85,7 +87,7 @@ def aim(system: System, affine: Point, quadratic: bool) -> Aim:
 
     # A weight far below what the step still gains would send the iterates along the walls.
     gain = abs(jnp.sum(affine.x * system.curvature(affine.x))) / box.total
-    least = jnp.minimum(mean, jnp.maximum(gain, jnp.where(state.cut_short, state.weight / 2, 0)))
+    least = jnp.minimum(mean, gain)
     weight = jnp.maximum(jnp.clip((then / now) ** 3, _BOLDEST, 1) * mean, least)
     weight = jnp.minimum(jnp.maximum(weight, context.problem.eps**3 * objective), state.cap)
     target = jnp.full_like(z, weight)

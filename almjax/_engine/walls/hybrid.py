@@ -20,9 +20,8 @@ from .barrier import Aim
 from .box import Box, first_slacks, ideal_slacks
 from .interface import Outcome, Walls
 
-_MOST_GUESSES = 3
+_MOST_GUESSES = 3  # Each costs a factorisation. With one, small problems take 12% more steps.
 _FINISHING_SHIFT = 1e-4  # An active set that needs more has no minimum nearby.
-_SPREAD = 1e10  # How far a force may stray from weight / gap.
 
 
 class _State(NamedTuple):
@@ -36,10 +35,7 @@ class _State(NamedTuple):
     """The weight at which the active set may be tried again. Infinite before any barrier."""
     inside: Array
     wanted: Array
-    entering: Array
     nearly_done: Array
-    cut_short: Array
-    moved: Array
 
 
 class _Plan(NamedTuple):
@@ -64,14 +60,7 @@ class Hybrid(Walls):
         box, zero, no = Box.of(problem, point), jnp.zeros((), point.x.dtype), jnp.bool_(False)
         never, wanted = zero + jnp.inf, inside & (box.total > 0)
         forces = jnp.zeros_like(box.edges)
-        return point, _State(box.touched(point), forces, zero, cap, never, no, wanted, *[no] * 4)
-
-    def arrive(self, problem: Problem, state: Any, point: Point, rows: Array) -> tuple[Point, Any]:
-        raised = jnp.maximum(point.s, of_inequalities(rows, point.s))
-        point = point._replace(s=jnp.where(state.entering, raised, point.s))
-        central = state.weight / Box.of(problem, point).gaps(point.primal)
-        forces = jnp.where(state.entering, jnp.minimum(state.forces, central), state.forces)
-        return point, state._replace(forces=forces, entering=jnp.bool_(False))
+        return point, _State(box.touched(point), forces, zero, cap, never, no, wanted, no)
 
     def balance(
         self, problem: Problem, state: Any, point: Point, gradient: Array
@@ -102,7 +91,7 @@ class Hybrid(Walls):
         state, yes, no = context.walls, jnp.bool_(True), jnp.bool_(False)
         point, weight, forces = barrier.enter(context, state.cap, whole, self.quadratic)
         state = state._replace(forces=forces, weight=weight, finish_below=weight)
-        return point, state._replace(inside=yes, entering=yes, wanted=no, nearly_done=no)
+        return point, state._replace(inside=yes, wanted=no, nearly_done=no)
 
     def advance(
         self, context: Context, plan: Any, step: Point, found: Outcome
@@ -112,13 +101,13 @@ class Hybrid(Walls):
         dz = barrier.force_step(context, aim.target, step)
         keep = barrier.least_kept(context, aim.weight)
         length = barrier.longest(jnp.where(box.exists, -dz / state.forces, 0), keep)
-        central = jnp.where(box.exists, aim.weight / box.gaps(point.primal), 0)
-        forces = jnp.clip(state.forces + length * dz, central / _SPREAD, central * _SPREAD)
+        forces = state.forces + length * dz
         if self.quadratic:
             y = context.point.y + length * step.y
             point = point._replace(y=jnp.where(inside & (found.share == 1), y, point.y))
 
         centred = (found.length > 0.5) & (-found.slope < box.total * aim.weight)
+        centred &= not self.quadratic  # Its merit function holds only the barrier's tangent.
         lowered = jnp.maximum(aim.weight / 5, context.problem.eps**3 * context.units.objective)
         cap = jnp.where(inside & (centred | ~accepted | found.idle), lowered, state.cap)
         return point, state._replace(
@@ -129,8 +118,6 @@ class Hybrid(Walls):
             inside=inside,
             wanted=~accepted & ~inside & (box.total > 0),
             nearly_done=inside & aim.nearly_done,
-            cut_short=found.share < 1,
-            moved=jnp.bool_(True),
         )
 
     def wait(self, context: Context) -> Any:
@@ -169,9 +156,10 @@ class Hybrid(Walls):
     ) -> tuple[Any, Array, Array]:
         held, finishing = plan.aim.active, self.finishing(system.context, plan)
         wrong = active_set.misjudged(system, held, step)
-        right = ~wrong.any()
-        strained = right & held.any() & active_set.overdetermined(system, step)
-        refused = definite & (strained | ~right & (plan.guesses + 1 >= _MOST_GUESSES))
+        right, last = ~wrong.any(), plan.guesses + 1 >= _MOST_GUESSES
+        # At a degenerate solution noise decides the signs, which is no reason to leave it.
+        right |= last & system.context.solved & ~finishing
+        refused = definite & ~right & last
         refused = plan.on_set & (refused | finishing & (system.shift > _FINISHING_SHIFT))
         revise = plan.on_set & definite & ~right & ~refused
         plan = _Plan(

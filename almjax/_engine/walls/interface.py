@@ -39,10 +39,6 @@ class Walls:
         """The slacks and the first state. `inside` asks for a barrier, `cap` limits its weight."""
         return point, ()
 
-    def arrive(self, problem: Problem, state: Any, point: Point, rows: Array) -> tuple[Point, Any]:
-        """Adjust to the rows' values at a point that `enter` chose."""
-        return point, state
-
     def balance(
         self, problem: Problem, state: Any, point: Point, gradient: Array
     ) -> tuple[Array, Any]:
