@@ -16,6 +16,7 @@ from . import outer, saddle, safeguards, verdict
 from .answer import log, note_point, note_undefined
 from .best import keep_best, level_of
 from .context import Context
+from .doubts import doubtful
 from .line_search import Limits, Search, line_search
 from .merit import Merit, merit_along
 from .newton import Direction, newton_step
@@ -187,9 +188,7 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
         (~direction.found & ~can_enter & (limit == RUNNING), Status.STALLED),
     )
     status = jnp.where(status == RUNNING, limit, status)
-    lost = (status == Status.SUCCESS) & (
-        verdict.on_plateau(context) | verdict.outgrown(context, state)
-    )
+    lost = (status == Status.SUCCESS) & doubtful(attempt, state, context)
     status = jnp.where(lost, jnp.int32(Status.STALLED), status)
 
     stayed = state._replace(walls=walls.wait(context))

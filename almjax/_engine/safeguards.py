@@ -14,7 +14,7 @@ from .newton import Direction
 from .state import Attempt, Safeguards, State
 from .subproblem import Point
 from .units import neighbour
-from .verdict import FLAT, SHORT, Findings, runaway
+from .verdict import FLAT, SHORT, Findings, hard_error, runaway
 
 _CUT_SHORT = 0.15  # A step cut to less than this shows a poor model: the next one is damped.
 _LEAST_DAMPING = 1e-4  # The first damping, in the metric.
@@ -116,7 +116,7 @@ def after_step(
     progress = search.accepted & (moved | findings.converging | (-search.change > merit.noise))
     halved = (violation < guards.least_violation / 2) | optimality.rows_hold
     # A first attempt that creeps along the rows has too sharp a penalty. A later one may creep.
-    halved |= (optimality.residuals.feasibility < _CREEPING) & (attempt.first_step > 0)
+    halved |= (hard_error(context) < _CREEPING) & (attempt.first_step > 0)
     return Safeguards(
         shift=jnp.where(direction.indefinite, shift, guards.shift),
         damping=jnp.where(rested | (damping < _NO_DAMPING), 0, damping),

@@ -17,7 +17,6 @@ _LEAST_START = 1e-3  # A start below this share of what the rows or f suggest is
 _OVERSHOOT = 1e3  # A guess that is off by less than this does no harm.
 _HYSTERESIS = 4  # A change of units changes the merit function, so it must be worth making.
 _HOLDING = 1e-3  # A row this near zero keeps its unit, though its gradient may vanish there.
-_VIOLATIONS = 10  # A unit stays this far above its row's violation, whose weight would wall x in.
 _DOMINANT = 1e4  # Scaled multipliers beyond this show a penalty at work: it must not weaken.
 
 
@@ -125,9 +124,8 @@ def follow(
 
     f's unit is local, so that steep slopes at the start loosen no later test.
     """
-    violation = abs(problem.violation(here.rows))
     rows = jnp.minimum(terms.reach, jnp.maximum(first.rows, terms.in_rows))
-    rows = jnp.maximum(rows, jnp.minimum(units.rows, _VIOLATIONS * violation))
+    rows = jnp.maximum(rows, jnp.minimum(units.rows, abs(problem.violation(here.rows))))
     rows = jnp.where(rows > 0, rows, units.rows)
     old = units.objective
     by_slope, by_curvature = largest_each(terms.slopes * x, terms.in_gradient * x)

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from .._core.norms import beyond, largest_each, sum_each
 from .._status import Status, first_status
 from .context import Context
+from .doubts import outgrown
 from .line_search import NEARLY_NEWTON, Search
 from .merit import Merit
 from .newton import Direction
@@ -18,15 +19,12 @@ MOST_FAILURES = 8  # Steps in a row that get nowhere. Each is damped ten times m
 SHORT = 1e-2  # A step of less than this, in the units, may belong to the final convergence.
 FLAT = 100  # A step that promises fewer tolerances of gain than this is as good as none.
 _MOST_POLISHING = 20  # Steps within the tolerance: enough to cut a linear error a thousandfold.
-_MOST_CREEPING = 100  # The same, while they still lower f by a trace that can be measured.
 _NOISY = 1e-4  # The largest error that is put down to rounding inside the user's functions.
 _PATIENCE = 60  # Steps in which an attempt must halve the violation, if another can follow.
 _MOST_RESTS = 1  # Likewise.
 _SMALL = 1e-2  # A variable is wanted to `tol` of itself, down to this share of its unit.
 _UNSHIFTED = 1e-6  # With more shift than this, a short step says nothing about the error in x.
 _FUTILE = 1e-2  # A step that removes less of the violation than this shows a local minimum of it.
-_WEAK_HOLD = 1e-3  # A variable that must move a thousand units to balance its slope has no hold.
-_NEAR_MINIMUM = 1e-4  # Curvature that balances it within this share of a unit shows a minimum.
 
 
 class Findings(NamedTuple):
@@ -68,9 +66,7 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
     settled = (gain <= tol) | (distance > guards.distance / 100) | (distance <= 100 * eps)
     optimal = short & strict & (settled | (guards.distance == jnp.inf))
     # At a degenerate solution the steps shrink slowly or wander, and the residuals must do.
-    creeping = (gain > 100 * eps) & (gain <= FLAT * tol)
-    patience = jnp.where(creeping, _MOST_CREEPING, _MOST_POLISHING)
-    lingering = (guards.polished >= patience) & (distance < tol**0.5) | (guards.idle > 0)
+    lingering = (guards.polished >= _MOST_POLISHING) & (distance < tol**0.5) | (guards.idle > 0)
     if quadratic:  # One step from a solution leaves only rounding, or a choice among solutions.
         lingering |= guards.polished > 0
     # Where f falls to zero, every step gains a share of what is left of it.
@@ -83,8 +79,9 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
     standing = context.standing
     force = jnp.maximum(context.units.objective, optimality.force)
     force = jnp.maximum(force, jnp.maximum(standing.dual * context.units.objective, standing.gap))
-    (errors,) = largest_each(jnp.where(hard, optimality.row_errors, 0))
-    infeasible = (errors > tol) & (removed < _FUTILE * stake) & (force < eps**0.4 * work)
+    infeasible = (
+        (hard_error(context) > tol) & (removed < _FUTILE * stake) & (force < eps**0.4 * work)
+    )
 
     wandering = (distance < SHORT) & (distance > guards.distance)
     stationary = context.solved | (distance <= eps) | (-merit.slope <= merit.noise) | wandering
@@ -92,6 +89,10 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
     return Findings(
         distance, gain, converging, found & context.solved & optimal, found & infeasible, stationary
     )
+
+
+def hard_error(context: Context) -> Array:
+    return largest_each(jnp.where(context.problem.hard, context.optimality.row_errors, 0))[0]
 
 
 def at_rounding(
@@ -118,28 +119,6 @@ def at_rounding(
     return spent & ~findings.converging | refuted
 
 
-def on_plateau(context: Context) -> Array:
-    """Whether a fit has a variable that still pulls one way, but has lost all hold on the rows.
-
-    Its slope is tiny in any unit, as at a minimum, but only because a function has saturated.
-    """
-    problem, terms, x = context.problem, context.terms, context.point.x
-    slope = beyond(context.gradient[: x.size], context.optimality.rounding.gradient)
-    hold = context.here.jacobian.column_sizes(lax.rsqrt(problem.omega)) ** 2 * terms.unit
-    # The hold also vanishes where a residual is least, and only curvature tells the two apart.
-    lost = hold < (problem.eps if problem.backend.first_order else _WEAK_HOLD) * slope
-    lost &= slope > FLAT * context.tol * terms.pulls + _NEAR_MINIMUM * terms.diagonal * terms.unit
-    lost &= (abs(x) > problem.eps**0.5 * terms.unit) & ~context.optimality.active[1]
-    return lost.any() & ~terms.has_objective & ~problem.hard.any()
-
-
-def outgrown(context: Context, state: State) -> Array:
-    """Whether a hard row seems to hold only because x has run away, and the row's terms with it."""
-    problem, original = context.problem, state.original.rows / state.scaling.rows
-    violation = beyond(problem.violation(context.here.rows), context.optimality.rounding.rows)
-    return (problem.hard & (violation > context.tol**0.5 * original)).any()
-
-
 def runaway(dtype: DTypeLike) -> float:
     """The growth of x or of −f, in its first unit, that shows a problem to be unbounded."""
     return 1e20 if jnp.finfo(dtype).bits >= 64 else 1e12
@@ -159,7 +138,7 @@ def limits(attempt: Attempt, state: State, context: Context) -> Array:
     adrift = ~attempt.patient & ((guards.waited > _PATIENCE) | (guards.rests > rests))
     feasible = context.optimality.residuals.feasibility <= context.tol
     return first_status(
-        (far & feasible & ~outgrown(context, state), Status.UNBOUNDED),
+        (far & feasible & ~outgrown(attempt, state, context), Status.UNBOUNDED),
         (state.answer.steps >= attempt.settings.max_steps, Status.MAX_STEPS),
         (far | adrift | (guards.failures > MOST_FAILURES), Status.STALLED),
     )

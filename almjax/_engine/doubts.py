@@ -1,0 +1,43 @@
+"""Points that pass the stopping test for a wrong reason, and are denied success."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.norms import beyond
+from .context import Context
+from .state import Attempt, State
+
+_UNBALANCED = 100  # Tolerances of its terms, by which a slope fails the strict test beyond doubt.
+_WEAK_HOLD = 1e-3  # A variable that must move a thousand units to balance its slope has no hold.
+_NEAR_MINIMUM = 1e-4  # Curvature that balances it within this share of a unit shows a minimum.
+
+
+def doubtful(attempt: Attempt, state: State, context: Context) -> Array:
+    return _on_plateau(context) | outgrown(attempt, state, context)
+
+
+def _on_plateau(context: Context) -> Array:
+    """Whether a fit has a variable that still pulls one way, but has lost all hold on the rows.
+
+    Its slope is tiny in any unit, as at a minimum, but only because a function has saturated.
+    """
+    problem, terms, x = context.problem, context.terms, context.point.x
+    slope = beyond(context.gradient[: x.size], context.optimality.rounding.gradient)
+    hold = context.here.jacobian.column_sizes(lax.rsqrt(problem.omega)) ** 2 * terms.unit
+    # The hold also vanishes where a residual is least, and only curvature tells the two apart.
+    lost = hold < (problem.eps if problem.backend.first_order else _WEAK_HOLD) * slope
+    balanced = _UNBALANCED * context.tol * terms.pulls + _NEAR_MINIMUM * terms.diagonal * terms.unit
+    lost &= (slope > balanced) & ~context.optimality.active[1]
+    lost &= abs(x) > problem.eps**0.5 * terms.unit
+    return lost.any() & ~terms.has_objective & ~problem.hard.any()
+
+
+def outgrown(attempt: Attempt, state: State, context: Context) -> Array:
+    """Whether a hard row seems to hold only because x has run away, and the row's terms with it.
+
+    Rounding is an excuse only if the first attempt got there.
+    """
+    problem, original = context.problem, state.original.rows / state.scaling.rows
+    rounding = jnp.where(attempt.first_step == 0, context.optimality.rounding.rows, 0)
+    violation = beyond(problem.violation(context.here.rows), rounding)
+    return (problem.hard & (violation > context.tol**0.5 * original)).any()
