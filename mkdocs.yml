@@ -21,6 +21,9 @@ validation:
 nav:
   - Getting started: index.md
   - How to choose: choosing.md
+  - Examples:
+      - A trajectory and its gradient: trajectory.md
+      - A fit in physical units: fitting.md
   - Using it:
       - Batching: batching.md
       - Very large batches: solve-batch.md

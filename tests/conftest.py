@@ -1,11 +1,16 @@
 import gc
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
-# Compilation dominates the tests. test_docs.py covers the default optimisation level.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compilation dominates the tests. test_docs.py covers the default settings.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
+)
 
 import jax
 

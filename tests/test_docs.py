@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FIRST_PAGES = {"README.md", "index.md", "batching.md", "derivatives.md", "large-problems.md"}
 
 
 def source_of(page):
@@ -18,8 +19,8 @@ def source_of(page):
     )
 
 
-def run(arguments, directory):
-    environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"} | {"MPLBACKEND": "Agg"}
+def run(arguments, directory, as_a_user):
+    environment = os.environ | {"MPLBACKEND": "Agg"} | ({"XLA_FLAGS": ""} if as_a_user else {})
     result = subprocess.run(
         [sys.executable, *arguments], cwd=directory, env=environment, capture_output=True, text=True
     )
@@ -31,8 +32,8 @@ def run(arguments, directory):
 def test_page_runs(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text(source_of(page))
-    run([script], tmp_path)
+    run([script], tmp_path, as_a_user=page.name in FIRST_PAGES)
 
 
 def test_first_example_solves(tmp_path):
-    assert "SUCCESS" in run([ROOT / "docs" / "hanging_chain.py"], tmp_path)
+    assert "SUCCESS" in run([ROOT / "docs" / "hanging_chain.py"], tmp_path, as_a_user=True)

@@ -5,7 +5,6 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 from optax import projections
-from quick import quick_jit
 
 from almjax import admm
 
@@ -91,7 +90,7 @@ def in_both_modes(solve):
         sol = solve(*data)
         return (sol.x, sol.y, sol.multipliers), sol
 
-    @quick_jit
+    @jax.jit
     def derivatives(data, change, weights):
         _, forward, sol = jax.linearize(outputs, *data, has_aux=True)
         return sol, forward(*change), jax.linear_transpose(forward, *data)(weights)

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from optax import projections
-from quick import quick_jit
 
 from almjax import Status, admm
 from almjax.admm import Projection, Prox, Quadratic, prox_l1, prox_l2, prox_nuclear, prox_scaled
@@ -155,7 +154,7 @@ def test_a_failed_member_of_a_float32_batch_is_a_constant():
         sol = jax.vmap(one)(q, weights)
         return sol.y.sum(), sol
 
-    gradient = quick_jit(jax.grad(loss, (0, 1, 2), has_aux=True))
+    gradient = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))
     data = D.T @ D, -targets @ D, weights
     (by_P, by_q, by_weight), sol = gradient(*(v.astype("f") for v in data))
     assert list(sol.status) == [Status.SUCCESS] * 2 + [Status.NONFINITE] * 2
@@ -176,6 +175,6 @@ def test_second_derivative():
         """exp(x) = a − 1 where x > 0."""
         return admm.solve(lambda x: jnp.exp(x) - a * x, Prox(prox_l1), 0.0).y
 
-    second = quick_jit(jax.jacfwd(jax.grad(solution)))
+    second = jax.jit(jax.jacfwd(jax.grad(solution)))
     assert_allclose(second(5.0), -1 / 16, rtol=1e-6)
     assert second(np.nan) == 0

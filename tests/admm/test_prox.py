@@ -5,7 +5,6 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from quick import quick_jit
 
 from almjax.admm import prox_l1, prox_l2, prox_nuclear, prox_scaled
 
@@ -28,7 +27,7 @@ from .families import clarabel
 def test_proximal_operator_meets_its_definition(prox, h):
     v, x = np.random.default_rng(0).normal(size=(4, 3)), cp.Variable((4, 3))
     clarabel(h(x) + cp.sum_squares(x - v) / (2 * 1.3))
-    assert_allclose(quick_jit(prox)(v, 1.3), x.value, atol=1e-5)
+    assert_allclose(jax.jit(prox)(v, 1.3), x.value, atol=1e-5)
 
 
 def test_proximal_operators_take_pytrees():
@@ -49,6 +48,6 @@ def test_nuclear_derivative_holds_at_repeated_and_zero_singular_values(shape, va
     assert_allclose(derivative, (ahead - behind) / (2 * h), atol=1e-7)
 
 
-@quick_jit
+@jax.jit
 def nuclear_with_derivative(v, step, change):
     return jax.jvp(prox_nuclear, (v, step), (change, 1.0))

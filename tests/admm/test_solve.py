@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from optax import projections
-from quick import quick_jit
 
 from almjax import Status, admm
 from almjax.admm import Projection, Prox, Quadratic, prox_l1, prox_l2, prox_nuclear
@@ -83,7 +82,7 @@ def test_quadratic_program_with_a_redundant_equality(seed):
     assert_allclose(sol.x, qp_reference(*random_qp(seed)), atol=1e-5)
 
 
-@quick_jit
+@jax.jit
 def denoise(signal, bend):
     f = lambda x: jnp.sum((x["level"] + x["wave"] - signal) ** 2) / 2 + x["wave"].sum() ** 2
     jumps = lambda x: {"jumps": jnp.diff(x["wave"]) + bend * x["level"] ** 2}
@@ -99,7 +98,7 @@ def test_total_variation_with_pytrees_and_a_linear_function():
     assert_fails(denoise(signal, 1.0), Status.INVALID_INPUT)
 
 
-@quick_jit
+@jax.jit
 def on_a_box(x0, cost, logarithm, upper):
     f = lambda x: cost @ x - jnp.where(logarithm, jnp.log(jnp.where(logarithm, x, 1)), 0).sum()
     return admm.solve(f, Projection(projections.projection_box, 0.0, upper), x0)

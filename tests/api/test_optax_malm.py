@@ -7,7 +7,6 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from quick import quick_jit
 
 from almjax import optax_malm
 
@@ -22,7 +21,7 @@ def train(loss, params, malm, optimizer, steps, draw=lambda key: {}):
         return (optax.apply_updates(params, updates), state), None
 
     keys = jax.random.split(jax.random.key(0), steps)
-    run = quick_jit(lambda params: jax.lax.scan(step, (params, chained.init(params)), keys)[0])
+    run = jax.jit(lambda params: jax.lax.scan(step, (params, chained.init(params)), keys)[0])
     params, state = run(params)
     return params, state[0]
 

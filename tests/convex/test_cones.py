@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from quick import quick_jit
 
 from almjax.convex import Exponential, Nonnegative, SecondOrder, Semidefinite
 from almjax.convex._cones import Product
@@ -39,7 +38,7 @@ def test_cone_agrees_with_its_barrier(name):
     cone, s, z = Product(cone, np.array(s)), np.ravel(s), np.ravel(z)
     ds, other = z - 3 * s, s + z
 
-    @quick_jit
+    @jax.jit
     def equal_pairs(s, z):
         scale = lambda scaling, v: scaling.apply(v[:, None])[:, 0]
         slope, scaling = jax.grad(phi), cone.scaling(s, z)

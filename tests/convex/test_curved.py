@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from quick import quick_jit
 
 from almjax import Status
 from almjax.convex import Nonnegative, SecondOrder, barrier, conic
@@ -23,7 +22,7 @@ TARGET = 2.0, 1.0, -1.0
 def nearest(request, warm_start_with):
     """The point of a clipped ball that is nearest to a target."""
 
-    @quick_jit
+    @jax.jit
     def compiled(x0, target, size, sign, offset, **options):
         f = lambda x, target: sign * jnp.sum((x - target) ** 2) + offset
         g = lambda x, target: {"ball": size - x @ x, "wall": 1.5 - jnp.exp(x[0])}
@@ -110,7 +109,7 @@ def logarithmic(request):
         c = lambda x: x[0] - x[1] + bend * x[0] ** 2
         return METHODS[request.param](f, c, [0, -1], ineq=lambda x: x)
 
-    return quick_jit(solve)
+    return jax.jit(solve)
 
 
 def test_objective_need_not_exist_outside_the_constraints(logarithmic):
@@ -128,7 +127,7 @@ def test_curved_equality_is_refused(logarithmic):
 
 
 def test_entropy_with_tiny_probabilities_in_float32():
-    @quick_jit
+    @jax.jit
     def gibbs(cost):
         f = lambda p: p @ jnp.log(p) + cost @ p
         return conic(f, lambda p: p.sum() - 1, jnp.zeros_like(cost), cones=Nonnegative())

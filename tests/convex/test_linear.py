@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from quick import quick_jit
 
 from almjax import Status
 from almjax.convex import Nonnegative, barrier, conic
@@ -41,7 +40,7 @@ def lp(request):
         f, c = lambda x: q @ x, lambda x: A @ x - b
         return METHODS[request.param](f, c, jnp.zeros_like(q), ineq=lambda x: x)
 
-    return quick_jit(standard_form)
+    return jax.jit(standard_form)
 
 
 @pytest.fixture(scope="module", params=METHODS)
@@ -49,7 +48,7 @@ def planar(request):
     def inequality_form(q, G, h):
         return METHODS[request.param](lambda x: q @ x, None, jnp.zeros(2), ineq=lambda x: h - G @ x)
 
-    return quick_jit(inequality_form)
+    return jax.jit(inequality_form)
 
 
 def random_lp(seed, kind="plain"):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from quick import quick_jit
 
 from almjax import Status
 from almjax.convex import Exponential, Nonnegative, SecondOrder, Semidefinite, conic
@@ -45,7 +44,7 @@ def solve_program(p, x0, warm_start=None):
 
 @pytest.fixture(scope="module")
 def solve(warm_start_with):
-    compiled = quick_jit(solve_program)
+    compiled = jax.jit(solve_program)
 
     def solve(p, earlier=None, x0=ORIGIN):
         if earlier is None:
@@ -223,7 +222,7 @@ def test_float32_batch_keeps_bad_members_apart():
     bad = [random_program(0, kind)[0] for kind in ("infeasible", "linear unbounded")]
     bad.append(scaled[0]._replace(q=scaled[0].q * np.nan))
     batch = jax.tree.map(lambda *parts: np.stack(parts).astype(np.float32), *scaled, *bad)
-    sol = quick_jit(jax.vmap(solve_program))(batch, np.zeros_like(batch.q))
+    sol = jax.jit(jax.vmap(solve_program))(batch, np.zeros_like(batch.q))
     assert sol.x.dtype == sol.gap.dtype == jnp.float32 and np.isfinite(sol.x).all()
     assert list(sol.status_name) == ["SUCCESS"] * 30 + ["INFEASIBLE", "UNBOUNDED", "NONFINITE"]
     for x, unit, (p, optimum) in zip(np.asarray(sol.x), units, good, strict=False):

@@ -1,11 +1,11 @@
 """A square array as the variable, which the cone holds symmetric."""
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from quick import quick_jit
 
 from almjax import Status
 from almjax.convex import Semidefinite, conic
@@ -13,7 +13,7 @@ from almjax.convex import Semidefinite, conic
 ORDER = 8  # Enough variables for the equalities to narrow the factorisation.
 
 
-@quick_jit
+@jax.jit
 def correlation(cost, corner, weight):
     c = lambda X: {"diagonal": jnp.diag(X) - 1, "corner": weight * (X[0, 1] - corner)}
     return conic(lambda X: jnp.sum(cost * X), c, jnp.zeros_like(cost), cones=Semidefinite())

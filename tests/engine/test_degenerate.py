@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from problems import assert_solves, quadratics, solve_eq
+from scipy.optimize import linprog
 
 import almjax
 
@@ -61,3 +62,50 @@ def test_a_product_whose_factors_both_vanish(seed):
     product = np.array([[0, 1], [1, 0]])
     data = quadratics((1, [0, 0, -1], 0), [(product, [0, 0], 0)])
     assert_solves(solve_eq(data, np.random.default_rng(seed).normal(size=4)), [0, 0, 1, 0])
+
+
+@pytest.mark.parametrize("dust", [1e-17, -3e-16, 1e-30])
+def test_a_slope_that_should_be_zero_gives_no_unit(dust):
+    """Only the first row has a size at the start, and it reaches x₁ through rounding alone."""
+    rows = [(0, [1, dust, 0, 0], -1), (0, [1, -1, 1, 0], 0), (0, [0, 1, 1, -1], 0)]
+    sol = solve_eq(quadratics((1, [0, 0, 0, 0], 0), rows), np.zeros(4))
+    assert_solves(sol, [1, 0.5, -0.5, 0])
+
+
+def bell(p, t):
+    shape = lambda p: p[0] * jnp.exp(-(((t - p[2]) / p[1]) ** 2) / 2)
+    return shape(p) - shape(np.array([0.4, 4.0, 450.0]))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_success_for_a_bell_that_misses_the_data(seed):
+    t, rng = np.linspace(400, 500, 35), np.random.default_rng(seed)
+    start = np.array([0.1, rng.uniform(3, 10), 450 + rng.choice([-1, 1]) * rng.uniform(80, 110)])
+    sol = almjax.solve(lambda *_: 0.0, bell, start, (t,), omega=1.0)
+    r, J = bell(sol.x, t), jax.jacfwd(bell)(sol.x, t)
+    stationary = (abs(r @ J) <= 1e-5 * np.linalg.norm(r) * np.linalg.norm(J, axis=0)).all()
+    assert not sol.success or stationary or np.linalg.norm(r) < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_linear_program_with_many_solutions_stops_at_one(seed):
+    """A transport problem with tied costs has a dependent row and a face of solutions."""
+    rng = np.random.default_rng(seed)
+    cost, plan = rng.integers(1, 4, 16).astype(float), rng.integers(0, 3, 16)
+    sums = np.vstack([np.kron(np.eye(4), np.ones(4)), np.kron(np.ones(4), np.eye(4))])
+    amounts = sums @ plan
+    f, c = lambda x: cost @ x, lambda x: sums @ x - amounts
+    sol = almjax.solve(f, c, np.zeros(16), bounds=(0, None))
+    assert sol.success and sol.steps <= 20, sol
+    assert_allclose(sol.fun, linprog(cost, A_eq=sums, b_eq=amounts).fun, rtol=1e-8)
+
+
+def test_an_unfinished_solve_prefers_less_violation_to_a_lower_objective():
+    start = np.full(4, 1e3)
+    sol = solve_eq(quadratics((-2, [0, 0, 0, 0], 0), [(2, [0, 0, 0, 0], -1)]), start, max_steps=4)
+    assert not sol.success and np.linalg.norm(sol.x) < np.linalg.norm(start) / 4
+
+
+def test_an_objective_that_fades_to_zero_is_not_unbounded():
+    sol = almjax.solve(lambda x: 1 / x, None, 1.0)
+    assert sol.status != almjax.Status.UNBOUNDED and sol.fun < 1e-12

@@ -8,7 +8,6 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from quick import quick_jit
 
 import almjax
 from almjax import FirstOrder, Status, schedules
@@ -32,7 +31,7 @@ PLANAR = {
 }
 
 
-@quick_jit
+@jax.jit
 def _planar(index, x0, parameter, omega, bounds, max_steps):
     objectives, rows = zip(*PLANAR.values(), strict=True)
     f = lambda x: jax.lax.switch(index, objectives, x)
@@ -117,7 +116,7 @@ def random_program(seed, method, warm_start=None, x0=None):
 
 
 def test_a_batch_of_random_programs_agrees_with_newton():
-    batch = lambda method: quick_jit(jax.vmap(functools.partial(random_program, method=method)))
+    batch = lambda method: jax.jit(jax.vmap(functools.partial(random_program, method=method)))
     sol, newton = (batch(method)(jnp.arange(20)) for method in (LBFGS, almjax.MALM()))
     assert sol.success.all() and newton.success.all()
     assert_allclose(sol.x, newton.x, atol=1e-5)
@@ -134,7 +133,7 @@ def test_warm_start_history_callback_and_bounds():
         jax.debug.callback(lambda x: visited.append(np.array(x)), x)
         return jnp.sum((x - jnp.array([3.0, -2.0, 1.0])) ** 2)
 
-    @quick_jit
+    @jax.jit
     def solve(x0, warm_start):
         return almjax.solve(
             f,
@@ -176,7 +175,7 @@ def test_warm_start_history_callback_and_bounds():
 def test_optimizers_schedules_and_precisions(method, dtype):
     f, g = lambda x: x["a"] + x["b"].sum(), lambda x: 3 - x["a"] ** 2 - x["b"] @ x["b"]
     x0 = {"a": jnp.array(-2, dtype), "b": jnp.array([0.5, 1], dtype)}
-    sol = quick_jit(lambda x0: almjax.solve(f, None, x0, ineq=g, method=method))(x0)
+    sol = jax.jit(lambda x0: almjax.solve(f, None, x0, ineq=g, method=method))(x0)
     assert sol.success and sol.x["b"].dtype == dtype
     assert_allclose([sol.x["a"], *sol.x["b"], sol.multipliers.ineq], [-1, -1, -1, 0.5], atol=1e-4)
 
@@ -188,13 +187,13 @@ def test_derivative_of_a_projection():
 
     p = jnp.array([1.0, 2.0, -2.0])
     expected = jax.jacobian(lambda p: p / jnp.linalg.norm(p))(p)
-    assert_allclose(quick_jit(jax.jacrev(projection))(p), expected, atol=1e-6)
+    assert_allclose(jax.jit(jax.jacrev(projection))(p), expected, atol=1e-6)
 
 
 def test_a_problem_whose_jacobian_would_fill_40_gigabytes():
     points = np.random.default_rng(0).normal(size=(50_000, 2))
     f, c = lambda x: jnp.sum((x - points) ** 2), lambda x: x.sum(axis=1) - 1
-    sol = quick_jit(lambda x0: almjax.solve(f, c, x0, method=LBFGS))(np.zeros_like(points))
+    sol = jax.jit(lambda x0: almjax.solve(f, c, x0, method=LBFGS))(np.zeros_like(points))
     assert sol.success
     assert_allclose(sol.x, points - c(points)[:, None] / 2, atol=1e-7)
 
