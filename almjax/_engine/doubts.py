@@ -33,11 +33,11 @@ def _on_plateau(context: Context) -> Array:
 
 
 def outgrown(attempt: Attempt, state: State, context: Context) -> Array:
-    """Whether a hard row seems to hold only because x has run away, and the row's terms with it.
+    """Whether a row seems to hold only because x has run away, and the row's terms with it.
 
     Rounding is an excuse only if the first attempt got there.
     """
     problem, original = context.problem, state.original.rows / state.scaling.rows
     rounding = jnp.where(attempt.first_step == 0, context.optimality.rounding.rows, 0)
-    violation = beyond(problem.violation(context.here.rows), rounding)
-    return (problem.hard & (violation > context.tol**0.5 * original)).any()
+    residuals = problem.violation(context.here.rows + problem.omega * context.optimality.y)
+    return (beyond(residuals, rounding) > context.tol**0.5 * original).any()

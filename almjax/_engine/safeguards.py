@@ -140,10 +140,10 @@ def _quietness(state: State, context: Context, findings: Findings, search: Searc
     growth = jnp.max(abs(context.point.x) / context.first.x)
     fading = (growth > 1 / _VANISHED) & (-search.change < _SLOW * size)
     fading = (size < _VANISHED * original) & (fading | (growth > _SLOW * runaway(size.dtype)))
-    flat = ((findings.gain <= FLAT * context.tol) | fading) & context.terms.has_objective
+    flat = ((findings.own_gain <= FLAT * context.tol) | fading) & context.terms.has_objective
     flat &= context.optimality.residuals.feasibility < _NEARLY_FEASIBLE
     # Long steps that gain nothing are plainer evidence than short ones, which may be converging.
-    drifting = (findings.distance > SHORT) & (findings.gain < _VANISHED)
+    drifting = (findings.distance > SHORT) & (findings.own_gain < _VANISHED)
     return jnp.where(flat, jnp.where(drifting, 4, 1), -5)
 
 

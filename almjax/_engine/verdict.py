@@ -34,6 +34,8 @@ class Findings(NamedTuple):
     """The step's length, in the variables' units."""
     gain: Array
     """The change in the objective that it predicts, relative to the objective."""
+    own_gain: Array
+    """The same with the penalties discounted, for those of clashing rows may dwarf f."""
     converging: Array
     """Whether the step or the error is clearly smaller than the last."""
     optimal: Array
@@ -56,7 +58,8 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
         jnp.where(hard, -context.point.y * violation, 0),
     )
     promise = beyond(jnp.sum(problem.movable(here.gradient) * step.x) + d_penalties, merit.noise)
-    gain = jnp.where(promise == 0, 0, promise / (abs(here.f + penalties) + context.terms.thrust))
+    relative = lambda size: jnp.where(promise == 0, 0, promise / (abs(size) + context.terms.thrust))
+    gain = relative(here.f + penalties)
 
     # Small residuals can hide a large error in x, so the step must be small too: beside x, and
     # beside the steps before it, in case x is far from zero but known to many digits.
@@ -85,9 +88,14 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
 
     wandering = (distance < SHORT) & (distance > guards.distance)
     stationary = context.solved | (distance <= eps) | (-merit.slope <= merit.noise) | wandering
-    found = direction.found
     return Findings(
-        distance, gain, converging, found & context.solved & optimal, found & infeasible, stationary
+        distance=distance,
+        gain=gain,
+        own_gain=relative(abs(here.f) + penalties / FLAT),
+        converging=converging,
+        optimal=direction.found & context.solved & optimal,
+        infeasible=direction.found & infeasible,
+        stationary=stationary,
     )
 
 

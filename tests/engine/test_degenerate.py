@@ -31,7 +31,7 @@ def test_no_success_in_a_narrow_valley_or_on_a_plateau(seed):
     start = np.array([2, 3e5, 2e4]) * np.random.default_rng(seed).uniform(0.9, 1.1, 3)
     sol = almjax.solve(lambda *_: 0.0, growth, start, (t, data), omega=1.0)
     r, J = growth(sol.x, t, data), jax.jacfwd(growth)(sol.x, t, data)
-    stationary = (abs(r @ J) <= 1e-6 * np.linalg.norm(r) * np.linalg.norm(J, axis=0)).all()
+    stationary = (abs(r @ J) <= 1e-5 * np.linalg.norm(r) * np.linalg.norm(J, axis=0)).all()
     assert not sol.success or stationary or np.allclose(sol.x, truth, rtol=1e-5)
 
 

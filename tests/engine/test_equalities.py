@@ -87,7 +87,7 @@ def test_infeasible_ends_at_the_least_violation_in_the_users_units():
 @pytest.mark.parametrize("lift", [1e-5, 1, 1e4])
 def test_sphere_that_never_reaches_zero(lift):
     sol = solve_eq(quadratics((0, [1, 1], 0), [(2, [0, 0], lift)]), [1, 1])
-    assert sol.status == Status.INFEASIBLE and sol.steps <= 100
+    assert sol.status == Status.INFEASIBLE and sol.steps <= 3 * 40  # It takes three attempts.
     np.testing.assert_allclose(sol.x, 0, atol=1e-3 * max(lift, 1) ** 0.5)
 
 
