@@ -10,6 +10,7 @@ from .state import Attempt, State
 _UNBALANCED = 100  # Tolerances of its terms, by which a slope fails the strict test beyond doubt.
 _WEAK_HOLD = 1e-3  # A variable that must move a thousand units to balance its slope has no hold.
 _NEAR_MINIMUM = 1e-4  # Curvature that balances it within this share of a unit shows a minimum.
+_GONE = 1e4  # Without this much growth in x, a row outgrows its unit only if it started flat.
 
 
 def doubtful(attempt: Attempt, state: State, context: Context) -> Array:
@@ -40,4 +41,5 @@ def outgrown(attempt: Attempt, state: State, context: Context) -> Array:
     problem, original = context.problem, state.original.rows / state.scaling.rows
     rounding = jnp.where(attempt.first_step == 0, context.optimality.rounding.rows, 0)
     residuals = problem.violation(context.here.rows + problem.omega * context.optimality.y)
-    return (beyond(residuals, rounding) > context.tol**0.5 * original).any()
+    gone = context.terms.unit > _GONE * state.original.x / state.scaling.x
+    return gone.any() & (beyond(residuals, rounding) > context.tol**0.5 * original).any()

@@ -109,3 +109,11 @@ def test_an_unfinished_solve_prefers_less_violation_to_a_lower_objective():
 def test_an_objective_that_fades_to_zero_is_not_unbounded():
     sol = almjax.solve(lambda x: 1 / x, None, 1.0)
     assert sol.status != almjax.Status.UNBOUNDED and sol.fun < 1e-12
+
+
+@pytest.mark.parametrize("size", [1e-7, 1e-10])
+def test_a_row_that_is_nearly_flat_and_nearly_zero_at_the_start(size):
+    hyperbola = (np.diag([2.0, -4.0]), [0, 0], 0)
+    sol = solve_eq(quadratics((1, [-3, -1], 0), [hyperbola]), [size, size])
+    along = np.array([2**0.5, 1]) / 3**0.5
+    assert_solves(sol, along * (along @ [3, 1]))
