@@ -92,9 +92,10 @@ def test_fine_mesh_with_bounded_control_takes_few_steps():
     bounds = {"y": None, "u": -1}, {"y": None, "u": 1}
     sol = almjax.solve(f, c, {"y": np.zeros(count), "u": np.zeros(count)}, bounds=bounds)
     assert sol.success and sol.steps <= 50
-    np.testing.assert_allclose(
-        sol.x["y"], np.maximum(1 - h * np.arange(1, count + 1), 0), atol=1e-4
-    )
+    y = np.maximum(1 - h * np.arange(1, count + 1), 0)
+    np.testing.assert_allclose(sol.fun, h * y @ y, rtol=1e-8)
+    # At the junction the bound holds with no force, and there x is known to about √tol.
+    np.testing.assert_allclose(sol.x["y"], y, atol=2e-4)
 
 
 def test_dense_refuses_a_large_problem():
