@@ -68,15 +68,15 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
     strict = optimality.excess <= eps**1.5
     settled = (gain <= tol) | (distance > guards.distance / 100) | (distance <= 100 * eps)
     optimal = short & strict & (settled | (guards.distance == jnp.inf))
+    converging = (distance < guards.distance / 2) & ~short
+    converging |= (optimality.excess < 0.75 * guards.excess) & ~strict
     # At a degenerate solution the steps shrink slowly or wander, and the residuals must do.
     lingering = (guards.polished >= _MOST_POLISHING) & (distance < tol**0.5) | (guards.idle > 0)
-    if quadratic:  # One step from a solution leaves only rounding, or a choice among solutions.
-        lingering |= guards.polished > 0
+    if quadratic:  # Steps that stop converging there show rounding, or a choice among solutions.
+        lingering |= (guards.polished > 0) & ~converging
     # Where f falls to zero, every step gains a share of what is left of it.
     spent = (gain <= FLAT * tol) | (promise <= 1e-3 * tol * context.units.objective)
     optimal |= lingering & optimality.rows_hold & spent
-    converging = (distance < guards.distance / 2) & ~short
-    converging |= (optimality.excess < 0.75 * guards.excess) & ~strict
 
     # Farkas's certificate: the multipliers do work on the violation, and exert no net force.
     standing = context.standing

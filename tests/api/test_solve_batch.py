@@ -76,7 +76,7 @@ def test_every_argument_can_vary():
 
     limits = [99, 99, 99, 0, 99]
     warm = run(sol.x, {"warm_start": 0, "max_steps": 0}, warm_start=sol, max_steps=limits)
-    assert warm.success[:3].all() and warm.steps[0] <= 3 and (warm.steps[1:4] == 0).all()
+    assert warm.success[:3].all() and (warm.steps[:3] < sol.steps[:3]).all() and warm.steps[3] == 0
 
 
 @pytest.mark.parametrize(
