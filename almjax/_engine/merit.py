@@ -78,7 +78,9 @@ def merit_along(context: Context, step: Point, barrier_pull: Array | float, step
         (abs(y) + weights * clear) * rounding,
         abs(y * here.rows) + weights * defect**2,
     )
-    in_f = abs(here.f) + jnp.sum(context.terms.slopes * abs(context.point.x))
+    # At a minimum the slopes vanish, but f may still be a difference of terms as large as xᵀ|H|x.
+    slopes = context.terms.slopes + jnp.where(context.solved, context.terms.in_gradient, 0)
+    in_f = abs(here.f) + jnp.sum(slopes * abs(context.point.x))
     return Merit(
         context,
         weights,

@@ -117,3 +117,21 @@ def test_a_row_that_is_nearly_flat_and_nearly_zero_at_the_start(size):
     sol = solve_eq(quadratics((1, [-3, -1], 0), [hyperbola]), [size, size])
     along = np.array([2**0.5, 1]) / 3**0.5
     assert_solves(sol, along * (along @ [3, 1]))
+
+
+def expanded_bowl(x, H, b, constant):
+    return x @ H @ x / 2 - b @ x + constant
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_bowl_whose_terms_cancel_is_solved_as_far_as_float32_shows(seed):
+    """f is a difference of terms of 1e5, so its rounding hides the gain of the last steps."""
+    rng = np.random.default_rng(seed)
+    axes, bottom = np.linalg.qr(rng.normal(size=(5, 5)))[0], rng.normal(0, 2, 5)
+    H = axes * np.logspace(-1, 4.5, 5) @ axes.T
+    data = tuple(map(np.float32, (H, H @ bottom, bottom @ H @ bottom / 2)))
+    with jax.enable_x64(False):
+        sol = almjax.solve(expanded_bowl, None, np.ones(5), data)
+    error = np.asarray(sol.x) - bottom
+    assert sol.success and sol.steps < 30, sol.message
+    assert error @ H @ error / 2 < np.finfo(np.float32).eps * abs(bottom) @ abs(H) @ abs(bottom)
