@@ -10,11 +10,27 @@ from .state import Attempt, State
 _UNBALANCED = 100  # Tolerances of its terms, by which a slope fails the strict test beyond doubt.
 _WEAK_HOLD = 1e-3  # A variable that must move a thousand units to balance its slope has no hold.
 _NEAR_MINIMUM = 1e-4  # Curvature that balances it within this share of a unit shows a minimum.
+_PLAIN = 1e-2  # No error in the multipliers leaves this share of the terms of a slope unbalanced.
 _GONE = 1e4  # Without this much growth in x, a row outgrows its unit only if it started flat.
 
 
 def doubtful(attempt: Attempt, state: State, context: Context) -> Array:
-    return _on_plateau(context) | outgrown(attempt, state, context)
+    return _on_plateau(context) | _overlooked(context) | outgrown(attempt, state, context)
+
+
+def _overlooked(context: Context) -> Array:
+    """Whether a plain slope passes for none, because its variable's unit is mere rounding.
+
+    Neither curvature nor a near bound limits what a move would gain.
+    """
+    problem, terms, x = context.problem, context.terms, context.point.x
+    gradient, objective = context.gradient[: x.size], context.units.objective
+    least = jnp.minimum(abs(gradient), terms.slopes)
+    plain = least > jnp.maximum(_PLAIN * (terms.slopes + terms.pulls), terms.bends / _PLAIN)
+    if problem.bounds is not None:
+        gap = jnp.where(gradient > 0, x - problem.bounds[0], problem.bounds[1] - x)
+        plain &= abs(gradient) * gap > context.tol**0.5 * objective
+    return (plain & (abs(gradient) * terms.unit < problem.eps**0.75 * objective)).any()
 
 
 def _on_plateau(context: Context) -> Array:

@@ -4,10 +4,13 @@ Each rule is a ratio of the problem's own quantities. So a change of the user's 
 these in step, and the solve, which reads everything in them, does not notice.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._core.loops import repeat
 from .._core.norms import largest_each, power_of_two, probe, reciprocal
 from .._core.problem import Linearisation, Problem, Units
 from .terms import Terms
@@ -18,6 +21,13 @@ _OVERSHOOT = 1e3  # A guess that is off by less than this does no harm.
 _HYSTERESIS = 4  # A change of units changes the merit function, so it must be worth making.
 _HOLDING = 1e-3  # A row this near zero keeps its unit, though its gradient may vanish there.
 _DOMINANT = 1e4  # Scaled multipliers beyond this show a penalty at work: it must not weaken.
+
+
+class _Sweep(NamedTuple):
+    number: Array
+    unit: Array
+    cleaned: Array
+    """Whether it replaced a unit that was rounding. Its neighbours' may be too."""
 
 
 def provisional(problem: Problem, x: Array) -> Units:
@@ -36,7 +46,7 @@ def first_units(
     """A variable's unit is its start. For a zero, it is the least move that a row or f notices.
 
     `generous` takes the largest such move where a row gives no other hint, as suits a quadratic
-    program: its steps cannot overshoot, and its right-hand sides may be rounding noise.
+    program: its steps cannot overshoot.
     """
     jacobian, slopes = here.jacobian, abs(problem.movable(here.gradient))
     lower, upper = problem.bounds or (-jnp.inf, jnp.inf)
@@ -46,7 +56,8 @@ def first_units(
     binding = ~problem.is_ineq | (here.rows <= 0)
     known = lambda v: jnp.where(v > 0, v, jnp.inf)
 
-    def sweep(k: Array, unit: Array) -> Array:
+    def sweep(last: _Sweep) -> _Sweep:
+        k, unit, _ = last
         rows = jnp.maximum(jacobian.row_sizes(unit), abs(here.rows))
         rows = jnp.where(binding | (k > 0), rows, 0)
         guesses = largest_each(
@@ -74,10 +85,15 @@ def first_units(
             by_rows = 1 / jacobian.column_sizes(reciprocal(rows))
         natural = jnp.minimum(known(by_rows), by_objective)
         natural = jnp.where(natural < jnp.inf, jnp.minimum(natural, width), (k == 2) * span)
+        other = jnp.minimum(jnp.minimum(jacobian.column_reach(rows), by_objective), width)
+        dusty = (x == 0) & _is_dust(problem, _first_positive(unit, natural), other)
+        natural = jnp.where(dusty, other, natural)
         unit = jnp.maximum(unit, jnp.where(x == 0, natural, (k == 0) * _LEAST_START * natural))
-        return _without_outliers(problem, here, unit, guessed=x == 0)
+        return _Sweep(k + 1, _without_outliers(problem, here, unit, guessed=x == 0), dusty.any())
 
-    unit = _first_positive(lax.fori_loop(0, _SWEEPS, sweep, abs(x)), 1.0)
+    first = _Sweep(jnp.int32(0), abs(x), jnp.bool_(False))
+    over = lambda last: (last.number >= _SWEEPS) & ~last.cleaned
+    unit = _first_positive(repeat(sweep, first, until=over, most=4 * _SWEEPS).unit, 1.0)
     reach = jacobian.row_sizes(problem.movable(unit))
     rows = jnp.where(binding | (reach == 0), jnp.maximum(reach, abs(here.rows)), reach)
     rows = _first_positive(rows, 1.0)
@@ -98,7 +114,17 @@ def _without_outliers(problem: Problem, here: Linearisation, unit: Array, guesse
     suspect = guessed & (jacobian.column_sizes(jnp.where(alone, 1 / largest, 0)) * unit > 0.5)
     others = jnp.maximum(jacobian.row_sizes(jnp.where(suspect, 0, unit)), values)
     noticed = 1 / jacobian.column_sizes(reciprocal(others))
-    return jnp.where(suspect & (noticed < drowned * unit), noticed, unit)
+    suspect &= (noticed < drowned * unit) & ~_is_dust(problem, noticed, unit)
+    return jnp.where(suspect, noticed, unit)
+
+
+def _is_dust(problem: Problem, guess: Array, other: Array) -> Array:
+    """Whether a guess stems from a row's value that should be zero, like 0.3 − 0.1 − 0.2.
+
+    In other units that is the same as a disturbed slope behind the other guess. So here alone the
+    user's units decide.
+    """
+    return (guess > 0) & (guess < jnp.minimum(problem.eps**0.75 * other, problem.eps**0.6))
 
 
 def within_reason(first: Units, units: Units, here: Linearisation, x0: Array) -> Units:
