@@ -101,7 +101,8 @@ class System(NamedTuple):
             a += jacobian.transpose_times(released)
             b -= on_inequalities(jnp.where(softness < jnp.inf, gradient[n:] * softness, 0), b)
         if exact:
-            dx, dy = self.kkt.solve(self.factor, a, b, context.problem.eps**0.4)
+            noise = context.optimality.rounding.rows
+            dx, dy = self.kkt.solve(self.factor, a, b, context.problem.eps**0.4, noise)
         else:
             dx, dy = self.kkt.solve_moderate(self.factor, a, b)
         dx = dx if move is None else dx + move[:n]

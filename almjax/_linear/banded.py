@@ -7,8 +7,7 @@ are those of K itself: A may be singular or indefinite, and all are positive exa
 positive definite.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,7 @@ from jax import Array, lax
 
 from .._sparsity import ordering
 from .._sparsity.patterns import Pattern
-from .._transforms.kernel import fuse
-from .tables import SMALL, Indices, with_zero
+from .tables import Indices, with_zero
 
 
 class BandFactor(NamedTuple):
@@ -67,16 +65,10 @@ class Band:
             [np.full(self._window, -1), np.arange(self._window, first), pairs]
         )
         front = jax.nn.one_hot(partners, self.front_size, dtype=entries.dtype)
-        return BandFactor(_as_kernel(_factor, front, self._band.of(entries), low_rank), low_rank)
+        return BandFactor(_factor(front, self._band.of(entries), low_rank), low_rank)
 
     def solve(self, factor: BandFactor, rhs: Array) -> Array:
-        return self._restore.of(_as_kernel(_substitute, factor, self._permute.of(rhs)))
-
-
-def _as_kernel(loop: Callable[..., Array], *args: Any) -> Array:
-    if all(leaf.size <= SMALL for leaf in jax.tree.leaves(args)):
-        return loop(*args)  # Left plain, a small band can be part of a kernel for the whole solve.
-    return fuse(loop, *args)
+        return self._restore.of(_substitute(factor, self._permute.of(rhs)))
 
 
 def _advance(array: Array, window: int, axis: int = 0) -> Array:

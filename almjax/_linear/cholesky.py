@@ -4,15 +4,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-# Up to here plain loops beat a LAPACK call, and let a solve compile into one kernel.
+# Up to here plain loops beat a LAPACK call, and let a batch run in lanes.
 _LOOP_LIMIT = 64
 
 
 def factor(matrix: Array) -> Array:
-    """Factor a symmetric matrix, in a form that only `solve` reads."""
+    """U with UᵀU = `matrix`, of which only the upper triangle counts."""
     n = len(matrix)
     if n > _LOOP_LIMIT:
-        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+        # LAPACK is column-major, so the transposes spare copies.
+        return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
     index = jnp.arange(n)
 
     def add_row(j: Array, upper: Array) -> Array:
@@ -28,7 +29,7 @@ def solve(factored: Array, rhs: Array) -> Array:
     """Solve for one right-hand side."""
     n = len(rhs)
     if n > _LOOP_LIMIT:
-        return cho_solve((factored, True), rhs)
+        return cho_solve((factored.T, True), rhs)
     index = jnp.arange(n)
 
     def eliminate(j: Array, v: Array, column: Array) -> Array:

@@ -95,6 +95,7 @@ class Tree:
             self._levels.append(_Level(2**depth, total, own, boundary))
         self.storage = sum(v.nodes * v.size * v.pivots for v in self._levels)
         self.storage += 2 * max(v.nodes * v.size**2 for v in self._levels)
+        self.fronts = sum(v.nodes for v in self._levels)
         self.work = sum(v.nodes * v.size**2 * v.pivots for v in self._levels)
 
     def place(self, rows: np.ndarray, columns: np.ndarray) -> None:

@@ -44,8 +44,10 @@ class KKT(NamedTuple):
         dx = jnp.where(self.free | jnp.isnan(dx), dx, 0)
         return dx, (b - self.jacobian.times(dx)) / self.moderate
 
-    def solve(self, factor: Any, a: Array, b: Array, accuracy: float) -> tuple[Array, Array]:
-        """Solve for δ itself.
+    def solve(
+        self, factor: Any, a: Array, b: Array, accuracy: float, noise: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """Solve for δ itself, to a relative `accuracy` or to the `noise` in the rows.
 
         With ρ = moderate − δ, and T the map from b to dy in `solve_moderate`, the wanted dy
         solves (I − Tρ) u = dy. That is MALM's multiplier iteration, whose matrix is positive
@@ -65,13 +67,15 @@ class KKT(NamedTuple):
             usable = s.first | (curvature > eps * norm)
             length = jnp.where(s.first, 1, s.size / curvature)
             residual = s.residual - length * (s.search - py)
-            size, given = sum_each(excess * residual**2, b * (b / self.moderate))
+            size, given, blur = sum_each(
+                excess * residual**2, b * (b / self.moderate), noise * (noise / self.moderate)
+            )
             return _Krylov(
                 dx=jnp.where(usable, s.dx + length * px, s.dx),
                 dy=jnp.where(usable, s.dy + length * py, s.dy),
                 residual=residual,
                 search=residual + size / s.size * s.search,
-                size=jnp.where(usable, size, 0),
+                size=jnp.where(usable & (size > blur), size, 0),
                 enough=jnp.where(s.first, accuracy**2 * (given + accuracy * size), s.enough),
                 first=jnp.bool_(False),
             )

@@ -15,29 +15,30 @@ from .._sparsity.patterns import Pattern, TooDense
 from .banded import Band
 from .compressed import CompressedHessian, CompressedJacobian, Condensation, SparseMatrix
 from .frontal import Tree
+from .full import Full
 from .interface import Backend, LinearSolver, Model
 
 _MOST_BYTES = 2**31  # For one factorisation.
 _MOST_TERMS = 2**25  # In JᵀJ; each needs a few indices.
 _REFINED_SOLVES = 3
 _NARROW = 32  # A band with a front this small is taken without trying a dissection.
-_LIBRARY_SPEEDUP = (
-    4  # Of batched dense fronts over the band's plain loops, operation for operation.
-)
+_BAND_COST = 4  # Of an operation in the band's plain loops, beside one in LAPACK.
+_FRONT_COST = 3e5  # Of the calls to LAPACK that one front needs in a step, in operations.
 
 
 class Plan(NamedTuple):
     """Which rows of J to keep out of JᵀJ, and how to eliminate the variables."""
 
     is_dense_row: np.ndarray
-    elimination: Band | Tree
+    elimination: Band | Tree | Full
 
     @property
     def work(self) -> float:
         """Operations in one factorisation, at the speed of dense linear algebra."""
-        return self.elimination.work * (
-            _LIBRARY_SPEEDUP if isinstance(self.elimination, Band) else 1
-        )
+        if isinstance(tree := self.elimination, Tree):
+            solves = _REFINED_SOLVES if self.is_dense_row.any() else 1
+            return tree.work + _FRONT_COST * tree.fronts * solves
+        return self.elimination.work * (_BAND_COST if isinstance(self.elimination, Band) else 1)
 
 
 def _plan(jacobian: Pattern, hessian: Pattern) -> Plan:
@@ -65,7 +66,8 @@ def _plans_with(is_dense_row: np.ndarray, jacobian: Pattern, hessian: Pattern) -
     band = Band(*structure)
     if band.front_size <= _NARROW:
         return [Plan(is_dense_row, band)]
-    return [Plan(is_dense_row, band), Plan(is_dense_row, Tree(*structure))]
+    full = Full(in_border.size, structure[2])
+    return [Plan(is_dense_row, way) for way in (band, Tree(*structure), full)]
 
 
 class _Factor(NamedTuple):
@@ -107,7 +109,7 @@ class SparseBackend(Backend):
     def solve(
         self, hessian: SparseMatrix | None, jacobian: SparseMatrix, factor: _Factor, rhs: Array
     ) -> Array:
-        if isinstance(self.elimination, Band) or not jacobian.dense_rows.size:
+        if not isinstance(self.elimination, Tree) or not jacobian.dense_rows.size:
             return self.elimination.solve(factor.factored, rhs)
 
         # A tree adds the dense rows last, which cancels digits when their weights are large.
@@ -177,8 +179,8 @@ class Sparse(LinearSolver):
     """Evaluate derivatives by colouring, and factor only what can be nonzero.
 
     A narrow band, with or without a few dense rows and columns, takes O(n) time and memory. Other
-    patterns, such as meshes, are factored by nested dissection. A problem whose factor would
-    exceed 2 GiB is refused.
+    patterns, such as meshes, are factored by nested dissection, or if they are small as one dense
+    matrix. A problem whose factor would exceed 2 GiB is refused.
 
     Patterns are found from the code of the functions, and hold for every x and every `args`.
     One that you give must include every entry that can be nonzero. If it does not, the steps are

@@ -90,6 +90,9 @@ class Contraction:
         return self._reduce(a, b, lax.max, lambda terms: greatest(terms, 0))
 
     def _reduce(self, a: Array, b: Array, combine: Any, reduce: Callable[[Array], Array]) -> Array:
+        # XLA would otherwise work out an element of a or b anew for each term that reads it.
+        a, b = lax.optimization_barrier((a, b))
+
         def total(left: Indices, right: Indices) -> Array:
             places = left.read()
             terms = jnp.where(places == _PADDING, 0, take(a, places) * right.of(b))

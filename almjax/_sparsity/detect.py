@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jax.interpreters import partial_eval
 
+from .._core.jaxprs import equations
 from . import patterns, products
-from .interpreter import equations, run
+from .interpreter import run
 from .patterns import Pattern
 from .products import Model
 from .values import Value, given

@@ -13,6 +13,7 @@ from jax.extend import core
 _COPYING = {"broadcast_in_dim", "concatenate", "copy", "device_put", "dynamic_slice", "gather"}
 _COPYING |= {"dynamic_update_slice", "name", "pad", "reshape", "rev", "scatter", "select_n"}
 _COPYING |= {"slice", "split", "squeeze", "stack", "stop_gradient", "tile", "transpose", "unstack"}
+_COPYING |= {"bcoo_transpose"}
 _CHOOSING = {"abs", "ceil", "clamp", "floor", "max", "min", "neg", "reduce_max", "reduce_min"}
 _CHOOSING |= {"round", "sign", "sort"}
 _SUMS_AND_PRODUCTS = {"add", "add_any", "cumsum", "dot_general", "iota", "mul", "reduce_sum"}

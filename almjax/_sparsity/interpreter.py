@@ -1,7 +1,7 @@
 """Follow dependence and constants through a traced program, its branches and its loops."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend import core
 from scipy import sparse
 
+from .._core.jaxprs import callee, equations, opened, scan_parts
 from . import patterns, rules
 from .exactness import is_exact
 from .patterns import Pattern
@@ -20,7 +21,7 @@ _MOST_ROUNDS = 16  # For the carry of a loop to settle.
 
 def run(program: Any, arguments: list[Value]) -> list[Value]:
     """What is known of the results of a jaxpr, open or closed."""
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = opened(program)
     known = dict(zip(jaxpr.invars, arguments, strict=True))
     for var, array in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
         known[var] = given(array, var.aval)
@@ -37,18 +38,10 @@ def run(program: Any, arguments: list[Value]) -> list[Value]:
     return list(map(read, jaxpr.outvars))
 
 
-def equations(program: Any) -> Iterator[Any]:
-    """Every equation, nested ones included."""
-    for eqn in getattr(program, "jaxpr", program).eqns:
-        yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from equations(inner)
-
-
 def _apply(eqn: Any, operands: list[Value]) -> list[Value]:
     name = eqn.primitive.name
-    if name in _CALLS:
-        return run(next(eqn.params[key] for key in _CALLEES if key in eqn.params), operands)
+    if (program := callee(eqn)) is not None:
+        return run(program, operands)
     constants = [value.constant for value in operands if value.constant is not None]
     if len(constants) == len(operands) and is_repeatable(eqn):
         # A primitive that cannot run outside its transformation is merely unknown.
@@ -117,18 +110,12 @@ def _linear_solve(eqn: Any, operands: list[Value]) -> list[Value]:
 
 def _scan(eqn: Any, operands: list[Value]) -> list[Value]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
-    # Sequences are the operands and results with one axis more outside the body than inside.
-    same_rank = lambda outer, inner: sum(
-        var.aval.ndim == aval.ndim for var, aval in zip(outer, inner, strict=True)
-    )
-    carried = same_rank(eqn.outvars, body.out_avals)
-    end = same_rank(eqn.invars, body.in_avals)
-    parts = operands[: end - carried], operands[end - carried : end], operands[end:]
+    parts = scan_parts(eqn, operands)
     nested = list(equations(body))
     passes = max((inner.params["length"] for inner in nested if _is_scan(inner)), default=1)
     # Going step by step is slow. It pays where a step has indices of its own, which a scan that
     # depends on no input may be counting out for one that does.
-    varying = [*eqn.invars[end - carried :], *eqn.outvars]
+    varying = [*eqn.invars[len(parts[0]) :], *eqn.outvars]
     indexed = any(is_plain(var.aval) and var.aval.dtype.kind in "iu" for var in varying)
     budget = _MOST_UNROLLED if indexed else _MOST_UNROLLED // 50
     if 0 < length * passes * len(nested) <= budget and (indexed or _entries(operands)):
@@ -259,9 +246,6 @@ def _closure(links: Pattern, pattern: Pattern) -> Pattern:
     return pattern
 
 
-_CALLS = {"closed_call", "eval_jaxpr", "jit", "remat2"}
-_CALLS |= {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
-_CALLEES = "call_jaxpr", "jaxpr", "call"
 _CONTROL: dict[str, rules.Rule] = {
     "cond": _cond,
     "custom_linear_solve": _linear_solve,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .interpreter import equations
+from .._core.jaxprs import equations
 
 Model = Callable[[Array], tuple[Array, Array]]
 Product = Callable[[Array], Array]

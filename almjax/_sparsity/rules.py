@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from . import patterns
+from . import patterns, stored
 from .patterns import Pattern
 from .values import Value, evaluate, window
 
@@ -343,6 +343,8 @@ RULES = {
     **_each("scatter scatter-add scatter-sub", _scatter),
     **_each("reduce_sum reduce_max reduce_min", _reduce),
     **_each("optimization_barrier device_put", lambda eqn, operands: operands),
+    "bcoo_dot_general": stored.coordinate_product,
+    "bcsr_dot_general": stored.row_product,
     "conv_general_dilated": _convolve,
     "cumsum": _accumulate,
     "dot_general": _dot,

@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
-from .._sparsity.interpreter import equations
+from .._core.jaxprs import equations
 
 # Equinox's loop, which Diffrax uses. Its rule saves memory and changes no derivative.
 _EQUINOX_LOOP = "checkpointed-no-vjp"

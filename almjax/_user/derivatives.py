@@ -10,7 +10,7 @@ from jax import Array
 from jax.custom_derivatives import zero_from_primal
 from jax.extend import core
 
-from .._sparsity.interpreter import equations
+from .._core.jaxprs import equations
 from .custom_vjp import is_perturbation, is_real, with_forward_rules
 
 PyTree = Any

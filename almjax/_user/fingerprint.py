@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from .._core.jaxprs import apply
 from .custom_vjp import is_real
 
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
@@ -81,13 +82,6 @@ class Fingerprints:
         except Exception:  # The solve meets the same error if it needs the rule, and explains it.
             return object()
         return Fingerprints(with_rules=False).of(traced)
-
-
-def apply(eqn: Any, *operands: Any) -> list[Any]:
-    """Run one equation on other operands."""
-    with eqn.ctx.manager:
-        results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
-    return list(results) if eqn.primitive.multiple_results else [results]
 
 
 def _of_array(array: Any) -> Any:

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .._sparsity.interpreter import equations, is_repeatable
+from .._core.jaxprs import apply, equations
+from .._sparsity.interpreter import is_repeatable
 from .._sparsity.values import evaluate, is_plain
 from .custom_vjp import is_real
 from .derivatives import with_both_modes
-from .fingerprint import Fingerprints, apply
+from .fingerprint import Fingerprints
 
 PyTree = Any
 

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from .._sparsity.interpreter import equations, is_repeatable
+from .._core.jaxprs import apply, equations
+from .._sparsity.interpreter import is_repeatable
 from .._sparsity.values import evaluate, is_plain
-from .._user.fingerprint import apply
 from ._dependence import ELEMENTWISE, NONE, Labelled, Links
 from ._groups import Groups
 

@@ -135,3 +135,27 @@ def test_a_bowl_whose_terms_cancel_is_solved_as_far_as_float32_shows(seed):
     error = np.asarray(sol.x) - bottom
     assert sol.success and sol.steps < 30, sol.message
     assert error @ H @ error / 2 < np.finfo(np.float32).eps * abs(bottom) @ abs(H) @ abs(bottom)
+
+
+def stock_cost(x, demand):
+    made, stored = x.reshape(2, -1)
+    return np.array([1.0, 9, 2, 8, 3, 7]) @ made + 0.5 * stored.sum() + 1e-6 * made @ made
+
+
+def curved_stock_cost(x, demand):
+    return stock_cost(x, demand) + 1e-12 * jnp.sum(x**3)
+
+
+def stock_balance(x, demand):
+    made, stored = x.reshape(2, -1)
+    return made - jnp.diff(stored, prepend=0) - demand
+
+
+@pytest.mark.parametrize("cost", [stock_cost, curved_stock_cost])
+@pytest.mark.parametrize("dust", [0, 2e-16, -3e-17, 1e-13])
+def test_a_right_hand_side_that_should_be_zero_gives_no_unit(cost, dust):
+    """Goods are best made in the cheap periods, which have no demand, and stored for the next."""
+    demand = np.array([dust, 300, dust, 200, dust, 0])
+    sol = almjax.solve(cost, stock_balance, np.zeros(12), (demand,), bounds=(0, None))
+    assert sol.success and sol.steps < 30, sol.message
+    assert_allclose(sol.x[:6], [300, 0, 200, 0, 0, 0], atol=1e-2)

@@ -12,10 +12,17 @@ from almjax._linear.auto import Auto
 from almjax._linear.banded import Band
 from almjax._linear.dense import Dense, DenseBackend
 from almjax._linear.frontal import Tree
+from almjax._linear.full import Full
 from almjax._linear.matrix_free import MatrixFree, MatrixFreeBackend
 from almjax._linear.sparse import Sparse, SparseBackend
 
 jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
+
+@pytest.fixture(autouse=True)
+def _free_fronts(monkeypatch):
+    """Lets meshes that are small enough to check be dissected."""
+    monkeypatch.setattr("almjax._linear.sparse._FRONT_COST", 0)
 
 
 def chain(x, p=1.0):
@@ -40,6 +47,12 @@ def bordered_mesh(x, p=1.0):
     return f, jnp.concatenate([x[0] * rows, x.sum()[None], (x @ x)[None]])
 
 
+def network(x, p=1.0):
+    """Random links, which no order makes narrow, and a dense row."""
+    a, b, c = np.random.default_rng(0).integers(x.size, size=(3, 3 * x.size))
+    return jnp.sum(jnp.cos(x)), jnp.append(x[a] * x[b] - p * x[c], x @ x)
+
+
 def unconstrained(x, p=1.0):
     return chain(x, p)[0], x[:0]
 
@@ -49,6 +62,7 @@ def full(x, p=1.0):
 
 
 STRUCTURES = {chain: 40, bordered: 60, mesh: 400, bordered_mesh: 403, unconstrained: 9, full: 7}
+STRUCTURES[network] = 200
 SOLVERS = {"dense": Dense(), "sparse": Sparse(), "matrix-free": MatrixFree()}
 
 
@@ -186,7 +200,7 @@ def test_a_dense_row_makes_up_for_the_rest(shape, elimination):
     assert np.isnan(solve(x, y, np.full(n, -1e-4), 0 * weights, rhs)).any()
 
 
-@pytest.mark.parametrize(("model", "n"), [(bordered, 60), (bordered_mesh, 403)])
+@pytest.mark.parametrize(("model", "n"), [(bordered, 60), (bordered_mesh, 403), (network, 200)])
 def test_large_weights_leave_a_small_residual(model, n):
     x, y, diagonal, weights, solution = draw(model, n)
     _, J = derivatives(model, n)
@@ -207,6 +221,7 @@ def test_a_wide_band_with_a_dense_row():
 def test_the_structure_decides_the_elimination():
     plans = {model: prepare(Sparse(), model, n).elimination for model, n in STRUCTURES.items()}
     assert isinstance(plans[mesh], Tree) and isinstance(plans[bordered_mesh], Tree)
+    assert isinstance(plans[network], Full)
     assert plans[chain].front_size == 3 and plans[bordered].front_size == 3 + 2 + 2 * 2
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.sparse import BCOO, BCSR
 from scipy import sparse
 
 from almjax._sparsity import detect, ordering, patterns
@@ -16,6 +17,8 @@ X = jax.ShapeDtypeStruct((N,), np.dtype(float))
 RNG = np.random.default_rng(0)
 MATRIX = RNG.normal(size=(5, N)) * (RNG.random((5, N)) < 0.3)
 INDICES = np.array([3, 0, 3, 11, 7])
+PADDED = BCOO.fromdense(jnp.asarray(MATRIX), nse=40)
+BY_ROWS = BCSR.fromdense(jnp.asarray(MATRIX))
 MASK = np.arange(N) % 3 == 0
 
 
@@ -64,6 +67,10 @@ TIGHT = {
     "add": lambda x: jnp.zeros(N).at[INDICES].add(x[:5]) ** 2,
     "windows": lambda x: lax.dynamic_update_slice(x, lax.dynamic_slice(x, [11], [3]) ** 2, [1]),
     "matrix": lambda x: jnp.tanh(MATRIX @ x) + x @ MATRIX.T,
+    "BCOO": lambda x: jnp.tanh(PADDED @ x) + (x[:5] ** 2 @ PADDED)[:5],
+    "BCOO transposed": lambda x: (PADDED.T @ x[7:]) ** 2,
+    "BCOO times a matrix": lambda x: (PADDED @ jnp.stack([x, x[::-1]], 1)) ** 2,
+    "BCSR": lambda x: (BY_ROWS @ x) ** 2,
     "batched product": lambda x: jnp.einsum("bi,bi->b", x.reshape(4, 3), x[::-1].reshape(4, 3)),
     "outer product": lambda x: x[:6].reshape(3, 2) @ x[6:].reshape(2, 3),
     "mask": lambda x: jnp.where(MASK, x**2, jnp.roll(x, 1)) + MASK * jnp.sin(x * x[::-1]),
@@ -85,6 +92,7 @@ TIGHT = {
     "no rows": lambda x: x[:0],
 }
 SAFE = {
+    "BCOO of x": lambda x: BCOO((x[:5], np.c_[INDICES % 2, INDICES]), shape=(2, N)) @ x,
     "cond": lambda x: lax.cond(x[0] > 0, lambda: x**2, lambda: x[::-1] ** 3),
     "sort": lambda x: jnp.sort(x.reshape(3, 4)) ** 2,
     "index from x": lambda x: x.at[jnp.argmax(x)].set(x[jnp.argmin(x)] ** 2),

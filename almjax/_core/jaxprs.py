@@ -1,0 +1,52 @@
+"""Reading traced programs, in ways that hold for every supported JAX."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+from jax.extend import core
+
+T = TypeVar("T")
+
+_CALLS = {"closed_call", "eval_jaxpr", "jit", "remat2"}
+_CALLS |= {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
+_CALLEES = "call_jaxpr", "jaxpr", "call"
+
+
+def opened(program: Any) -> Any:
+    """The jaxpr of a program, which may be open or closed."""
+    return getattr(program, "jaxpr", program)
+
+
+def equations(program: Any) -> Iterator[Any]:
+    """Every equation, nested ones included."""
+    for eqn in opened(program).eqns:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
+def callee(eqn: Any) -> Any:
+    """The program that gives an equation's values, if it is a call. Otherwise None."""
+    if eqn.primitive.name not in _CALLS:
+        return None
+    return next(eqn.params[key] for key in _CALLEES if key in eqn.params)
+
+
+def scan_parts(eqn: Any, operands: Sequence[T]) -> tuple[list[T], list[T], list[T]]:
+    """The constants, the carry and the sequences of a scan."""
+    body = eqn.params["jaxpr"]
+    # Sequences are the operands and results with one axis more outside the body than inside.
+    same_rank = lambda outer, inner: sum(
+        var.aval.ndim == aval.ndim for var, aval in zip(outer, inner, strict=True)
+    )
+    end = same_rank(eqn.invars, body.in_avals)
+    start = end - same_rank(eqn.outvars, body.out_avals)
+    return list(operands[:start]), list(operands[start:end]), list(operands[end:])
+
+
+def apply(eqn: Any, *operands: Any, **changes: Any) -> list[Any]:
+    """Run one equation on other operands, and with `changes` to its parameters."""
+    params = eqn.primitive.get_bind_params(eqn.params | changes)
+    with eqn.ctx.manager:
+        results = eqn.primitive.bind(*operands, **params)
+    return list(results) if eqn.primitive.multiple_results else [results]
