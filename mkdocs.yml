@@ -27,6 +27,7 @@ nav:
   - Using it:
       - Batching: batching.md
       - Very large batches: solve-batch.md
+      - Speed: speed.md
       - Derivatives: derivatives.md
       - A constrained layer: constrained-layer.md
       - Optax: optax.md

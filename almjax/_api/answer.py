@@ -71,7 +71,7 @@ def answer_request(request: Request) -> Solution:
 
     by_name = request.functions.by_name
     with warning_of_length(by_name), explaining_failure(by_name, working_shapes(request.x0)):
-        solve = differentiable(search, poser.exact, variables.size)
+        solve = differentiable(search, poser.exact, has_walls=bool(ineq.size or bounds))
         callback = split(request.callback)[0]
         answer = solve(data, _Controls(start, tol, max_steps, valid, method, callback))
     return _solution(request, answer, poser.summary(data))

@@ -155,7 +155,7 @@ def _mesh(devices: Sequence[Any] | None) -> Mesh:
 
 def _members_per_device(members: Members, n: int, mesh: Mesh, chunk_size: int | None) -> int:
     if chunk_size is None:
-        # A CPU solves one member at a time. Lock step holds the matrices of all of them.
+        # A CPU solves a few members at a time. An accelerator holds the matrices of all of them.
         on_cpu = mesh.devices[0].platform == "cpu"
         needed = members.bytes_each + 64 * (n if on_cpu else n * n)
         most = int(np.clip(_MOST_BYTES // max(needed, 1), 1, _MOST_MEMBERS))

@@ -1,73 +1,150 @@
 """How a solve behaves under `vmap`.
 
 JAX batches a `while_loop` by running every member for as long as the slowest, with every branch
-taken. An accelerator needs that lock step. A CPU is better off solving one member after another,
-so that each pays for its own steps only and works within the cache.
+taken. Here members share a row of lanes, and each gives up its own when it is done. On a CPU,
+members that are large, few or unalike run one after another.
 """
 
-import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.extend import core
 
-from .kernel import fuse
+from .._core.jaxprs import equations
+from .jit import own_settings
+from .lanes import Value, in_lanes, is_plain_arithmetic
 from .platform import by_platform
 
 Function = Callable[..., Any]
 
-_MOST_FUSED_VARIABLES = 256  # Beyond this, one kernel gains little and is slow to compile.
+_CPU_LANES = 32
+_CPU_ENTRIES = 2**14  # In the largest array of all lanes together, to stay within the cache.
+_FEWEST_CPU_LANES = 8
+_FEWEST_CPU_MEMBERS = 128  # Lanes take twice as long to compile, which a small batch never repays.
+_ACCELERATOR_LANES = 2**14  # About as many threads as a GPU runs at once.
+_ACCELERATOR_ENTRIES = 2**27
 
 
-def memberwise(function: Function, variables: int, shared_work: int = 0) -> Function:
-    """`function`, with a `vmap` rule that loops on a CPU and keeps lock step elsewhere.
+def memberwise(function: Function, shared_work: int = 0, diverging: bool = False) -> Function:
+    """`function`, with that rule. It must close over no tracers, and not be differentiated.
 
-    It must close over no tracers, and not be differentiated. If `shared_work` is given, the cost
-    lies in that many leading arguments: a batch over the others alone is left to `vmap`, which
-    does that work once.
+    Members are `diverging` if they often take different branches. Every lane pays for each of
+    those, so a CPU runs them in turn.
+
+    If `shared_work` is given, the cost lies in that many leading arguments: a batch over the
+    others alone is left to `vmap`, which does that work once.
     """
+    compiled = jax.jit(function)
 
-    def with_rule(looped: Function, lock_step: Function) -> Function:
-        @jax.custom_batching.custom_vmap
-        def call(*args: Any) -> Any:
-            small = variables <= _MOST_FUSED_VARIABLES
-            on_cpu = functools.partial(fuse, looped) if small else looped
-            return by_platform(looped, args, cpu=on_cpu, default=lock_step)
+    def call(*args: Any) -> Any:
+        program, shapes = jax.make_jaxpr(compiled, return_shape=True)(*args)
+        leaves = jax.tree.leaves(args)
+        costly = len(jax.tree.leaves(args[: shared_work or None]))
+        alone = _Batch(program, costly, diverging, (), ((),) * len(leaves))
+        return jax.tree.unflatten(jax.tree.structure(shapes), alone.with_rule()(*leaves))
+
+    return call
+
+
+class _Batch(NamedTuple):
+    """A member's program, under any number of `vmap`s."""
+
+    program: Any
+    costly: int
+    """The number of leading operands in which the cost lies."""
+    diverging: bool
+    shape: tuple[int, ...]
+    flags: tuple[tuple[bool, ...], ...]
+    """For each operand, which of the batch's axes it has. They come first."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def with_rule(self) -> Callable[..., list[Array]]:
+        call = jax.custom_batching.custom_vmap(self._run)
 
         @call.def_vmap
-        def batched(size: int, is_batched: Any, *args: Any) -> tuple[Any, Any]:
-            flags = tuple(is_batched)
-            axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
-            together = lambda function: jax.vmap(function, axes, axis_size=size)
-            shares = size == 0 or (shared_work and not any(jax.tree.leaves(flags[:shared_work])))
-            on_cpu = together(looped) if shares else _in_turn(looped, flags, size)
-            results = with_rule(on_cpu, together(lock_step))(*args)
-            return results, jax.tree.map(lambda _: True, results)
+        def batched(size: int, is_batched: Any, *arrays: Array) -> tuple[Any, Any]:
+            if any(is_batched[: self.costly]):
+                flags = tuple((new, *old) for new, old in zip(is_batched, self.flags, strict=True))
+                results = self._replace(shape=(size, *self.shape), flags=flags).with_rule()(*arrays)
+            else:
+                results = self._within_members(size, is_batched, arrays)
+            return results, [True] * len(results)
 
         return call
 
-    compiled = jax.jit(function)
+    def _within_members(self, size: int, is_batched: Any, arrays: Any) -> list[Array]:
+        """Let each member take a new axis by `vmap`."""
+        pairs = zip(arrays, is_batched, map(sum, self.flags), strict=True)
+        arrays = [jnp.moveaxis(v, 0, depth) if flag else v for v, flag, depth in pairs]
+        avals = zip(self.program.in_avals, is_batched, strict=True)
+        own = [_with_axes(aval, (size,) * flag) for aval, flag in avals]
+        program = jax.make_jaxpr(_vmapped(core.jaxpr_as_fun(self.program), is_batched, size))(*own)
+        results = self._replace(program=program).with_rule()(*arrays)
+        return [jnp.moveaxis(v, len(self.shape), 0) for v in results]
 
-    def traced_once(*args: Any) -> Any:
-        closed, shapes = jax.make_jaxpr(compiled, return_shape=True)(*args)
+    def _run(self, *arrays: Array) -> list[Array]:
+        if not self.shape or not self.size:
+            return self._by_vmap(*arrays)
+        meshes = (jax.typeof(v).sharding.mesh for v in arrays)
+        # JAX must see effects from the start, and only `vmap` keeps a batch split over devices.
+        if self.program.effects or any(m.size > 1 and not m.are_all_axes_manual for m in meshes):
+            return lax.platform_dependent(*arrays, cpu=self._in_turn, default=self._by_vmap)
+        results = [_with_axes(aval, self.shape) for aval in self.program.out_avals]
+        return by_platform(arrays, results, cpu=self._on_cpu, default=self._on_accelerator)
 
-        def replay(*args: Any) -> Any:
-            results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(args))
-            return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    def _on_cpu(self, *arrays: Array) -> list[Array]:
+        width = self._width(_CPU_LANES, _CPU_ENTRIES)
+        pays = width >= _FEWEST_CPU_LANES and self.size >= _FEWEST_CPU_MEMBERS
+        if pays and not self.diverging and all(map(is_plain_arithmetic, equations(self.program))):
+            return self._in_lanes(width, arrays)
+        return self._in_turn(*arrays)
 
-        return with_rule(replay, replay)(*args)
+    def _on_accelerator(self, *arrays: Array) -> list[Array]:
+        return self._in_lanes(self._width(_ACCELERATOR_LANES, _ACCELERATOR_ENTRIES), arrays)
 
-    return traced_once
+    def _width(self, lanes: int, entries: int) -> int:
+        sizes = (var.aval.size for eqn in equations(self.program) for var in eqn.outvars)
+        fitting = max(entries // max(1, *sizes), 1)
+        return min(self.size, lanes, 1 << (fitting.bit_length() - 1))
+
+    def _by_vmap(self, *arrays: Array) -> list[Array]:
+        function = core.jaxpr_as_fun(self.program)
+        for axis, size in reversed(list(enumerate(self.shape))):
+            function = _vmapped(function, [flags[axis] for flags in self.flags], size)
+        return function(*arrays)
+
+    def _in_turn(self, *arrays: Array) -> list[Array]:
+        member = lambda k: core.jaxpr_as_fun(self.program)(*self._members(arrays, k))
+        return self._unflattened(lax.map(member, jnp.arange(self.size, dtype=jnp.int32)))
+
+    @own_settings()
+    def _in_lanes(self, width: int, arrays: tuple[Array, ...]) -> list[Array]:
+        def arguments(members: Array) -> list[Value]:
+            pairs = zip(self._members(arrays, members), map(any, self.flags), strict=True)
+            return [Value(jnp.moveaxis(v, 0, -1) if flag else v, flag) for v, flag in pairs]
+
+        return self._unflattened(in_lanes(self.program, arguments, self.size, width))
+
+    def _members(self, arrays: tuple[Array, ...], members: Array) -> list[Array]:
+        """The operands of one member, or of a vector of them."""
+        places = jnp.unravel_index(members, self.shape)
+        own = lambda flags: tuple(p for p, flag in zip(places, flags, strict=True) if flag)
+        return [v[own(f)] if any(f) else v for v, f in zip(arrays, self.flags, strict=True)]
+
+    def _unflattened(self, results: list[Array]) -> list[Array]:
+        return [v.reshape(self.shape + v.shape[1:]) for v in results]
 
 
-def _in_turn(function: Function, is_batched: Any, size: int) -> Function:
-    def each(*args: Any) -> Any:
-        def member(index: Any) -> Any:
-            pick = lambda v, flag: lax.dynamic_index_in_dim(v, index, keepdims=False) if flag else v
-            return function(*jax.tree.map(pick, args, is_batched))
+def _vmapped(function: Function, is_batched: Any, size: int) -> Function:
+    return jax.vmap(function, [0 if flag else None for flag in is_batched], axis_size=size)
 
-        return lax.map(member, jnp.arange(size, dtype=jnp.int32))
 
-    return each
+def _with_axes(aval: Any, axes: tuple[int, ...]) -> Any:
+    return jax.core.ShapedArray((*axes, *aval.shape), aval.dtype)

@@ -43,7 +43,7 @@ def alone_when(condition: Array, compute: Callable[[], T], otherwise: T, variabl
         if variables > _MOST_AT_ONCE:
             results = jax.custom_batching.sequential_vmap(member)(*operands)
         else:
-            results = memberwise(member, variables)(*operands)
+            results = memberwise(member, diverging=True)(*operands)
         return jax.tree.unflatten(jax.tree.structure(otherwise), results)
 
     return lax.cond(_anywhere(condition), members, lambda: otherwise)

@@ -34,11 +34,11 @@ class Data(NamedTuple):
 
 
 def differentiable(
-    solve: Callable[[Data, Any], Answer], pose: Callable[[Data], Problem], variables: int
+    solve: Callable[[Data, Any], Answer], pose: Callable[[Data], Problem], has_walls: bool
 ) -> Callable[[Data, Any], Answer]:
     """Give `solve(data, controls)` its derivative and batching. Controls only steer the search."""
     linear_solve = memberwise(
-        lambda data, at, rhs: _solve_active_system(pose(data), at, rhs), variables, shared_work=2
+        lambda data, at, rhs: _solve_active_system(pose(data), at, rhs), shared_work=2
     )
 
     def changes(motion: Motion, answer: Answer) -> dict[str, Array]:
@@ -57,7 +57,7 @@ def differentiable(
         dx, dy, dz, df = motion.push(lambda *a: system(*a)[1], (unknowns, change))
         return {"x": dx, "y": dy, "z": dz, "f": df}
 
-    return with_derivative(memberwise(solve, variables), changes)
+    return with_derivative(memberwise(solve, diverging=has_walls), changes)
 
 
 class _Active(NamedTuple):

@@ -1,14 +1,13 @@
 """A choice between two versions of a computation that is made when it is lowered."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-from jax import lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-Function = Callable[..., Any]
+Function = Callable[..., list[Array]]
 
 _choice = Primitive("almjax_by_platform")
 _choice.multiple_results = True
@@ -18,18 +17,12 @@ mlir.register_lowering(_choice, mlir.lower_fun(lambda *v, default, **_: default(
 mlir.register_lowering(_choice, mlir.lower_fun(lambda *v, cpu, **_: cpu(*v)), platform="cpu")
 
 
-def by_platform(model: Function, args: Any, *, cpu: Function, default: Function) -> Any:
+def by_platform(
+    arrays: Sequence[Array], results: Sequence[Any], *, cpu: Function, default: Function
+) -> list[Array]:
     """Like `lax.platform_dependent`, but only the version that is needed is ever traced.
 
-    `model` is a cheap function to trace that gives the same results. The call can be neither
-    batched nor differentiated, so it belongs inside rules for both.
+    Both return the abstract values `results`, and have no effects. The call can be neither batched
+    nor differentiated, so it belongs inside rules for both.
     """
-    traced, shapes = jax.make_jaxpr(model, return_shape=True)(*args)
-    if traced.effects:  # Such as printing, which JAX must see from the start.
-        return lax.platform_dependent(*args, cpu=cpu, default=default)
-    leaves, structure = jax.tree.flatten(args)
-    flat = lambda function: lambda *v: jax.tree.leaves(function(*jax.tree.unflatten(structure, v)))
-    results = _choice.bind(
-        *leaves, cpu=flat(cpu), default=flat(default), results=tuple(traced.out_avals)
-    )
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return _choice.bind(*arrays, cpu=cpu, default=default, results=tuple(results))

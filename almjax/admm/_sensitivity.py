@@ -45,7 +45,7 @@ def _changes(pose: Callable[[Any], Splitting], motion: Motion, answer: Answer) -
 
     def solver(solve: Callable[[Splitting, _Anchor, Parts], Parts]) -> Callable[..., Array]:
         posed = lambda data, at, rhs: solve(pose(data), at, rhs)
-        alone = memberwise(posed, at.values.x.size, shared_work=2)
+        alone = memberwise(posed, shared_work=2)
         return lambda _, rhs: jnp.concatenate(alone(motion.fixed, at, parts(rhs)))
 
     change = lax.custom_linear_solve(

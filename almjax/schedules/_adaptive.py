@@ -30,6 +30,9 @@ class Adaptive(Schedule):
       not fallen tenfold since the last time, ω̃ is too large for these rows, because they are
       nearly dependent or inconsistent: cut it for good.
 
+    With this schedule the solver also drops a λ that is too small to matter after a step that was
+    cut short, and on a quadratic program sets λ ← y at every step.
+
     Attributes:
         start: The first ω̃, and the largest.
     """

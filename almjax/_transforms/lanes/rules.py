@@ -1,0 +1,119 @@
+"""How each operation runs across the lanes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._core.jaxprs import apply, callee
+from . import sums
+from .values import Rule, Value, by_vmap
+
+
+def across_lanes(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    """Run an equation that has no loop or branch. One of its operands varies."""
+    return _RULES.get(eqn.primitive.name, by_vmap)(eqn, operands, width)
+
+
+def is_plain_arithmetic(eqn: Any) -> bool:
+    """Whether an equation runs well in lanes. A call to a library, for one, does not."""
+    name = eqn.primitive.name
+    return name in _RULES or name in _LEFT_TO_VMAP or callee(eqn) is not None
+
+
+def _elementwise(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    shape = eqn.outvars[0].aval.shape
+    return apply(eqn, *(v.spread(width, shape) for v in operands))
+
+
+def _costly(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    """Without a barrier, XLA evaluates these again in each kernel that reads the result."""
+    return lax.optimization_barrier(_elementwise(eqn, operands, width))
+
+
+def _on_leading_axes(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    return apply(eqn, *(v.spread(width) for v in operands))
+
+
+def _broadcast(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
+    return [lax.broadcast_in_dim(operands[0].array, (*shape, width), (*axes, len(shape)))]
+
+
+def _reshape(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    order = eqn.params["dimensions"]
+    order = order and (*order, len(order))
+    return [lax.reshape(operands[0].array, (*eqn.params["new_sizes"], width), order)]
+
+
+def _at_shared_places(arrays: int) -> Callable[[Callable[..., Any]], Rule]:
+    """For a rule that needs all lanes to index alike. The indices follow this many arrays."""
+
+    def decorate(rule: Callable[..., Any]) -> Rule:
+        def checked(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+            if any(v.varies for v in operands[arrays:]):
+                return by_vmap(eqn, operands, width)
+            spread = [v.spread(width) for v in operands[:arrays]]
+            return rule(eqn, width, *spread, *(v.array for v in operands[arrays:]))
+
+        return checked
+
+    return decorate
+
+
+@_at_shared_places(1)
+def _dynamic_slice(eqn: Any, width: int, array: Array, *starts: Array) -> list[Array]:
+    sizes = *eqn.params["slice_sizes"], width
+    return apply(eqn, array, *starts, *map(jnp.zeros_like, starts[:1] or [0]), slice_sizes=sizes)
+
+
+@_at_shared_places(2)
+def _dynamic_update(eqn: Any, width: int, array: Array, new: Array, *starts: Array) -> list[Array]:
+    return apply(eqn, array, new, *starts, *map(jnp.zeros_like, starts[:1] or [0]))
+
+
+@_at_shared_places(1)
+def _gather(eqn: Any, width: int, array: Array, places: Array) -> list[Array]:
+    numbers, sizes = eqn.params["dimension_numbers"], (*eqn.params["slice_sizes"], width)
+    numbers = numbers._replace(offset_dims=(*numbers.offset_dims, eqn.outvars[0].aval.ndim))
+    return apply(eqn, array, places, dimension_numbers=numbers, slice_sizes=sizes)
+
+
+def _scatter(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    target, places, updates = operands
+    if places.varies:
+        return by_vmap(eqn, operands, width)
+    numbers = eqn.params["dimension_numbers"]
+    numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, len(updates.shape)))
+    arrays = target.spread(width), places.array, updates.spread(width)
+    return apply(eqn, *arrays, dimension_numbers=numbers)
+
+
+_ELEMENTWISE = """
+    abs add add_any and ceil clamp convert_element_type copy div eq erf erfc exp exp2 expm1 floor
+    ge gt integer_pow is_finite le log log1p log2 logistic lt max min mul ne neg not
+    one_minus_square or pow rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sqrt square stop_gradient sub tanh xor
+"""
+_COSTLY = (
+    "acos acosh asin asinh atan atan2 atanh cbrt cos cosh digamma lgamma polygamma sin sinh tan"
+)
+_ON_LEADING_AXES = "argmax argmin concatenate cummax cummin cumprod rev split squeeze stack unstack"
+# JAX's own rules leave the lanes where they are, or these have no operand that varies.
+_KEEPING_LANES = "bitcast_convert_type empty2 iota optimization_barrier pad slice tile transpose"
+_LEFT_TO_VMAP = frozenset([*_KEEPING_LANES.split(), "cond", "platform_index", "scan", "while"])
+_RULES: dict[str, Rule] = {
+    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
+    **dict.fromkeys(_COSTLY.split(), _costly),
+    **dict.fromkeys(_ON_LEADING_AXES.split(), _on_leading_axes),
+    **dict.fromkeys(["scatter", "scatter-add"], _scatter),
+    "broadcast_in_dim": _broadcast,
+    "cumsum": sums.accumulate,
+    "dot_general": sums.product,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update,
+    "gather": _gather,
+    **dict.fromkeys(["reduce", *sums.COMBINERS], sums.reduce),
+    "reshape": _reshape,
+}

@@ -1,0 +1,81 @@
+"""Reductions and products in lanes, written out term by term where they are short.
+
+XLA makes the reduced axis the innermost loop, or hands the work to a library. Written out, each
+term is one vector operation.
+"""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from ..._core.jaxprs import apply
+from .values import Value, by_vmap
+
+COMBINERS = {
+    "reduce_and": lax.bitwise_and,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_prod": lax.mul,
+    "reduce_sum": lax.add,
+}
+_MOST_TERMS = 64
+
+
+def reduce(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    """One of `COMBINERS`, or a joint reduction."""
+    values, starts = operands[: len(eqn.outvars)], operands[len(eqn.outvars) :]
+    if any(v.varies for v in starts):
+        return by_vmap(eqn, operands, width)
+    arrays, axes = [v.spread(width) for v in values], eqn.params["dimensions" if starts else "axes"]
+    if not 1 < math.prod(values[0].shape[k] for k in axes) <= _MOST_TERMS:
+        return apply(eqn, *arrays, *(v.array for v in starts))
+    # Without the barrier, each term would be compiled with its own copy of all that leads to it.
+    terms = [_terms(v, axes) for v in lax.optimization_barrier(arrays)]
+    if not starts:
+        return [functools.reduce(COMBINERS[eqn.primitive.name], *terms)]
+    combine = core.jaxpr_as_fun(eqn.params["jaxpr"])
+    for _ in terms[0][0].shape:
+        combine = jax.vmap(combine)
+    combine = jax.jit(combine)
+    first = [jnp.broadcast_to(v.array, terms[0][0].shape) for v in starts]
+    return functools.reduce(lambda a, b: combine(*a, *b), zip(*terms, strict=True), first)
+
+
+def product(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    (summed, batched), result = eqn.params["dimension_numbers"], eqn.outvars[0].aval
+    lengths = [operands[0].shape[k] for k in summed[0]]
+    # Half precision must be summed in more, which only a true product does.
+    if result.dtype.name not in ("float32", "float64") or not 0 < math.prod(lengths) <= _MOST_TERMS:
+        return by_vmap(eqn, operands, width)
+    shape, shared = (*lengths, *result.shape, width), len(lengths) + len(batched[0])
+    factors, start = [], shared
+    for v, *paired in zip(operands, summed, batched, strict=True):
+        first = [k for axes in paired for k in axes]
+        own = [k for k in range(len(v.shape)) if k not in first]
+        array = lax.transpose(v.spread(width), (*first, *own, len(v.shape))).astype(result.dtype)
+        axes = *range(shared), *range(start, start + len(own)), len(shape) - 1
+        factors.append(_terms(lax.broadcast_in_dim(array, shape, axes), range(len(lengths))))
+        start += len(own)
+    return [functools.reduce(lax.add, map(lax.mul, *factors))]
+
+
+def accumulate(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    array, axis = operands[0].array, eqn.params["axis"]
+    if not 0 < array.shape[axis] <= _MOST_TERMS:
+        return apply(eqn, array)
+    way = -1 if eqn.params["reverse"] else 1
+    terms = lax.split(array, [1] * array.shape[axis], axis)
+    return [lax.concatenate(list(itertools.accumulate(terms[::way]))[::way], axis)]
+
+
+def _terms(array: Array, axes: Any) -> list[Array]:
+    count = math.prod(array.shape[k] for k in axes)
+    array = jnp.moveaxis(array, tuple(axes), range(len(axes)))
+    return list(jnp.unstack(array.reshape(count, *array.shape[len(axes) :])))
