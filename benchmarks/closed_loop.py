@@ -55,7 +55,7 @@ def drive(controller: Controller) -> tuple[np.ndarray, ...]:
     rng, memory, records = np.random.default_rng(0), None, []
     for sample in range(SAMPLES):
         if sample % KICK_EVERY == 0:
-            state = rng.uniform([0.8, -0.3], [1.2, 0.3]) * rng.choice([-1, 1])
+            state = rng.uniform([0.6, -0.3], [1.0, 0.3]) * rng.choice([-1, 1])
         start = time.perf_counter()
         plan, steps, memory = controller(state, memory)
         seconds = time.perf_counter() - start

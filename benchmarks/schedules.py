@@ -1,15 +1,11 @@
-"""Count the Newton steps of every schedule with MALM, ALM and Penalty.
+"""Count the Newton steps of every schedule with MALM, ALM and Penalty, on small problems.
 
-    python benchmarks/schedules.py
-
-Prints a table, and writes it to benchmarks/results/ and the plots to docs/img/.
+python benchmarks/schedules.py [mine.py:Geometric ...]
 """
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +14,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from profiles import performance_profile
+from schedule_choice import QUICK, Choice, make_schedule, markdown
 from tqdm import tqdm
 
 import almjax
@@ -25,13 +22,7 @@ from almjax import schedules
 
 jax.config.update("jax_enable_x64", True)
 
-ROOT = Path(__file__).resolve().parent.parent
 METHODS = [almjax.MALM, almjax.ALM, almjax.Penalty]
-SCHEDULES = [
-    kind
-    for kind in (getattr(schedules, name) for name in schedules.__all__)
-    if issubclass(kind, schedules.Schedule) and kind is not schedules.Schedule
-]
 OMEGAS = [1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12]
 STARTS = [1.0, 1e-2, 1e-4, 1e-6]
 WEIGHTS = [1, 10, 100]  # The exercise's c₀ = 1/ω̃₀.
@@ -98,9 +89,7 @@ CONSISTENT = np.array([problem.consistent for problem in PROBLEMS])
 KINDS = {"consistent": CONSISTENT, "inconsistent": ~CONSISTENT}
 
 
-# To compile few times, the problems are padded to one size and chosen by a traced index, and so
-# are the textbook schedules.
-
+# To compile few times, the problems are padded to one size and chosen by a traced index.
 SIZE = 4
 
 
@@ -112,39 +101,6 @@ def padded_f(x: Any, index: Any) -> Any:
 def padded_c(x: Any, index: Any) -> Any:
     pad = lambda p: lambda x: jnp.array((p.c(x) + [0.0] * SIZE)[:SIZE])
     return jax.lax.switch(index, [pad(problem) for problem in PROBLEMS], x)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class OneOf(schedules.Schedule):
-    """Follows `options[index]`."""
-
-    start: Any
-    index: Any = 0
-    options: tuple[schedules.Schedule, ...] = ()
-
-    def init(self, progress: schedules.Progress) -> Any:
-        return [option.init(progress) for option in self.options]
-
-    def update(self, progress: schedules.Progress, state: Any) -> tuple[Any, Any, Any]:
-        decisions = [s.update(progress, own) for s, own in zip(self.options, state, strict=True)]
-        omega_tildes, accepts, states = zip(*decisions, strict=True)
-        by_row = jnp.stack(jnp.broadcast_arrays(*omega_tildes))
-        return by_row[self.index], jnp.stack(accepts)[self.index], list(states)
-
-
-@functools.cache
-def make_schedule(kind: type, start: float) -> schedules.Schedule:
-    if kind is schedules.Adaptive:  # The solver adds safeguards to it, so it cannot be wrapped.
-        return kind(start)
-    textbook = [other for other in SCHEDULES if other is not schedules.Adaptive]
-    return OneOf(start, textbook.index(kind), tuple(other(start) for other in textbook))
-
-
-# Only steps are counted, so unoptimised code will do, and it compiles much sooner.
-QUICK = {"xla_backend_optimization_level": 0}
-if jax.__version__.startswith("0.10."):
-    QUICK["xla_cpu_use_fusion_emitters"] = False
 
 
 @functools.partial(jax.jit, static_argnames=("method", "scale"), compiler_options=QUICK)
@@ -237,7 +193,6 @@ def table(results: Everything) -> str:
         + [f"{kind.capitalize()}: {what}" for kind in KINDS for what in ("solved", "steps")]
         + ["Exercise: steps for c₀ = " + ", ".join(map(str, WEIGHTS)), "Wrong successes"]
     ]
-    lines.append(["---"] * len(lines[0]))
     for names, (sweep, exercise) in results.items():
         line = list(names)
         for members in KINDS.values():
@@ -245,26 +200,30 @@ def table(results: Everything) -> str:
             line += [f"{np.isfinite(steps).sum()}/{steps.size}", count(np.median(steps))]
         wrong = sweep.false_success.sum() + exercise.false_success.sum()
         lines.append([*line, ", ".join(map(count, exercise.steps)), str(wrong)])
-    return "".join("| " + " | ".join(line) + " |\n" for line in lines)
+    return markdown(lines[0], lines[1:])
 
 
-def panels(rows: int, columns: int) -> tuple[Figure, Any]:
+def names_in(results: Everything) -> list[str]:
+    return list(dict.fromkeys(schedule for _, schedule in results))
+
+
+def panels(rows: int, columns: int, lines: int) -> tuple[Figure, Any]:
     figure = Figure(figsize=(11, 0.6 + 3 * rows), layout="constrained")
     axes = figure.subplots(rows, columns, sharey=True, squeeze=False)
     for ax in axes.flat:  # Ever thinner, so that lines that coincide all show.
-        widths = np.linspace(4, 1.3, len(SCHEDULES))
-        ax.set_prop_cycle(color=colormaps["tab10"](range(len(SCHEDULES))), linewidth=widths)
+        widths = np.linspace(4, 1.3, lines)
+        ax.set_prop_cycle(color=colormaps["tab10"](range(lines)), linewidth=widths)
     return figure, axes
 
 
 def plot_steps(results: Everything, values: list[float], label: str, other_axis: int) -> Figure:
     """Median steps against ω or the first ω̃, over the problems and the other of the two."""
-    figure, axes = panels(len(KINDS), len(METHODS))
+    figure, axes = panels(len(KINDS), len(METHODS), len(names_in(results)))
     failed = 2 * MAX_STEPS
     for row, (kind, members) in zip(axes, KINDS.items(), strict=True):
         for ax, method in zip(row, METHODS, strict=True):
-            for schedule in SCHEDULES:
-                steps = results[method.__name__, schedule.__name__].sweep.steps[members]
+            for schedule in names_in(results):
+                steps = results[method.__name__, schedule].sweep.steps[members]
                 median = np.median(steps, axis=(0, other_axis))
                 ax.loglog(values, np.minimum(median, failed))
             ax.set(title=f"{method.__name__}, {kind} rows", xlabel=label)
@@ -276,7 +235,7 @@ def plot_steps(results: Everything, values: list[float], label: str, other_axis:
 
 
 def plot_convergence(results: Everything) -> Figure:
-    figure, axes = panels(1, 3)
+    figure, axes = panels(1, 3, len(names_in(results)))
     names = [problem.name for problem in PROBLEMS]
     at = lambda gap: (names.index(circles(gap).name), OMEGAS.index(1e-8), STARTS.index(1e-2))
     cases = {
@@ -285,8 +244,8 @@ def plot_convergence(results: Everything) -> Figure:
         "two circles, gap 1e-4, ω = 1e-8": lambda r: r.sweep.errors[at(1e-4)],
     }
     for ax, (title, errors) in zip(axes[0], cases.items(), strict=True):
-        for schedule in SCHEDULES:
-            ax.semilogy(np.maximum(errors(results["MALM", schedule.__name__])[:60], 1e-12))
+        for schedule in names_in(results):
+            ax.semilogy(np.maximum(errors(results["MALM", schedule])[:60], 1e-12))
         ax.set(title=title, xlabel="Newton steps")
         ax.locator_params("x", integer=True)
         ax.grid(alpha=0.3)
@@ -295,10 +254,10 @@ def plot_convergence(results: Everything) -> Figure:
 
 
 def plot_profile(results: Everything) -> Figure:
-    figure, axes = panels(1, len(METHODS))
+    figure, axes = panels(1, len(METHODS), len(names_in(results)))
     costs = {" ".join(names): result.sweep.steps for names, result in results.items()}
     for ax, method in zip(axes[0], METHODS, strict=True):
-        own = [f"{method.__name__} {schedule.__name__}" for schedule in SCHEDULES]
+        own = [f"{method.__name__} {schedule}" for schedule in names_in(results)]
         performance_profile(ax, costs, own, "steps", limit=32)
         ax.set_title(method.__name__)
         ax.label_outer()
@@ -306,24 +265,20 @@ def plot_profile(results: Everything) -> Figure:
 
 
 def main() -> None:
-    pairs = tqdm(list(itertools.product(METHODS, SCHEDULES)), "methods × schedules")
+    choice = Choice.from_command_line(__doc__)
+    pairs = tqdm(list(itertools.product(METHODS, choice.kinds)), "methods × schedules")
     results = {(method.__name__, kind.__name__): measure(method, kind) for method, kind in pairs}
     print(table(results))
-
-    tables, images = ROOT / "benchmarks" / "results", ROOT / "docs" / "img"
-    for folder in (tables, images):
-        folder.mkdir(exist_ok=True)
-    (tables / "schedules.md").write_text(table(results), encoding="utf-8")
     figures = {
         "omega": plot_steps(results, OMEGAS, "ω", other_axis=2),
         "start": plot_steps(results, STARTS, r"first $\tilde\omega$", other_axis=1),
         "convergence": plot_convergence(results),
         "profile": plot_profile(results),
     }
-    names = [kind.__name__ for kind in SCHEDULES]
+    names = names_in(results)
     for name, figure in figures.items():
         figure.legend(figure.axes[0].lines, names, loc="outside lower center", ncols=len(names))
-        figure.savefig(images / f"schedules-{name}.png", dpi=100)
+        choice.save(name, figure)
 
 
 if __name__ == "__main__":
