@@ -114,7 +114,7 @@ class Outcome(NamedTuple):
 
 def run(case: Case, method: Any, omega: float, answer: np.ndarray) -> Outcome:
     (_, f, c, size, states), single = case.problem, case.kind == "float32"
-    solver = almjax.MatrixFree() if case.kind == "MatrixFree" else almjax.Auto()
+    solver = almjax.MatrixFree() if case.kind == "MatrixFree" else None
     options = {"omega": omega, "method": method, "linear_solver": solver, "max_steps": MAX_STEPS}
     inner_iterations.clear()
     with jax.enable_x64(not single), mock.patch.object(matrix_free, "repeat", counted):

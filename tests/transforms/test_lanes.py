@@ -41,6 +41,10 @@ PROGRAMS = {
     "switch": lambda A: lax.switch(digits(A) % 3, [jnp.cos, jnp.transpose, lambda _: SHARED], A),
     "loop": lambda A: collatz(digits(A)),
     "nested loops": lambda A: lax.fori_loop(0, digits(A) % 4, lambda k, n: n + collatz(n + k), 3),
+    "batch of loops": lambda A: jax.vmap(collatz)((20 * A[0]).astype(int)),
+    "batch of loops on vectors": lambda A: jax.vmap(
+        lambda v: lax.while_loop(lambda v: v.sum() < 9, lambda v: 1.3 * v, v)
+    )(A),
     # The loop would never end for the members that do not take its branch.
     "guarded loop": lambda A: lax.cond(
         digits(A) > 9,

@@ -104,15 +104,22 @@ class Loop:
         self._body = eqn.params["body_jaxpr"], operands[tests:start]
         self.first = [v.spread(width) for v in operands[start:]]
 
-    def going(self, carry: list[Array], active: Array) -> Array:
+    def _unfinished(self, carry: list[Array], active: Array) -> Array:
+        """A loop that has been through `vmap` has one test for each of its own members."""
         program, constants = self._test
-        return active & Lanes(active).run(program, constants + varying(carry))[0].array
+        (test,) = Lanes(active).run(program, constants + varying(carry))
+        return test.spread(active.size)
+
+    def going(self, carry: list[Array], active: Array) -> Array:
+        return active & self._unfinished(carry, active).reshape(-1, active.size).any(axis=0)
 
     def advance(self, carry: list[Array], lanes: Lanes) -> list[Array]:
         """One pass, for the lanes that are still active after it."""
         program, constants = self._body
         following = lanes.spread(lanes.run(program, constants + varying(carry)))
-        return where(lanes.active, following, carry)
+        if not self._test[0].out_avals[0].ndim:
+            return where(lanes.active, following, carry)
+        return where(lanes.active & self._unfinished(carry, lanes.active), following, carry)
 
     def run(
         self, carry: list[Array], active: Array, patient: Callable[[Array], Any] | None = None
@@ -137,7 +144,9 @@ def varying(arrays: Sequence[Array]) -> list[Value]:
 
 
 def where(lanes: Array, chosen: Sequence[Array], others: Sequence[Array]) -> list[Array]:
-    pick = lambda a, b: lax.select(lax.broadcast(lanes, a.shape[:-1]), a, b)
+    """Any axes of `lanes` before its last are the leading axes of the arrays."""
+    axes = lambda a: (*range(lanes.ndim - 1), a.ndim - 1)
+    pick = lambda a, b: lax.select(lax.broadcast_in_dim(lanes, a.shape, axes(a)), a, b)
     return [a if a is b else pick(a, b) for a, b in zip(chosen, others, strict=True)]
 
 
