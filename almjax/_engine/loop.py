@@ -179,6 +179,10 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
     escaped = move.saddle & search.accepted
     gained = escaped | search.accepted & (-search.change > move.merit.faint)
     search = search._replace(frozen=search.frozen & ~walls.is_inside(state.walls))
+    if not attempt.engine.schedule._safeguarded:
+        # A soft row may also stand still because an ω̃ above its ω asks too little of it.
+        eased = ~context.problem.hard & (context.sub.omega_tilde > context.problem.omega)
+        search = search._replace(frozen=search.frozen & ~eased.any())
     rounded = verdict.at_rounding(direction, findings, guards, search, gained, walls.quadratic)
     status = first_status(
         (optimal & ~escaped, Status.SUCCESS),

@@ -91,3 +91,13 @@ def test_a_wrong_pattern_gives_no_wrong_success():
     sol = almjax.solve(lambda x: x @ x, c, np.zeros(6), linear_solver=almjax.Sparse(band))
     J = np.eye(5, 6, 1) - np.eye(5, 6) - 0.2 * np.eye(6)[0]
     assert not sol.success or np.allclose(sol.x, np.linalg.pinv(J).sum(axis=1), atol=1e-6)
+
+
+@pytest.mark.parametrize("omega", [1e-8, 1e-10, 1e-12])
+@pytest.mark.parametrize("start", [1.0, 1e-2])
+def test_a_schedule_that_leaves_clashing_rows_alone_is_no_success(omega, start):
+    """The answer leaves (1, 1), but with ω̃ ≫ ω the steps from there change nothing."""
+    circles = lambda x: (x[0] + np.array([1e-6, -1e-6])) ** 2 + x[1] ** 2 - 2
+    method = almjax.MALM(almjax.schedules.Fixed(start))
+    sol = almjax.solve(lambda x: -x.sum(), circles, [2.0, 1.0], omega=omega, method=method)
+    assert not sol.success or sol.x[1] - sol.x[0] > 1e-4
