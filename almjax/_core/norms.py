@@ -42,8 +42,16 @@ def reciprocal(v: Array) -> Array:
 
 
 def largest_each(*vectors: Array) -> tuple[Array, ...]:
-    """The maximum norms of arrays of one shape, in one kernel."""
-    return _reduce_together(lax.max, [abs(v) for v in vectors])
+    """The maximum norms of arrays of one shape, in one kernel. NaN if an entry is.
+
+    Sizes are ordered as their bits are, with NaN last, and a maximum of integers is vectorised.
+    """
+    most = _reduce_together(lax.max, [_bits(abs(v)) for v in vectors])
+    return tuple(map(lax.bitcast_convert_type, most, (v.dtype for v in vectors)))
+
+
+def _bits(v: Array) -> Array:
+    return lax.bitcast_convert_type(v, jnp.dtype(f"int{jnp.finfo(v.dtype).bits}"))
 
 
 def sum_each(*vectors: Array) -> tuple[Array, ...]:
@@ -61,5 +69,4 @@ def power_of_two(v: Array) -> Array:
     """v > 0 rounded down to a power of two, well within the range of its type."""
     kind = jnp.finfo(v.dtype)
     v = jnp.clip(v, float(kind.tiny) ** 0.9, float(kind.max) ** 0.9)
-    bits = lax.bitcast_convert_type(v, jnp.dtype(f"int{kind.bits}"))
-    return lax.bitcast_convert_type(bits >> kind.nmant << kind.nmant, v.dtype)
+    return lax.bitcast_convert_type(_bits(v) >> kind.nmant << kind.nmant, v.dtype)

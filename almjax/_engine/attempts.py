@@ -62,6 +62,8 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
     blank, x0 = blank_answer(problem, start, settings), problem.clip(start.x)
     problem = _residuals_as_rows(problem)
     y0, omega_tilde0 = _warm(problem, start, engine)
+    if engine.walls.quadratic:
+        problem = problem._replace(backend=problem.backend.for_quadratic(problem.model, x0, y0))
 
     def try_once(record: _Record) -> _Record:
         earlier, first = record.answer, record.kind == _Kind.FIRST

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.norms import largest_each
 from .._core.problem import Linearisation, Problem, Units
 from .._linear.interface import Hessian
 from .optimality import Optimality
@@ -21,6 +22,8 @@ class Standing(NamedTuple):
     dual: Array
     gap: Array
     """The sum of the products of gaps and their multipliers."""
+    worth: Array
+    """|yᵀ(c − s + ωy)|: what meeting the rows will change f by."""
 
     @property
     def error(self) -> Array:
@@ -56,4 +59,4 @@ class Context(NamedTuple):
         return joined(self.terms.unit, of_inequalities(self.units.rows, self.point.s))
 
     def distance(self, dx: Array) -> Array:
-        return jnp.max(abs(dx) / self.terms.unit)
+        return largest_each(dx / self.terms.unit)[0]

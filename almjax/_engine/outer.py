@@ -78,15 +78,16 @@ def stand(
     gradient: Array,
 ) -> Standing:
     point, units = state.point, state.units
-    residuals = minus_slacks(here.rows, point.s) + problem.omega * point.y
-    residuals = beyond(residuals, optimality.rounding.rows) / units.rows
+    signed = minus_slacks(here.rows, point.s) + problem.omega * point.y
+    clear = beyond(signed, optimality.rounding.rows)
+    residuals, worth = clear / units.rows, abs(jnp.sum(point.y * jnp.sign(signed) * clear))
     (primal,) = largest_each(residuals)
     left, gap = attempt.engine.walls.balance(problem, state.walls, point, gradient)
     noise = joined(8 * problem.eps * (terms.pulls + terms.bends), jnp.zeros_like(point.s))
     (dual,) = largest_each(
         beyond(left, noise) * joined(terms.unit, of_inequalities(units.rows, point.s))
     )
-    return Standing(residuals, primal, dual / units.objective, gap)
+    return Standing(residuals, primal, dual / units.objective, gap, worth)
 
 
 def consult(

@@ -137,7 +137,7 @@ def _quietness(state: State, context: Context, findings: Findings, search: Searc
     """What a step adds to the evidence that the iterates drift along a flat valley."""
     size, original = abs(context.here.f), state.original.objective / state.scaling.objective
     # If the valley leads to f = 0 at infinity, each step still gains a share of what is left.
-    growth = jnp.max(abs(context.point.x) / context.first.x)
+    (growth,) = largest_each(context.point.x / context.first.x)
     fading = (growth > 1 / _VANISHED) & (-search.change < _SLOW * size)
     fading = (size < _VANISHED * original) & (fading | (growth > _SLOW * runaway(size.dtype)))
     flat = ((findings.own_gain <= FLAT * context.tol) | fading) & context.terms.has_objective

@@ -9,6 +9,8 @@ from .._linear.kkt import KKT
 from .context import Context
 from .subproblem import Point, of_inequalities, on_inequalities
 
+_LIKELY = 1 / 32  # The rounding that a row is likely to have, as a share of the most it can.
+
 
 class Hold(NamedTuple):
     """What the walls do to each variable and slack."""
@@ -101,7 +103,7 @@ class System(NamedTuple):
             a += jacobian.transpose_times(released)
             b -= on_inequalities(jnp.where(softness < jnp.inf, gradient[n:] * softness, 0), b)
         if exact:
-            noise = context.optimality.rounding.rows
+            noise = _LIKELY * context.optimality.rounding.rows
             dx, dy = self.kkt.solve(self.factor, a, b, context.problem.eps**0.4, noise)
         else:
             dx, dy = self.kkt.solve_moderate(self.factor, a, b)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._core.norms import beyond, largest_each, sum_each
+from .._core.norms import beyond, largest_each, share, sum_each
 from .._status import Status, first_status
 from .context import Context
 from .doubts import outgrown
@@ -48,7 +48,10 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
     context, step = merit.context, direction.step
     problem, here, optimality, tol = context.problem, context.here, context.optimality, context.tol
     eps, hard, violation = problem.eps, problem.hard, problem.violation(here.rows)
-    distance = context.distance(step.x)
+    size, unit = abs(context.point.x), context.terms.unit
+    distance, error, own_error = largest_each(
+        step.x / unit, step.x / jnp.maximum(size, _SMALL * unit), share(abs(step.x), size)
+    )
     weighted = jnp.where(hard, violation / context.sub.delta, 0)
     penalties, d_penalties, stake, removed, work = sum_each(
         problem.penalty(here.rows),
@@ -63,9 +66,10 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
 
     # Small residuals can hide a large error in x, so the step must be small too: beside x, and
     # beside the steps before it, in case x is far from zero but known to many digits.
-    error = jnp.max(abs(step.x) / jnp.maximum(abs(context.point.x), _SMALL * context.terms.unit))
     short = error <= jnp.maximum(jnp.minimum(10 * tol, tol**0.5 * guards.travel), 2 * eps)
+    # A condition whose terms all vanish may hide a variable far below its unit, or just a y of 0.
     strict = optimality.excess <= eps**1.5
+    strict |= (own_error <= tol) & (optimality.excess <= eps**0.75) & optimality.rows_hold
     settled = (gain <= tol) | (distance > guards.distance / 100) | (distance <= 100 * eps)
     optimal = short & strict & (settled | (guards.distance == jnp.inf))
     converging = (distance < guards.distance / 2) & ~short
@@ -136,7 +140,7 @@ def limits(attempt: Attempt, state: State, context: Context) -> Array:
     """The status if a limit has been reached."""
     guards, first = state.safeguards, state.first
     limit = runaway(context.tol.dtype)
-    far = (jnp.max(abs(state.point.x) / first.x) > limit) & (guards.quiet == 0)
+    far = (largest_each(state.point.x / first.x)[0] > limit) & (guards.quiet == 0)
     # The tail of a bell falls like an exponential, so f must fall much further, or get stuck.
     fall = -context.here.f / first.objective
     far |= fall > max(limit, float(jnp.finfo(fall.dtype).max) ** 0.3)

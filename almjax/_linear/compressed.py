@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.norms import reciprocal
+from .._core.costly import storing_costly
+from .._core.norms import largest, reciprocal
 from .._sparsity import patterns
 from .._sparsity.colouring import colour_columns, outliers
 from .._sparsity.patterns import Pattern, TooDense
 from .._sparsity.products import Product
-from .tables import Contraction, Indices, Table, greatest, with_zero
+from .contraction import Contraction, Terms, contraction
+from .tables import Indices, Table, with_zero
 
 _MOST_VALUES = 2**28
 _MOST_AT_ONCE = 2**22  # Elements in one batch of products.
@@ -28,11 +30,13 @@ class Layout:
 
     @functools.cached_property
     def by_row(self) -> Contraction:
-        return Contraction(self.rows, self.shape[0], self.places, self.columns)
+        m, n = self.shape
+        return contraction(Terms(self.rows, self.places, self.columns, (m, self.size, n)))
 
     @functools.cached_property
     def by_column(self) -> Contraction:
-        return Contraction(self.columns, self.shape[1], self.places, self.rows)
+        m, n = self.shape
+        return contraction(Terms(self.columns, self.places, self.rows, (n, self.size, m)))
 
     @functools.cached_property
     def on_diagonal(self) -> Indices:
@@ -46,22 +50,33 @@ class SparseMatrix(NamedTuple):
 
     layout: Layout
     values: Array
+    by_row: Array
+    """The values as the layout's contraction of that name wants them, as is the next."""
+    by_column: Array
     dense_rows: np.ndarray
     dense: Array
 
+    @classmethod
+    def of(
+        cls, layout: Layout, values: Array, dense_rows: np.ndarray, dense: Array, symmetric: bool
+    ) -> "SparseMatrix":
+        """A `symmetric` matrix is used by rows alone."""
+        by_column = values[:0] if symmetric else layout.by_column.arrange(values)
+        return cls(layout, values, layout.by_row.arrange(values), by_column, dense_rows, dense)
+
     def times(self, v: Array) -> Array:
-        return self._with_dense_rows(self.layout.by_row.sum(self.values, v), self.dense @ v)
+        return self._with_dense_rows(self.layout.by_row.sum(self.by_row, v), self.dense @ v)
 
     def transpose_times(self, y: Array) -> Array:
-        return self.layout.by_column.sum(self.values, y) + y[self.dense_rows] @ self.dense
+        return self.layout.by_column.sum(self.by_column, y) + y[self.dense_rows] @ self.dense
 
     def row_sizes(self, v: Array) -> Array:
-        sizes = greatest(abs(self.dense) * v, axis=1)
-        return self._with_dense_rows(self.layout.by_row.max(abs(self.values), v), sizes)
+        sizes = largest(abs(self.dense) * v, axis=1)
+        return self._with_dense_rows(self.layout.by_row.max(abs(self.by_row), v), sizes)
 
     def column_sizes(self, y: Array) -> Array:
-        sizes = greatest(abs(self.dense) * y[self.dense_rows, None], axis=0)
-        return jnp.maximum(self.layout.by_column.max(abs(self.values), y), sizes)
+        sizes = largest(abs(self.dense) * y[self.dense_rows, None], axis=0)
+        return jnp.maximum(self.layout.by_column.max(abs(self.by_column), y), sizes)
 
     def row_sums(self, v: Array) -> Array:
         return self._entrywise(abs).times(v)
@@ -76,7 +91,8 @@ class SparseMatrix(NamedTuple):
         return self.layout.on_diagonal.of(with_zero(self.values))
 
     def _entrywise(self, function: Product) -> "SparseMatrix":
-        return self._replace(values=function(self.values), dense=function(self.dense))
+        by_row, by_column, dense = map(function, (self.by_row, self.by_column, self.dense))
+        return self._replace(by_row=by_row, by_column=by_column, dense=dense)
 
     def _with_dense_rows(self, result: Array, dense: Array) -> Array:
         return result.at[self.dense_rows].set(dense) if dense.size else result
@@ -118,9 +134,9 @@ class CompressedJacobian:
         self.layout = Layout(self.pattern, colours[columns] * m + rows, self._forward.count * m)
 
     def evaluate(self, times: Product, transpose_times: Product, dtype: jnp.dtype) -> SparseMatrix:
-        values = self._forward.products(times, dtype).ravel()
-        dense = self._reverse.products(transpose_times, dtype)
-        return SparseMatrix(self.layout, values, self.dense_rows, dense)
+        values = storing_costly(lambda: self._forward.products(times, dtype)).ravel()
+        dense = storing_costly(lambda: self._reverse.products(transpose_times, dtype))
+        return SparseMatrix.of(self.layout, values, self.dense_rows, dense, symmetric=False)
 
 
 class CompressedHessian:
@@ -141,8 +157,9 @@ class CompressedHessian:
 
     def evaluate(self, times: Product, dtype: jnp.dtype) -> SparseMatrix:
         n, _ = self.layout.shape
-        values = self._seeds.products(times, dtype).ravel()
-        return SparseMatrix(self.layout, values, np.zeros(0, int), jnp.zeros((0, n), dtype))
+        values = storing_costly(lambda: self._seeds.products(times, dtype)).ravel()
+        none = np.zeros(0, int), jnp.zeros((0, n), dtype)
+        return SparseMatrix.of(self.layout, values, *none, symmetric=True)
 
 
 class Condensation:
@@ -177,8 +194,9 @@ class Condensation:
 
         self._from_diagonal = sources(on_diagonal, np.arange(n), n)
         self._from_hessian = sources(of_hessian, hessian.places[lower], hessian.size)
-        places = jacobian.places[first], jacobian.places[second]
-        self._product = Contraction(of_product, keys.size, *places)
+        left, right = jacobian.places[first], jacobian.places[second]
+        sizes = keys.size, jacobian.size, jacobian.size
+        self._product = contraction(Terms(of_product, left, right, sizes))
 
     def entries(
         self, hessian: SparseMatrix | None, jacobian: SparseMatrix, diagonal: Array, weights: Array
@@ -188,5 +206,5 @@ class Condensation:
             total += self._from_hessian.of(with_zero(hessian.values))
         if jacobian.values.size:
             weighted = (jacobian.values.reshape(-1, weights.size) * weights).ravel()
-            total += self._product.sum(weighted, jacobian.values)
+            total += self._product.sum(self._product.arrange(weighted), jacobian.values)
         return total

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from .._core.costly import storing_costly
 from .._core.norms import reciprocal
 from .._core.record import record
 from . import cholesky
@@ -30,16 +31,16 @@ class DenseMatrix(NamedTuple):
         return jnp.max(abs(self.entries) * y[:, None], axis=0, initial=0)
 
     def row_sums(self, v: Array) -> Array:
-        return jnp.sum(abs(self.entries) * v, axis=1)
+        return abs(self.entries) @ v
 
     def column_sums(self, y: Array) -> Array:
-        return jnp.sum(abs(self.entries) * y[:, None], axis=0)
+        return y @ abs(self.entries)
 
     def column_reach(self, r: Array) -> Array:
         return DenseMatrix(reciprocal(self.entries)).column_sizes(r)
 
     def diagonal(self) -> Array:
-        return jnp.sum(jnp.where(jnp.eye(len(self.entries), dtype=bool), self.entries, 0), axis=1)
+        return lax.slice_in_dim(self.entries.ravel(), 0, None, len(self.entries) + 1)
 
 
 class DenseBackend(Backend):
@@ -51,11 +52,15 @@ class DenseBackend(Backend):
         m = jax.eval_shape(rows, x).size
         if m == 0:
             return DenseMatrix(jnp.zeros((0, x.size), x.dtype))
-        return DenseMatrix((jax.jacrev if m <= x.size else jax.jacfwd)(rows)(x))
+        derivative = jax.jacrev if m <= x.size else jax.jacfwd
+        return DenseMatrix(storing_costly(lambda: derivative(rows)(x)))
 
     def hessian(self, model: Model, x: Array, y: Array) -> DenseMatrix:
         gradient = lambda x: jax.vjp(model, x)[1]((jnp.ones((), x.dtype), -y))[0]
-        return DenseMatrix(jax.jacfwd(gradient)(x))
+        return DenseMatrix(storing_costly(lambda: jax.jacfwd(gradient)(x)))
+
+    def for_quadratic(self, model: Model, x: Array, y: Array) -> Backend:
+        return _Constant(self.jacobian(model, x).entries, self.hessian(model, x, y).entries)
 
     def factor(
         self, hessian: DenseMatrix | None, jacobian: DenseMatrix, diagonal: Array, weights: Array
@@ -67,6 +72,23 @@ class DenseBackend(Backend):
         self, hessian: DenseMatrix | None, jacobian: DenseMatrix, factor: Array, rhs: Array
     ) -> Array:
         return cholesky.solve(factor, rhs)
+
+
+class _Constant(DenseBackend):
+    """Derivatives that are the same everywhere. Evaluating them costs more than factoring."""
+
+    def __init__(self, jacobian: Array, hessian: Array) -> None:
+        self._jacobian, self._hessian = jacobian, hessian
+
+    def in_units(self, x: Array, rows: Array, objective: Array) -> Backend:
+        hessian = self._hessian * x / objective * x[:, None]
+        return _Constant(self._jacobian * x / rows[:, None], hessian)
+
+    def jacobian(self, model: Model, x: Array) -> DenseMatrix:
+        return DenseMatrix(self._jacobian)
+
+    def hessian(self, model: Model, x: Array, y: Array) -> DenseMatrix:
+        return DenseMatrix(self._hessian)
 
 
 @record

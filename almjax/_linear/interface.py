@@ -76,6 +76,10 @@ class Backend(Protocol):
         """The backend for the model whose variables, rows and objective are divided by these."""
         return self
 
+    def for_quadratic(self, model: Model, x: Array, y: Array) -> "Backend":
+        """The backend for a model whose derivatives are everywhere what they are at (x, y)."""
+        return self
+
     def condition_limit(self, dtype: Any) -> float:
         """The largest weight, relative to H, that this solver copes with."""
         return float(jax.numpy.finfo(dtype).eps) ** -0.6

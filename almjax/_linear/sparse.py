@@ -96,7 +96,7 @@ class SparseBackend(Backend):
         return self._jacobian.evaluate(times, transpose_times, x.dtype)
 
     def hessian(self, model: Model, x: Array, y: Array) -> SparseMatrix:
-        times = products.hessian_times(model, x, y, self._reverse_only)
+        times = lambda v: products.hessian_times(model, x, y, self._reverse_only)(v)
         return self._hessian.evaluate(times, x.dtype)
 
     def factor(

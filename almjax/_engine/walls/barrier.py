@@ -14,6 +14,8 @@ from .box import Box
 _PUSH = 0.05  # How far off its wall a variable starts, in its unit.
 _QUADRATIC_PUSH = 10.0  # No function's domain is at stake, and central starts take fewer steps.
 _BOLDEST = 1e-4  # The least ratio of the new weight to the mean product of gap and force.
+_JAMMED = 0.2  # A wall that cuts a step to less than this is too near.
+_MOST_GROWTH = 10.0  # The greatest ratio of the new weight to the mean.
 _NEARLY = 0.1  # The error, and the predicted fall of that mean, at which the active set is tried.
 _DRAG = 1e-5  # A pull towards a lone wall, so that the barrier cannot drive a variable to infinity.
 
@@ -85,10 +87,12 @@ def aim(system: System, affine: Point, quadratic: bool) -> Aim:
     now, then = sum_each(gaps * z, (gaps + primal * d_gaps) * (z + dual * dz))
     mean, objective = now / box.total, context.units.objective
 
-    # A weight far below what the step still gains would send the iterates along the walls.
-    gain = abs(jnp.sum(affine.x * system.curvature(affine.x))) / box.total
-    least = jnp.minimum(mean, gain)
-    weight = jnp.maximum(jnp.clip((then / now) ** 3, _BOLDEST, 1) * mean, least)
+    # A weight far below what f has still to change by would send the iterates along the walls.
+    gain = abs(jnp.sum(affine.x * system.curvature(affine.x)))
+    ratio = jnp.maximum((then / now) ** 3, jnp.maximum(gain, context.standing.worth) / now)
+    # If they are there already, only a greater weight frees them.
+    jammed = jnp.minimum(_JAMMED / primal, _MOST_GROWTH)
+    weight = jnp.where(primal < _JAMMED, jammed, jnp.clip(ratio, _BOLDEST, 1)) * mean
     weight = jnp.minimum(jnp.maximum(weight, context.problem.eps**3 * objective), state.cap)
     target = jnp.full_like(z, weight)
     if quadratic:

@@ -106,7 +106,8 @@ class Hybrid(Walls):
             y = context.point.y + length * step.y
             point = point._replace(y=jnp.where(inside & (found.share == 1), y, point.y))
 
-        centred = (found.length > 0.5) & (-found.slope < box.total * aim.weight)
+        left = jnp.maximum(-found.slope, context.standing.worth)
+        centred = (found.length > 0.5) & (left < box.total * aim.weight)
         centred &= not self.quadratic  # Its merit function holds only the barrier's tangent.
         lowered = jnp.maximum(aim.weight / 5, context.problem.eps**3 * context.units.objective)
         cap = jnp.where(inside & (centred | ~accepted | found.idle), lowered, state.cap)

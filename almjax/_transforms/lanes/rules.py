@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._core.costly import COSTLY
 from ..._core.jaxprs import apply, callee
 from . import sums
 from .values import Rule, Value, by_vmap
@@ -96,16 +97,13 @@ _ELEMENTWISE = """
     one_minus_square or pow rem round rsqrt select_n shift_left shift_right_arithmetic
     shift_right_logical sign sqrt square stop_gradient sub tanh xor
 """
-_COSTLY = (
-    "acos acosh asin asinh atan atan2 atanh cbrt cos cosh digamma lgamma polygamma sin sinh tan"
-)
 _ON_LEADING_AXES = "argmax argmin concatenate cummax cummin cumprod rev split squeeze stack unstack"
 # JAX's own rules leave the lanes where they are, or these have no operand that varies.
 _KEEPING_LANES = "bitcast_convert_type empty2 iota optimization_barrier pad slice tile transpose"
 _LEFT_TO_VMAP = frozenset([*_KEEPING_LANES.split(), "cond", "platform_index", "scan", "while"])
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
-    **dict.fromkeys(_COSTLY.split(), _costly),
+    **dict.fromkeys(COSTLY, _costly),
     **dict.fromkeys(_ON_LEADING_AXES.split(), _on_leading_axes),
     **dict.fromkeys(["scatter", "scatter-add"], _scatter),
     "broadcast_in_dim": _broadcast,
