@@ -7,6 +7,7 @@ are those of K itself: A may be singular or indefinite, and all are positive exa
 positive definite.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,12 +17,16 @@ from jax import Array, lax
 
 from .._sparsity import ordering
 from .._sparsity.patterns import Pattern
-from .tables import Indices, with_zero
+from .tables import Indices, take, with_zero
+
+_LONGEST_UNROLLED = 32
 
 
 class BandFactor(NamedTuple):
     columns: Array
     """Row j holds 1/dⱼ, then column j of L as coefficients of the next unit vectors and of U."""
+    rows: Array
+    """The band of L by rows."""
     low_rank: Array
     """U."""
 
@@ -36,7 +41,7 @@ class Band:
         self._order = np.append(np.flatnonzero(~in_border)[orders[best]], self._border)
         self._window = width + 1
         self.front_size = self._window + dense_rows + 2 * self._border.size
-        self.storage = (in_border.size + self.front_size) * self.front_size
+        self.storage = (2 * in_border.size + self.front_size) * self.front_size
         self.work = in_border.size * self.front_size**2
 
     def place(self, rows: np.ndarray, columns: np.ndarray) -> None:
@@ -65,7 +70,8 @@ class Band:
             [np.full(self._window, -1), np.arange(self._window, first), pairs]
         )
         front = jax.nn.one_hot(partners, self.front_size, dtype=entries.dtype)
-        return BandFactor(_factor(front, self._band.of(entries), low_rank), low_rank)
+        columns = _factor(front, self._band.of(entries), low_rank)
+        return BandFactor(columns, _by_rows(columns, self._window), low_rank)
 
     def solve(self, factor: BandFactor, rhs: Array) -> Array:
         return self._restore.of(_substitute(factor, self._permute.of(rhs)))
@@ -93,21 +99,45 @@ def _factor(front: Array, band: Array, low_rank: Array) -> Array:
     return lax.scan(eliminate, front, (band, low_rank))[1]
 
 
+def _by_rows(columns: Array, window: int) -> Array:
+    """L's band again, so that row j holds what multiplies the elements before j."""
+    n, size = columns.shape
+    back = jnp.arange(window - 1, 0, -1, dtype=jnp.int32)
+    column = jnp.maximum(jnp.arange(n, dtype=jnp.int32)[:, None] - back, 0)
+    return take(columns.ravel(), column * size + back)
+
+
 def _substitute(factor: BandFactor, rhs: Array) -> Array:
-    size = factor.columns.shape[1]
-    window = size - factor.low_rank.shape[1]
+    columns, rows, u = factor
+    inverse, band, far = jnp.split(columns, [1, rows.shape[1] + 1], axis=1)
+    halfway = _sweep(rows, u, far, rhs, reverse=False)
+    return _sweep(band, far, u, inverse[:, 0] * halfway, reverse=True)
 
-    def forward(owed: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        column, u, b = row
-        z = b - owed[0] - (owed[window:] * u).sum()
-        return _advance(owed + column * z, window), z * column[0]
 
-    def backward(later: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        """`later` holds the next few elements of x, then Uᵀx over all the later ones."""
-        column, u, z = row
-        x = z - (column[1:] * later).sum()
-        recent = jnp.concatenate([x[None], later[: window - 1]])[:-1]
-        return jnp.concatenate([recent, later[window - 1 :] + u * x]), x
+def _at(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
-    _, scaled = lax.scan(forward, jnp.zeros(size, rhs.dtype), (*factor, rhs))
-    return lax.scan(backward, jnp.zeros(size - 1, rhs.dtype), (*factor, scaled), reverse=True)[1]
+
+def _sweep(band: Array, left: Array, right: Array, rhs: Array, reverse: bool) -> Array:
+    """Solve with one triangle of: the identity, plus a band, plus left · rightᵀ.
+
+    The recent elements are read from the solution itself. Shifting a window of them along takes
+    more than twice as long.
+    """
+    n, width = band.shape
+
+    def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (x, sums), j = carry, n - 1 - k if reverse else k
+        recent = lax.dynamic_slice_in_dim(x, j + reverse, width, allow_negative_indices=False)
+        terms = _at(band, j) * recent
+        # The term that waits for the last element comes last.
+        parts = list(terms)[:: -1 if reverse else 1] if width <= _LONGEST_UNROLLED else [terms.sum()]
+        new = functools.reduce(lax.sub, parts, _at(rhs, j) - (_at(left, j) * sums).sum())
+        place = j if reverse else j + width
+        x = lax.dynamic_update_index_in_dim(x, new, place, 0, allow_negative_indices=False)
+        # Given `new` itself here, XLA would copy all of x, to work it out a second time.
+        return x, sums + _at(right, j) * _at(x, place)
+
+    zeros = jnp.zeros(n + width, rhs.dtype), jnp.zeros(left.shape[1], rhs.dtype)
+    x, _ = lax.fori_loop(0, n, step, zeros)
+    return x[:n] if reverse else x[width:]
