@@ -11,11 +11,15 @@ _UNBALANCED = 100  # Tolerances of its terms, by which a slope fails the strict 
 _WEAK_HOLD = 1e-3  # A variable that must move a thousand units to balance its slope has no hold.
 _NEAR_MINIMUM = 1e-4  # Curvature that balances it within this share of a unit shows a minimum.
 _PLAIN = 1e-2  # No error in the multipliers leaves this share of the terms of a slope unbalanced.
+_GOING = 1e-2  # A step of this share of a variable is no rounding at a minimum.
 _GONE = 1e4  # Without this much growth in x, a row outgrows its unit only if it started flat.
 
 
-def doubtful(attempt: Attempt, state: State, context: Context) -> Array:
-    return _on_plateau(context) | _overlooked(context) | outgrown(attempt, state, context)
+def doubtful(attempt: Attempt, state: State, context: Context, dx: Array) -> Array:
+    """`dx` is the Newton step."""
+    is_fit = ~context.terms.has_objective & ~context.problem.hard.any()
+    astray = _on_plateau(context) | _on_asymptote(state, context, dx)
+    return is_fit & astray | _overlooked(context) | outgrown(attempt, state, context)
 
 
 def _overlooked(context: Context) -> Array:
@@ -46,7 +50,15 @@ def _on_plateau(context: Context) -> Array:
     balanced = _UNBALANCED * context.tol * terms.pulls + _NEAR_MINIMUM * terms.diagonal * terms.unit
     lost &= (slope > balanced) & ~context.optimality.active[1]
     lost &= abs(x) > problem.eps**0.5 * terms.unit
-    return lost.any() & ~terms.has_objective & ~problem.hard.any()
+    return lost.any()
+
+
+def _on_asymptote(state: State, context: Context, dx: Array) -> Array:
+    """Whether a fit with a misfit left has a variable that has run away, and would go on."""
+    misfit = beyond(
+        context.problem.violation(context.here.rows), context.tol * context.terms.in_rows
+    )
+    return (_gone(state, context) & (abs(dx) > _GOING * context.terms.unit)).any() & misfit.any()
 
 
 def outgrown(attempt: Attempt, state: State, context: Context) -> Array:
@@ -57,5 +69,9 @@ def outgrown(attempt: Attempt, state: State, context: Context) -> Array:
     problem, original = context.problem, state.original.rows / state.scaling.rows
     rounding = jnp.where(attempt.first_step == 0, context.optimality.rounding.rows, 0)
     residuals = problem.violation(context.here.rows + problem.omega * context.optimality.y)
-    gone = context.terms.unit > _GONE * state.original.x / state.scaling.x
-    return gone.any() & (beyond(residuals, rounding) > context.tol**0.5 * original).any()
+    violated = beyond(residuals, rounding) > context.tol**0.5 * original
+    return _gone(state, context).any() & violated.any()
+
+
+def _gone(state: State, context: Context) -> Array:
+    return context.terms.unit > _GONE * state.original.x / state.scaling.x

@@ -85,7 +85,8 @@ def line_search(
     d_defect = minus_slacks(merit.d_rows, step.s) + context.sub.delta * step.y
     shortfall = beyond(problem.violation(here.rows + problem.omega * point.y), rounding)
     holds = problem.hard & (context.optimality.row_errors <= context.tol)
-    due = ~problem.hard | (abs(merit.d_rows) > shortfall / 2)
+    # A row may also stand still because an ω̃ above its ω asks too little of it.
+    due = (context.sub.omega_tilde <= problem.omega) | (abs(merit.d_rows) > shortfall / 2)
     none = Point(*map(jnp.zeros_like, point))
 
     def attempt(last: _Trial) -> _Trial:

@@ -179,10 +179,6 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
     escaped = move.saddle & search.accepted
     gained = escaped | search.accepted & (-search.change > move.merit.faint)
     search = search._replace(frozen=search.frozen & ~walls.is_inside(state.walls))
-    if not attempt.engine.schedule._safeguarded:
-        # A soft row may also stand still because an ω̃ above its ω asks too little of it.
-        eased = ~context.problem.hard & (context.sub.omega_tilde > context.problem.omega)
-        search = search._replace(frozen=search.frozen & ~eased.any())
     rounded = verdict.at_rounding(direction, findings, guards, search, gained, walls.quadratic)
     status = first_status(
         (optimal & ~escaped, Status.SUCCESS),
@@ -192,7 +188,8 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
         (~direction.found & ~can_enter & (limit == RUNNING), Status.STALLED),
     )
     status = jnp.where(status == RUNNING, limit, status)
-    lost = (status == Status.SUCCESS) & doubtful(attempt, state, context)
+    doubt = lambda: doubtful(attempt, state, context, direction.step.x)
+    lost = lax.cond(status == Status.SUCCESS, doubt, lambda: jnp.bool_(False))
     status = jnp.where(lost, jnp.int32(Status.STALLED), status)
 
     stayed = state._replace(walls=walls.wait(context))

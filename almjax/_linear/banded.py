@@ -131,7 +131,9 @@ def _sweep(band: Array, left: Array, right: Array, rhs: Array, reverse: bool) ->
         recent = lax.dynamic_slice_in_dim(x, j + reverse, width, allow_negative_indices=False)
         terms = _at(band, j) * recent
         # The term that waits for the last element comes last.
-        parts = list(terms)[:: -1 if reverse else 1] if width <= _LONGEST_UNROLLED else [terms.sum()]
+        parts = (
+            list(terms)[:: -1 if reverse else 1] if width <= _LONGEST_UNROLLED else [terms.sum()]
+        )
         new = functools.reduce(lax.sub, parts, _at(rhs, j) - (_at(left, j) * sums).sum())
         place = j if reverse else j + width
         x = lax.dynamic_update_index_in_dim(x, new, place, 0, allow_negative_indices=False)
