@@ -1,4 +1,4 @@
-"""Functions that XLA takes for cheap, and so evaluates anew for every entry that depends on them."""
+"""Functions that XLA takes for cheap, and so evaluates anew for each entry that needs them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

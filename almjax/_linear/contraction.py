@@ -14,7 +14,7 @@ _MOST_SLOTS = 1.5  # For each term. A slot of a padded table costs half as much 
 
 
 class Terms(NamedTuple):
-    """Term t is a[left[t]] · b[right[t]], and belongs to groups[t]. The sizes are of these three."""
+    """Term t is a[left[t]] · b[right[t]], and is in groups[t]. `sizes` bound these three."""
 
     groups: np.ndarray
     left: np.ndarray

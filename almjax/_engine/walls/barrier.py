@@ -87,12 +87,11 @@ def aim(system: System, affine: Point, quadratic: bool) -> Aim:
     now, then = sum_each(gaps * z, (gaps + primal * d_gaps) * (z + dual * dz))
     mean, objective = now / box.total, context.units.objective
 
-    # A weight far below what f has still to change by would send the iterates along the walls.
+    # A weight far below what the step still gains would send the iterates along the walls.
     gain = abs(jnp.sum(affine.x * system.curvature(affine.x)))
-    ratio = jnp.maximum((then / now) ** 3, jnp.maximum(gain, context.standing.worth) / now)
-    # If they are there already, only a greater weight frees them.
-    jammed = jnp.minimum(_JAMMED / primal, _MOST_GROWTH)
-    weight = jnp.where(primal < _JAMMED, jammed, jnp.clip(ratio, _BOLDEST, 1)) * mean
+    weight = jnp.clip(jnp.maximum((then / now) ** 3, gain / now), _BOLDEST, 1) * mean
+    if not quadratic:  # There the corrector keeps the iterates off the walls, in fewer steps.
+        weight = jnp.maximum(weight, _cautious_weight(context, mean, primal, box.total))
     weight = jnp.minimum(jnp.maximum(weight, context.problem.eps**3 * objective), state.cap)
     target = jnp.full_like(z, weight)
     if quadratic:
@@ -101,6 +100,15 @@ def aim(system: System, affine: Point, quadratic: bool) -> Aim:
     # Tapia's indicator: an active wall's gap falls faster than its force.
     active = box.exists & (closing > fading) & (closing > 0.5)
     return Aim(weight, target, active, nearly | (now < context.tol**0.75 * objective))
+
+
+def _cautious_weight(context: Context, mean: Array, length: Array, walls: Array) -> Array:
+    """The weight stays while the rows have more at stake, and rises to free a jammed step."""
+    staying = jnp.minimum(mean, context.standing.worth / walls)
+    growth = jnp.minimum(_JAMMED / length, _MOST_GROWTH)
+    # Walls that leave no interior jam every step, whatever the weight.
+    rising = jnp.minimum(growth * mean, jnp.maximum(mean, context.units.objective))
+    return jnp.where(length < _JAMMED, rising, staying)
 
 
 def drag(context: Context) -> Array:
