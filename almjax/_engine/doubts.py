@@ -11,6 +11,7 @@ _UNBALANCED = 100  # Tolerances of its terms, by which a slope fails the strict 
 _WEAK_HOLD = 1e-3  # A variable that must move a thousand units to balance its slope has no hold.
 _NEAR_MINIMUM = 1e-4  # Curvature that balances it within this share of a unit shows a minimum.
 _PLAIN = 1e-2  # No error in the multipliers leaves this share of the terms of a slope unbalanced.
+_BLURRED = 1e-3  # A share of the objective that rounding in the rows must not be worth.
 _GOING = 1e-2  # A step of this share of a variable is no rounding at a minimum.
 _GONE = 1e4  # Without this much growth in x, a row outgrows its unit only if it started flat.
 
@@ -19,7 +20,16 @@ def doubtful(attempt: Attempt, state: State, context: Context, dx: Array) -> Arr
     """`dx` is the Newton step."""
     is_fit = ~context.terms.has_objective & ~context.problem.hard.any()
     astray = _on_plateau(context) | _on_asymptote(state, context, dx)
-    return is_fit & astray | _overlooked(context) | outgrown(attempt, state, context)
+    unsure = _overlooked(context) | _blurred(context) | outgrown(attempt, state, context)
+    return is_fit & astray | unsure
+
+
+def _blurred(context: Context) -> Array:
+    """Whether the soft rows pull so hard against each other that their rounding decides f."""
+    problem, y = context.problem, context.optimality.y
+    size = context.units.objective + problem.penalty(-problem.omega * y).sum()
+    worth = jnp.where(problem.hard, 0, y * problem.eps * context.terms.in_rows / size)
+    return context.terms.has_objective & (jnp.linalg.norm(worth) > _BLURRED)
 
 
 def _overlooked(context: Context) -> Array:

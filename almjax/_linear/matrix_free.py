@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.loops import repeat
-from .._core.norms import reciprocal
+from .._core.norms import largest, power_of_two, reciprocal
 from .._core.record import record, static
 from .._sparsity import products
 from .._sparsity.products import Product
@@ -112,7 +112,8 @@ def conjugate_gradients(
     times: Product, precondition: Product, rhs: Array, tol: Any, most: Any
 ) -> Array:
     """Solve to a relative `tol`, or as well as `most` steps can. NaN on negative curvature."""
-    unit = jnp.maximum(jnp.max(abs(rhs)), jnp.finfo(rhs.dtype).tiny)  # Keeps squares in range.
+    # This keeps squares in range. A tiny unit for a zero would underflow once XLA joins divisors.
+    unit = jnp.where(rhs.any(), power_of_two(largest(rhs)), 1)
     rhs = rhs / unit
     search = precondition(rhs)
     first = _Iterate(jnp.zeros_like(rhs), rhs, search, rhs @ search)
