@@ -3,6 +3,7 @@
 python benchmarks/closed_loop.py
 """
 
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from small_problems import Oscillator
 
 SAMPLES, KICK_EVERY, REPEATS = 200, 40, 3
+POSITIONS = [(0.6, 1.0), (0.8, 1.2)]  # After a kick. From the second, some states are lost.
 PLANT = Oscillator(horizon=20, dt=0.1)
 
 Controller = Callable[[np.ndarray, Any], tuple[np.ndarray, Callable[[], int], Any]]
@@ -50,12 +52,12 @@ def fatrop_controllers() -> dict[str, Controller]:
     }
 
 
-def drive(controller: Controller) -> tuple[np.ndarray, ...]:
+def drive(controller: Controller, nearest: float, furthest: float) -> tuple[np.ndarray, ...]:
     """The states, plans, steps and seconds of one run, with noise and a few large kicks."""
     rng, memory, records = np.random.default_rng(0), None, []
     for sample in range(SAMPLES):
         if sample % KICK_EVERY == 0:
-            state = rng.uniform([0.6, -0.3], [1.0, 0.3]) * rng.choice([-1, 1])
+            state = rng.uniform([nearest, -0.3], [furthest, 0.3]) * rng.choice([-1, 1])
         start = time.perf_counter()
         plan, steps, memory = controller(state, memory)
         seconds = time.perf_counter() - start
@@ -64,17 +66,34 @@ def drive(controller: Controller) -> tuple[np.ndarray, ...]:
     return tuple(map(np.array, zip(*records, strict=True)))
 
 
+def infeasible(states: np.ndarray) -> int:
+    """From how many of them Ipopt finds that no plan keeps the limits."""
+    nlp, options, call = PLANT.peers()
+    solver, statuses = casadi.nlpsol("ipopt", "ipopt", nlp, options["ipopt"]), []
+    for state in states:
+        solver(p=state, **call)
+        statuses.append(solver.stats()["return_status"])
+    return statuses.count("Infeasible_Problem_Detected")
+
+
 def main() -> None:
     verify = jax.jit(jax.vmap(PLANT.verify))
-    print("| Solver | Verified | Mean steps | Most steps | Mean time | Longest |")
-    print("|---|--:|--:|--:|--:|--:|")
-    for name, controller in (almjax_controllers() | fatrop_controllers()).items():
-        runs = [drive(controller) for _ in range(1 + REPEATS)][1:]
+    controllers = almjax_controllers() | fatrop_controllers()
+    print("| Positions | Solver | Verified | Infeasible | Steps | Time | If not: steps | Time |")
+    print("|---|---|" + "--:|" * 6)
+    for positions, (name, controller) in itertools.product(POSITIONS, controllers.items()):
+        runs = [drive(controller, *positions) for _ in range(1 + REPEATS)][1:]
         states, plans, steps, _ = runs[0]
         milliseconds = 1e3 * np.min([run[3] for run in runs], axis=0)
+        right = np.asarray(verify(plans, states))
+        cost = lambda which, k=steps, t=milliseconds: (
+            f"{k[which].mean():.1f} | {t[which].mean():.2f} ms"
+        )
         print(
-            f"| {name} | {verify(plans, states).sum()} | {steps.mean():.1f} | {steps.max()} "
-            f"| {milliseconds.mean():.2f} ms | {milliseconds.max():.1f} ms |"
+            "| {} to {} ".format(*positions),
+            f"| {name} | {right.sum()} | {infeasible(states[~right])} ",
+            f"| {cost(right)} | {cost(~right)} |",
+            sep="",
         )
 
 

@@ -90,7 +90,7 @@ def minimisers(problem: Problem) -> list[np.ndarray]:
         for _ in range(3):
             xy -= (step := np.linalg.solve(hessian(xy, omega), gradient(xy, omega)))
         assert abs(step[: problem.states]).max() < 1e-9, (problem.name, omega)
-        found.append(xy[: problem.states])
+        found.append(xy[: problem.size])
     return found
 
 
@@ -109,7 +109,8 @@ class Outcome(NamedTuple):
     steps: float
     """inf unless the solve succeeds with the right answer."""
     inner: float
-    false_success: bool
+    excess: float
+    """For a success without the right answer, how far its objective is above the least. Or NaN."""
 
 
 def run(case: Case, method: Any, omega: float, answer: np.ndarray) -> Outcome:
@@ -120,10 +121,12 @@ def run(case: Case, method: Any, omega: float, answer: np.ndarray) -> Outcome:
     with jax.enable_x64(not single), mock.patch.object(matrix_free, "repeat", counted):
         sol = jax.device_get(almjax.solve(f, c, np.zeros(size), **options))
     jax.effects_barrier()
-    right = abs(sol.x[:states] - answer).max() <= (1e-3 if single else 1e-6) * abs(answer).max()
-    if sol.success and right:
-        return Outcome(float(sol.steps), sum(inner_iterations), False)
-    return Outcome(np.inf, np.inf, bool(sol.success))
+    error = abs(sol.x - answer)[:states].max() / abs(answer[:states]).max()
+    if sol.success and error <= (1e-3 if single else 1e-6):
+        return Outcome(float(sol.steps), sum(inner_iterations), np.nan)
+    total = lambda x: float(f(x) + c(x) @ c(x) / (2 * omega))
+    excess = abs(total(sol.x.astype(float)) / total(answer) - 1) if sol.success else np.nan
+    return Outcome(np.inf, np.inf, excess)
 
 
 Results = dict[Case, dict[str, Outcome]]
@@ -176,8 +179,8 @@ def main() -> None:
     print(table(results))
     for case, outcomes in results.items():
         for name, outcome in outcomes.items():
-            for omega in np.array(OMEGAS)[outcome.false_success]:
-                print(f"Wrong success: {case}, {name}, ω = {omega:g}")
+            for omega, excess in np.c_[OMEGAS, outcome.excess][~np.isnan(outcome.excess)]:
+                print(f"Inexact success: {case}, {name}, ω = {omega:g}, objective {excess:.0e} off")
     choice.save("meshes", plot(results))
 
 

@@ -111,3 +111,22 @@ def test_a_problem_without_walls_holds_no_barrier():
         jax.jit(lambda x: almjax.solve(f, c, x, (data,), **options)).lower(jnp.ones(N)).as_text()
     )
     assert "log_plus_one" in program(bounds=(0, 1)) and "log_plus_one" not in program()
+
+
+def test_a_chain_of_walls_with_huge_multipliers_does_not_jam_the_barrier():
+    """The highest convex sequence with limited slopes. Nearly every row holds it."""
+    n, rise = 60, 0.03
+    path = lambda r: jnp.concatenate([jnp.ones(2), r])
+    limits = lambda r: (
+        jnp.concatenate(
+            [2 * np.cos(0.02) / path(r)[1:-1] - 1 / path(r)[:-2] - 1 / r, rise - jnp.diff(path(r))]
+        )
+        * np.repeat([-1, 1], [n, n + 1])
+    )
+    sol = almjax.solve(lambda r: -r.mean(), None, np.full(n, 1.5), ineq=limits, bounds=(1, 3))
+    highest = [1.0, 1.0]
+    for _ in range(n):
+        straight = 1 / (2 * np.cos(0.02) / highest[-1] - 1 / highest[-2])
+        highest.append(min(straight, highest[-1] + rise))
+    assert_solves(sol, highest[2:])
+    assert sol.steps <= 50

@@ -13,7 +13,7 @@ from almjax._linear.banded import Band
 from almjax._linear.dense import Dense, DenseBackend
 from almjax._linear.frontal import Tree
 from almjax._linear.full import Full
-from almjax._linear.matrix_free import MatrixFree, MatrixFreeBackend
+from almjax._linear.matrix_free import MatrixFree, MatrixFreeBackend, conjugate_gradients
 from almjax._linear.sparse import Sparse, SparseBackend
 
 jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -225,6 +225,12 @@ def test_the_structure_decides_the_elimination():
     assert plans[chain].front_size == 3 and plans[bordered].front_size == 3 + 2 + 2 * 2
 
 
+@pytest.mark.parametrize(("n", "elimination"), [(400, Band), (10_000, Tree)])
+def test_only_a_large_mesh_repays_the_calls_for_its_fronts(n, elimination, monkeypatch):
+    monkeypatch.undo()
+    assert isinstance(prepare(Sparse(), mesh, n).elimination, elimination)
+
+
 def test_given_patterns():
     n = 30
     jacobian = sum(sparse.eye_array(n - 2, n, k=k) for k in range(3))
@@ -274,3 +280,10 @@ def test_the_automatic_choice(model, n, chosen):
 def test_too_large_a_problem_is_refused(solver, advice):
     with pytest.raises(ValueError, match=advice):
         prepare(solver, full, 300_000)
+
+
+@pytest.mark.parametrize("size", [0.0, 1e-200, 1e200])
+def test_conjugate_gradients_take_a_right_hand_side_of_any_size(size):
+    diagonal = np.array([0.01, 0.3, 5])
+    solve = lambda d, rhs: conjugate_gradients(lambda v: d * v, lambda v: v / d, rhs, 1e-10, 5)
+    np.testing.assert_allclose(jax.jit(solve)(diagonal, size * diagonal), size)

@@ -35,6 +35,7 @@ PROGRAMS = {
     "shapes": lambda A: jnp.stack([A.T.ravel()[::-1], jnp.pad(A[1:], ((1, 0), (0, 0))).ravel()], 1),
     "functions": lambda A: jnp.clip(jnp.sin(A) ** A + jnp.tanh(A) ** 3, 0.2, SHARED) + jnp.diag(A),
     "shared places": lambda A: A.at[INDICES].add(A[:4]).at[INDICES[:2], 2].set(7.0)[INDICES[:3]],
+    "clipped places": lambda A: A.at[INDICES].add(A[:4], mode="clip").at[INDICES].max(A[1:]),
     "own places": lambda A: A.at[digits(A) % 5].set(A[0])[jnp.argmax(A, 0)],
     "scan": lambda A: lax.scan(lambda c, v: ((c[1], c[0] + v[0]), c[0] * v), (0.0, 1.0), A)[1],
     "counted loop": lambda A: lax.fori_loop(0, 4, lambda k, B: B.at[k + 1].add(B[k]), A),
