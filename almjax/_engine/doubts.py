@@ -21,7 +21,7 @@ def doubtful(attempt: Attempt, state: State, context: Context, dx: Array) -> Arr
     is_fit = ~context.terms.has_objective & ~context.problem.hard.any()
     astray = _on_plateau(context) | _on_asymptote(state, context, dx)
     unsure = _overlooked(context) | _blurred(context) | outgrown(attempt, state, context)
-    return is_fit & astray | unsure
+    return is_fit & astray | unsure | _dwarfed(attempt, state, context)
 
 
 def _blurred(context: Context) -> Array:
@@ -81,6 +81,16 @@ def outgrown(attempt: Attempt, state: State, context: Context) -> Array:
     residuals = problem.violation(context.here.rows + problem.omega * context.optimality.y)
     violated = beyond(residuals, rounding) > context.tol**0.5 * original
     return _gone(state, context).any() & violated.any()
+
+
+def _dwarfed(attempt: Attempt, state: State, context: Context) -> Array:
+    """Whether a slope seems to vanish only because an earlier attempt ran away with f's unit."""
+    terms, optimality, x = context.terms, context.optimality, context.point.x
+    slope = beyond(context.gradient[: x.size] - optimality.z, optimality.rounding.gradient)
+    original = state.original.objective / state.scaling.objective
+    original /= state.original.x / state.scaling.x
+    plain = slope > jnp.maximum(_PLAIN * (terms.slopes + terms.pulls), original)
+    return (attempt.first_step > 0) & _gone(state, context).any() & plain.any()
 
 
 def _gone(state: State, context: Context) -> Array:
