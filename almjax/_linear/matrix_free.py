@@ -139,6 +139,9 @@ class MatrixFreeBackend(Backend):
         return "MatrixFree", None
 
     def condition_limit(self, dtype: Any) -> float:
+        # A given preconditioner sees the weights, and so copes with large ones.
+        if self._preconditioner is not None:
+            return super().condition_limit(dtype)
         return float(jnp.finfo(dtype).eps) ** -0.25
 
     def __init__(self, solver: "MatrixFree", model: Model, x: jax.ShapeDtypeStruct) -> None:

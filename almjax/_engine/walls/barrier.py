@@ -91,7 +91,7 @@ def aim(system: System, affine: Point, quadratic: bool) -> Aim:
     gain = abs(jnp.sum(affine.x * system.curvature(affine.x)))
     weight = jnp.clip(jnp.maximum((then / now) ** 3, gain / now), _BOLDEST, 1) * mean
     if not quadratic:  # There the corrector keeps the iterates off the walls, in fewer steps.
-        weight = jnp.maximum(weight, _cautious_weight(context, mean, primal, box.total))
+        weight = jnp.maximum(weight, _cautious_weight(context, mean, primal, gain, box.total))
     weight = jnp.minimum(jnp.maximum(weight, context.problem.eps**3 * objective), state.cap)
     target = jnp.full_like(z, weight)
     if quadratic:
@@ -102,13 +102,22 @@ def aim(system: System, affine: Point, quadratic: bool) -> Aim:
     return Aim(weight, target, active, nearly | (now < context.tol**0.75 * objective))
 
 
-def _cautious_weight(context: Context, mean: Array, length: Array, walls: Array) -> Array:
+def _cautious_weight(
+    context: Context, mean: Array, length: Array, gain: Array, walls: Array
+) -> Array:
     """The weight stays while the rows have more at stake, and rises to free a jammed step."""
     staying = jnp.minimum(mean, context.standing.worth / walls)
     growth = jnp.minimum(_JAMMED / length, _MOST_GROWTH)
     # Walls that leave no interior jam every step, whatever the weight.
-    rising = jnp.minimum(growth * mean, jnp.maximum(mean, context.units.objective))
+    rising = jnp.minimum(growth * mean, jnp.maximum(mean, context.units.objective + gain / walls))
     return jnp.where(length < _JAMMED, rising, staying)
+
+
+def lifted(context: Context, forces: Array, weight: Array, point: Point, length: Array) -> Array:
+    """The forces at `point`. A jammed step moves them too little to follow a rising weight."""
+    box = Box.of(context.problem, context.point)
+    lagging = (weight > 1.01 * context.standing.gap / box.total) & (length < _JAMMED)
+    return jnp.maximum(forces, jnp.where(box.exists & lagging, weight / box.gaps(point.primal), 0))
 
 
 def drag(context: Context) -> Array:

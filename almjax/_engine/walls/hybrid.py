@@ -105,6 +105,8 @@ class Hybrid(Walls):
         if self.quadratic:
             y = context.point.y + length * step.y
             point = point._replace(y=jnp.where(inside & (found.share == 1), y, point.y))
+        else:
+            forces = barrier.lifted(context, forces, aim.weight, point, found.length)
 
         left = jnp.maximum(-found.slope, context.standing.worth)
         centred = (found.length > 0.5) & (left < box.total * aim.weight)
