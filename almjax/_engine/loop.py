@@ -70,7 +70,7 @@ def _survey(
     """Assess the point, and choose the subproblem."""
     tol, old = attempt.settings.tol, state.units
     point = state.point
-    units = follow(old, state.first, problem, here, terms, point.x, point.y)
+    units = follow(old, state.first, problem, here, terms, point.x, point.y, state.omega_tilde)
     units = units._replace(rows=jnp.where(attempt.uniform, old.rows, units.rows))
     units = select(state.fresh & (state.answer.steps > attempt.first_step), units, old)
     state = state._replace(units=units)

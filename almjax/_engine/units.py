@@ -20,6 +20,7 @@ _LEAST_START = 1e-3  # A start below this share of what the rows or f suggest is
 _OVERSHOOT = 1e3  # A guess that is off by less than this does no harm.
 _HYSTERESIS = 4  # A change of units changes the merit function, so it must be worth making.
 _HOLDING = 1e-3  # A row this near zero keeps its unit, though its gradient may vanish there.
+_YIELDING = 1e-3  # A penalty that lets a row go by this share of its unit is too mild to trust f.
 _DOMINANT = 1e4  # Scaled multipliers beyond this show a penalty at work: it must not weaken.
 
 
@@ -145,13 +146,15 @@ def follow(
     terms: Terms,
     x: Array,
     y: Array,
+    omega_tilde: Array | float = 0.0,
 ) -> Units:
     """The units at x, where they differ much from those in use.
 
     f's unit is local, so that steep slopes at the start loosen no later test.
     """
     rows = jnp.minimum(terms.reach, jnp.maximum(first.rows, terms.in_rows))
-    rows = jnp.maximum(rows, jnp.minimum(units.rows, abs(problem.violation(here.rows))))
+    violation = abs(problem.violation(here.rows))
+    rows = jnp.maximum(rows, jnp.minimum(units.rows, violation))
     rows = jnp.where(rows > 0, rows, units.rows)
     old = units.objective
     by_slope, by_curvature = largest_each(terms.slopes * x, terms.in_gradient * x)
@@ -164,7 +167,10 @@ def follow(
     objective = jnp.where(terms.has_objective, objective, _first_positive(penalties, old))
     rows = jnp.where(abs(here.rows) < _HOLDING * units.rows, jnp.maximum(rows, units.rows), rows)
     rows = jnp.where(force > _DOMINANT, jnp.minimum(rows, units.rows), rows)
-    objective = jnp.where(force > _DOMINANT, jnp.maximum(objective, old), objective)
+    # If f falls because a mild penalty yields, a smaller unit would make the penalty milder still.
+    give = jnp.minimum(omega_tilde * abs(y) / units.multipliers, violation / units.rows)
+    held = (force > _DOMINANT) | (problem.hard & (give > _YIELDING)).any()
+    objective = jnp.where(held, jnp.maximum(objective, old), objective)
 
     def adopted(old: Array, new: Array) -> Array:
         return jnp.where((new > _HYSTERESIS * old) | (_HYSTERESIS * new < old), new, old)
