@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.norms import largest_each, reciprocal
 from .._linear.kkt import KKT
 from .context import Context
 from .subproblem import Point, of_inequalities, on_inequalities
@@ -133,8 +134,13 @@ def _floor(context: Context, hold: Hold) -> Array:
     reach = context.here.jacobian.row_sizes(
         jnp.where(_free(context, hold), lax.rsqrt(stiffness), 0)
     )
-    floor = jnp.clip(reach**2, problem.eps * units.penalty, units.penalty)
-    floor /= problem.backend.condition_limit(floor.dtype)
+    limit = problem.backend.condition_limit(reach.dtype)
+    floor = jnp.clip(reach**2, problem.eps * units.penalty, units.penalty) / limit
     # Without an objective the soft rows are the curvature, and there is none to protect.
     whole = ~terms.has_objective & (problem.omega >= problem.eps**0.5 * floor)
-    return jnp.where(whole, jnp.minimum(floor, problem.omega), floor)
+    floor = jnp.where(whole, jnp.minimum(floor, problem.omega), floor)
+    # Soft rows that rise by one factor keep their relative weights. Otherwise each dependent row
+    # has an eigenvalue of its own for conjugate gradients to find.
+    delta = jnp.where(problem.hard, 0, context.sub.delta)
+    (rise,) = largest_each(floor * reciprocal(delta))
+    return jnp.clip(rise * delta, floor, limit**0.5 * floor)
