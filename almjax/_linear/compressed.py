@@ -14,8 +14,8 @@ from .._sparsity import patterns
 from .._sparsity.colouring import colour_columns, outliers
 from .._sparsity.patterns import Pattern, TooDense
 from .._sparsity.products import Product
-from .contraction import Contraction, Terms, contraction
-from .tables import Indices, Table, with_zero
+from .contraction import Contraction, Entrywise, Products, Sliced, contraction, stored, unchanged
+from .tables import Indices, Table, ranks, with_zero
 
 _MOST_VALUES = 2**28
 _MOST_AT_ONCE = 2**22  # Elements in one batch of products.
@@ -27,16 +27,35 @@ class Layout:
     def __init__(self, pattern: Pattern, places: np.ndarray, size: int) -> None:
         self.shape, self.places, self.size = pattern.shape, places, size
         self.rows, self.columns = patterns.pairs(pattern)
+        self._sources: Indices | None = None
+
+    @classmethod
+    def best(cls, pattern: Pattern, places: np.ndarray, size: int) -> "Layout":
+        """For values that come in these places. Colours alternate along a stencil, so its values
+        are moved: first each row's first entry, then each row's second, and so on."""
+        (m, _), (rows, _) = pattern.shape, patterns.pairs(pattern)
+        rank, lengths = ranks(rows, m)
+        moved = cls(pattern, rank * m + rows, lengths.max(initial=0) * m)
+        if not isinstance(moved.by_row, Sliced):
+            return cls(pattern, places, size)
+        sources = np.zeros(moved.size, int)
+        sources[moved.places] = places
+        moved._sources = Indices(sources)
+        return moved
+
+    def place(self, values: Array) -> Array:
+        """The vector of values, from those that `best` was told of."""
+        return values.ravel() if self._sources is None else self._sources.of(stored(values).ravel())
 
     @functools.cached_property
     def by_row(self) -> Contraction:
         m, n = self.shape
-        return contraction(Terms(self.rows, self.places, self.columns, (m, self.size, n)))
+        return contraction(Products(self.rows, self.places, self.columns, (m, self.size, n)))
 
     @functools.cached_property
     def by_column(self) -> Contraction:
         m, n = self.shape
-        return contraction(Terms(self.columns, self.places, self.rows, (n, self.size, m)))
+        return contraction(Products(self.columns, self.places, self.rows, (n, self.size, m)))
 
     @functools.cached_property
     def on_diagonal(self) -> Indices:
@@ -58,41 +77,38 @@ class SparseMatrix(NamedTuple):
 
     @classmethod
     def of(
-        cls, layout: Layout, values: Array, dense_rows: np.ndarray, dense: Array, symmetric: bool
+        cls, layout: Layout, values: Array, dense_rows: np.ndarray, dense: Array
     ) -> "SparseMatrix":
-        """A `symmetric` matrix is used by rows alone."""
-        by_column = values[:0] if symmetric else layout.by_column.arrange(values)
-        return cls(layout, values, layout.by_row.arrange(values), by_column, dense_rows, dense)
+        values = layout.place(values)
+        by_row, by_column = layout.by_row.arrange(values), layout.by_column.arrange(values)
+        return cls(layout, values, by_row, by_column, dense_rows, dense)
 
-    def times(self, v: Array) -> Array:
-        return self._with_dense_rows(self.layout.by_row.sum(self.by_row, v), self.dense @ v)
+    def times(self, v: Array, of: Entrywise = unchanged) -> Array:
+        return self._with_dense_rows(self.layout.by_row.sum(self.by_row, v, of), of(self.dense) @ v)
 
-    def transpose_times(self, y: Array) -> Array:
-        return self.layout.by_column.sum(self.by_column, y) + y[self.dense_rows] @ self.dense
+    def transpose_times(self, y: Array, of: Entrywise = unchanged) -> Array:
+        by_dense_rows = y[self.dense_rows] @ of(self.dense)
+        return self.layout.by_column.sum(self.by_column, y, of) + by_dense_rows
 
     def row_sizes(self, v: Array) -> Array:
         sizes = largest(abs(self.dense) * v, axis=1)
-        return self._with_dense_rows(self.layout.by_row.max(abs(self.by_row), v), sizes)
+        return self._with_dense_rows(self.layout.by_row.max(self.by_row, v), sizes)
 
-    def column_sizes(self, y: Array) -> Array:
-        sizes = largest(abs(self.dense) * y[self.dense_rows, None], axis=0)
-        return jnp.maximum(self.layout.by_column.max(abs(self.by_column), y), sizes)
+    def column_sizes(self, y: Array, of: Entrywise = abs) -> Array:
+        sizes = largest(of(self.dense) * y[self.dense_rows, None], axis=0)
+        return jnp.maximum(self.layout.by_column.max(self.by_column, y, of), sizes)
 
     def row_sums(self, v: Array) -> Array:
-        return self._entrywise(abs).times(v)
+        return self.times(v, of=abs)
 
     def column_sums(self, y: Array) -> Array:
-        return self._entrywise(abs).transpose_times(y)
+        return self.transpose_times(y, of=abs)
 
     def column_reach(self, r: Array) -> Array:
-        return self._entrywise(reciprocal).column_sizes(r)
+        return self.column_sizes(r, of=lambda a: reciprocal(abs(a)))
 
     def diagonal(self) -> Array:
         return self.layout.on_diagonal.of(with_zero(self.values))
-
-    def _entrywise(self, function: Product) -> "SparseMatrix":
-        by_row, by_column, dense = map(function, (self.by_row, self.by_column, self.dense))
-        return self._replace(by_row=by_row, by_column=by_column, dense=dense)
 
     def _with_dense_rows(self, result: Array, dense: Array) -> Array:
         return result.at[self.dense_rows].set(dense) if dense.size else result
@@ -131,12 +147,14 @@ class CompressedJacobian:
         self._reverse = _Seeds(np.where(is_dense, np.cumsum(is_dense) - 1, -1), n)
         self.products = self._forward.count + self._reverse.count
         rows, columns = patterns.pairs(self.pattern)
-        self.layout = Layout(self.pattern, colours[columns] * m + rows, self._forward.count * m)
+        self.layout = Layout.best(
+            self.pattern, colours[columns] * m + rows, self._forward.count * m
+        )
 
     def evaluate(self, times: Product, transpose_times: Product, dtype: jnp.dtype) -> SparseMatrix:
-        values = storing_costly(lambda: self._forward.products(times, dtype)).ravel()
+        values = storing_costly(lambda: self._forward.products(times, dtype))
         dense = storing_costly(lambda: self._reverse.products(transpose_times, dtype))
-        return SparseMatrix.of(self.layout, values, self.dense_rows, dense, symmetric=False)
+        return SparseMatrix.of(self.layout, values, self.dense_rows, dense)
 
 
 class CompressedHessian:
@@ -153,13 +171,13 @@ class CompressedHessian:
         self.products = self._seeds.count
         mirrored = is_dense[rows] & ~is_dense[columns]
         places = np.where(mirrored, colours[rows] * n + columns, colours[columns] * n + rows)
-        self.layout = Layout(pattern, places, self._seeds.count * n)
+        self.layout = Layout.best(pattern, places, self._seeds.count * n)
 
     def evaluate(self, times: Product, dtype: jnp.dtype) -> SparseMatrix:
         n, _ = self.layout.shape
-        values = storing_costly(lambda: self._seeds.products(times, dtype)).ravel()
+        values = storing_costly(lambda: self._seeds.products(times, dtype))
         none = np.zeros(0, int), jnp.zeros((0, n), dtype)
-        return SparseMatrix.of(self.layout, values, *none, symmetric=True)
+        return SparseMatrix.of(self.layout, values, *none)
 
 
 class Condensation:
@@ -174,17 +192,12 @@ class Condensation:
             np.arange(first.size) - np.repeat(np.cumsum(partners) - partners, partners)
         )
         (lower,) = np.nonzero(hessian.rows >= hessian.columns)
-        keys, entry = np.unique(
-            np.concatenate(
-                [
-                    np.arange(n) * (n + 1),
-                    hessian.rows[lower] * n + hessian.columns[lower],
-                    jacobian.columns[first] * n + jacobian.columns[second],
-                ]
-            ),
-            return_inverse=True,
-        )
-        self.rows, self.columns = np.divmod(keys, n)
+        rows = np.concatenate([np.arange(n), hessian.rows[lower], jacobian.columns[first]])
+        columns = np.concatenate([np.arange(n), hessian.columns[lower], jacobian.columns[second]])
+        # The entries are numbered along the diagonals, as a stencil's terms are.
+        keys, entry = np.unique((rows - columns) * n + columns, return_inverse=True)
+        offsets, self.columns = np.divmod(keys, n)
+        self.rows = self.columns + offsets
         on_diagonal, of_hessian, of_product = np.split(entry, [n, n + lower.size])
 
         def sources(entries: np.ndarray, places: np.ndarray, nowhere: int) -> Indices:
@@ -196,7 +209,7 @@ class Condensation:
         self._from_hessian = sources(of_hessian, hessian.places[lower], hessian.size)
         left, right = jacobian.places[first], jacobian.places[second]
         sizes = keys.size, jacobian.size, jacobian.size
-        self._product = contraction(Terms(of_product, left, right, sizes))
+        self._product = contraction(Products(of_product, left, right, sizes))
 
     def entries(
         self, hessian: SparseMatrix | None, jacobian: SparseMatrix, diagonal: Array, weights: Array
@@ -207,4 +220,4 @@ class Condensation:
         if jacobian.values.size:
             weighted = (jacobian.values.reshape(-1, weights.size) * weights).ravel()
             total += self._product.sum(self._product.arrange(weighted), jacobian.values)
-        return total
+        return stored(total)
