@@ -1,8 +1,9 @@
 """Reading traced programs, in ways that hold for every supported JAX."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 from jax.extend import core
 
 T = TypeVar("T")
@@ -50,3 +51,20 @@ def apply(eqn: Any, *operands: Any, **changes: Any) -> list[Any]:
     with eqn.ctx.manager:
         results = eqn.primitive.bind(*operands, **params)
     return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def interpret(
+    program: Any,
+    arguments: Sequence[T],
+    step: Callable[[Any, list[T]], Sequence[T]],
+    constant: Callable[[Any], T] = lambda array: array,
+) -> list[T]:
+    """The program's results, where `step(eqn, operands)` gives those of each equation."""
+    jaxpr = opened(program)
+    values = *map(constant, getattr(program, "consts", ())), *arguments
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
+    literal = lambda v: constant(np.asarray(v.val, v.aval.dtype))
+    read = lambda v: literal(v) if isinstance(v, core.Literal) else known[v]
+    for eqn in jaxpr.eqns:
+        known.update(zip(eqn.outvars, step(eqn, list(map(read, eqn.invars))), strict=True))
+    return list(map(read, jaxpr.outvars))

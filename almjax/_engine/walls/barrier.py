@@ -16,6 +16,7 @@ _QUADRATIC_PUSH = 10.0  # No function's domain is at stake, and central starts t
 _BOLDEST = 1e-4  # The least ratio of the new weight to the mean product of gap and force.
 _JAMMED = 0.2  # A wall that cuts a step to less than this is too near.
 _MOST_GROWTH = 10.0  # The greatest ratio of the new weight to the mean.
+_RISING = 1.01  # A weight that is meant to stay at the mean may round to just above it.
 _NEARLY = 0.1  # The error, and the predicted fall of that mean, at which the active set is tried.
 _DRAG = 1e-5  # A pull towards a lone wall, so that the barrier cannot drive a variable to infinity.
 
@@ -116,7 +117,7 @@ def _cautious_weight(
 def lifted(context: Context, forces: Array, weight: Array, point: Point, length: Array) -> Array:
     """The forces at `point`. A jammed step moves them too little to follow a rising weight."""
     box = Box.of(context.problem, context.point)
-    lagging = (weight > 1.01 * context.standing.gap / box.total) & (length < _JAMMED)
+    lagging = (weight > _RISING * context.standing.gap / box.total) & (length < _JAMMED)
     return jnp.maximum(forces, jnp.where(box.exists & lagging, weight / box.gaps(point.primal), 0))
 
 

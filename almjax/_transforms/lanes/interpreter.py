@@ -9,11 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from ..._core.jaxprs import apply, callee, equations, opened, scan_parts
+from ..._core.jaxprs import apply, callee, equations, interpret, opened, scan_parts
 from .rules import across_lanes
 from .values import Value
 
@@ -27,14 +26,7 @@ class Lanes:
         self.active, self.width = active, active.size
 
     def run(self, program: Any, arguments: Sequence[Value]) -> list[Value]:
-        jaxpr = opened(program)
-        constants = [Value(v, False) for v in getattr(program, "consts", ())]
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-        literal = lambda v: Value(np.asarray(v.val, v.aval.dtype), False)
-        read = lambda v: literal(v) if isinstance(v, core.Literal) else known[v]
-        for eqn in jaxpr.eqns:
-            known.update(zip(eqn.outvars, self.step(eqn, list(map(read, eqn.invars))), strict=True))
-        return list(map(read, jaxpr.outvars))
+        return interpret(program, arguments, self.step, lambda array: Value(array, False))
 
     def step(self, eqn: Any, operands: list[Value]) -> list[Value]:
         name = eqn.primitive.name
