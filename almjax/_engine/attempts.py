@@ -19,6 +19,7 @@ from .state import Attempt, Engine, Level
 
 _RESUMING = 1e-5  # The first ω̃ after a failure: it steadies dependent rows, and keeps x near.
 _MILD = 1e-1  # After a second: loose enough to lead elsewhere.
+_FEW_ROWS = 300  # Up to this many equalities, the default first ω̃ holds any mesh.
 _REACH = 30.0  # The longest step, in units: further off, a model of f says nothing.
 _TIMID = 0.3  # The reach of a new start where there is no hard row, and so no penalty to loosen.
 _NEAR = 1e3  # x has not run away while it is within this many of its first units.
@@ -60,8 +61,9 @@ class _Record(NamedTuple):
 
 def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> Answer:
     blank, x0 = blank_answer(problem, start, settings), problem.clip(start.x)
+    cold = _first_omega_tilde(problem, engine)
     problem = _residuals_as_rows(problem)
-    y0, omega_tilde0 = _warm(problem, start, engine)
+    y0, omega_tilde0 = _warm(problem, start, engine, cold)
     if engine.walls.quadratic:
         problem = problem._replace(backend=problem.backend.for_quadratic(problem.model, x0, y0))
 
@@ -85,7 +87,6 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             reach=jnp.where((record.kind == _Kind.AFRESH) & ~problem.hard.any(), _TIMID, _REACH),
             roof=jnp.where(record.kind == _Kind.CAUTIOUS, record.roof, jnp.inf),
         )
-        cold = jnp.full_like(y0, engine.schedule.start)
         least = jnp.where(mild, jnp.where(onward, _RESUMING, _MILD), 0)
         omega_tilde = jnp.where(first, omega_tilde0, jnp.maximum(cold, least))
         running = earlier._replace(status=jnp.int32(RUNNING))
@@ -162,9 +163,16 @@ def _residuals_as_rows(problem: Problem) -> Problem:
     )
 
 
-def _warm(problem: Problem, start: Start, engine: Engine) -> tuple[Array, Array]:
+def _first_omega_tilde(problem: Problem, engine: Engine) -> Array:
+    """m rows that discretise a differential equation resist a smooth error by only 1/m²."""
+    start = jnp.asarray(engine.schedule.start, problem.omega.dtype)
+    adapts = engine.schedule._safeguarded and engine.scale and not engine.walls.quadratic
+    return start * (_FEW_ROWS / problem.n_eq) ** 2 if adapts and problem.n_eq > _FEW_ROWS else start
+
+
+def _warm(problem: Problem, start: Start, engine: Engine, cold: Array) -> tuple[Array, Array]:
     """The first y and ω̃."""
-    y, omega_tilde = (jnp.full_like(problem.omega, v) for v in (0, engine.schedule.start))
+    y, omega_tilde = (jnp.full_like(problem.omega, v) for v in (0, cold))
     if start.y is None or start.omega_tilde is None:
         return y, omega_tilde
     padded = lambda v: jnp.pad(v, (y.size - v.size, 0))

@@ -10,7 +10,7 @@ from .._core.loops import ARMIJO, repeat, select, shorten
 from .._core.norms import beyond, largest_each, sum_each
 from .merit import Merit
 from .newton import Direction
-from .subproblem import Point, minus_slacks
+from .subproblem import Point
 from .walls import Walls
 
 NEARLY_NEWTON = 1e-3  # With less shift than this, the functions should do as the step predicts.
@@ -82,7 +82,7 @@ def line_search(
     violation = abs(problem.violation(here.rows))
     ceiling = jnp.maximum(limits.ceiling, 2 * violation) + 30 * rounding
     roof = jnp.maximum(limits.roof, here.f + problem.penalty(here.rows).sum())
-    d_defect = minus_slacks(merit.d_rows, step.s) + context.sub.delta * step.y
+    d_defect = merit.d_defect(step)
     shortfall = beyond(problem.violation(here.rows + problem.omega * point.y), rounding)
     holds = problem.hard & (context.optimality.row_errors <= context.tol)
     # A row may also stand still because an ω̃ above its ω asks too little of it.

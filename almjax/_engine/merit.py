@@ -34,6 +34,10 @@ class Merit(NamedTuple):
     d_rows: Array
     """J dx."""
 
+    def d_defect(self, step: Point) -> Array:
+        """The change in r along the step, to first order."""
+        return minus_slacks(self.d_rows, step.s) + self.context.sub.delta * step.y
+
     def change(self, trial: Point, f: Array, rows: Array, linear: Array) -> tuple[Array, Array]:
         """M(trial) − M(point) without the barrier, and the change in r, of which `linear` is part.
 

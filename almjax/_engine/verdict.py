@@ -24,6 +24,7 @@ _PATIENCE = 60  # Steps in which an attempt must halve the violation, if another
 _MOST_RESTS = 1  # Likewise.
 _SMALL = 1e-2  # A variable is wanted to `tol` of itself, down to this share of its unit.
 _UNSHIFTED = 1e-6  # With more shift than this, a short step says nothing about the error in x.
+_UNSOLVED = 0.1  # The share of the soft rows' defect that a Newton step may leave.
 _FUTILE = 1e-2  # A step that removes less of the violation than this shows a local minimum of it.
 
 
@@ -38,6 +39,8 @@ class Findings(NamedTuple):
     """The same with the penalties discounted, for those of clashing rows may dwarf f."""
     converging: Array
     """Whether the step or the error is clearly smaller than the last."""
+    exact: Array
+    """Whether the step solves the soft rows' equations. If not, it proves nothing about x."""
     optimal: Array
     infeasible: Array
     stationary: Array
@@ -53,13 +56,17 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
         step.x / unit, step.x / jnp.maximum(size, _SMALL * unit), share(abs(step.x), size)
     )
     weighted = jnp.where(hard, violation / context.sub.delta, 0)
-    penalties, d_penalties, stake, removed, work = sum_each(
+    energy = lambda defect: jnp.where(hard, 0, defect * (defect / context.sub.delta))
+    penalties, d_penalties, stake, removed, work, allowed, left = sum_each(
         problem.penalty(here.rows),
         jnp.where(hard, 0, violation * merit.d_rows / problem.omega),
         weighted * violation,
         -weighted * merit.d_rows,
         jnp.where(hard, -context.point.y * violation, 0),
+        energy(_UNSOLVED * abs(context.defect) + optimality.rounding.rows),
+        energy(context.defect + merit.d_defect(step)),
     )
+    exact = left <= allowed
     promise = beyond(jnp.sum(problem.movable(here.gradient) * step.x) + d_penalties, merit.noise)
     relative = lambda size: jnp.where(promise == 0, 0, promise / (abs(size) + context.terms.thrust))
     gain = relative(here.f + penalties)
@@ -97,7 +104,8 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
         gain=gain,
         own_gain=relative(abs(here.f) + penalties / FLAT),
         converging=converging,
-        optimal=direction.found & context.solved & optimal,
+        exact=exact,
+        optimal=direction.found & context.solved & optimal & exact,
         infeasible=direction.found & infeasible,
         stationary=stationary,
     )
@@ -127,7 +135,7 @@ def at_rounding(
     )
     hidden &= direction.system.shift < NEARLY_NEWTON
     frozen = search.frozen & (optimality.excess >= guards.excess)
-    spent = (within | hidden) & ~gained & optimality.rows_hold | frozen
+    spent = (within | hidden) & findings.exact & ~gained & optimality.rows_hold | frozen
     return spent & ~findings.converging | refuted
 
 

@@ -34,7 +34,8 @@ class Adaptive(Schedule):
     cut short, and on a quadratic program sets λ ← y at every step.
 
     Attributes:
-        start: The first ω̃, and the largest.
+        start: The first ω̃, and the largest. For m > 300 equalities it is multiplied by (300/m)²,
+            as a fine mesh needs, except with `scale=False` or on a quadratic program.
     """
 
     start: Any = 1e-8

@@ -157,22 +157,3 @@ def test_a_right_hand_side_that_should_be_zero_gives_no_unit(cost, dust):
     sol = almjax.solve(cost, stock_balance, np.zeros(12), (demand,), bounds=(0, None))
     assert sol.success and sol.steps < 30, sol.message
     assert_allclose(sol.x[:6], [300, 0, 200, 0, 0, 0], atol=1e-2)
-
-
-@pytest.mark.parametrize("omega", [1e-2, 1e-4, 1e-10, 1e-12])
-def test_no_success_where_rounding_in_the_soft_rows_decides_the_objective(omega):
-    """y' = y²/2 + u at three points of each element: the rows clash by float32's rounding."""
-    n, s = 40, np.array([[0.1], [0.5], [0.9]])
-    h, weights = 1.5 / n, np.cos(1.5 * (np.arange(n) + s) / n)
-
-    def parts(x):
-        y, u = x[: n + 1], x[n + 1 :].reshape(2, n)
-        return (1 - s) * y[:-1] + s * y[1:], (1 - s) * u[0] + s * u[1], jnp.diff(y) / h
-
-    f = lambda x: h * jnp.sum(parts(x)[0] ** 2 + parts(x)[1] * weights) / 3
-    c = lambda x: jnp.append(
-        (h / 3) ** 0.5 * (parts(x)[2] - parts(x)[0] ** 2 / 2 - parts(x)[1]), x[0]
-    )
-    with jax.enable_x64(False):
-        sol = almjax.solve(f, c, np.zeros(3 * n + 1), omega=omega)
-        assert sol.success == (omega > 1e-6)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from almjax._linear.auto import Auto
 from almjax._linear.banded import Band
+from almjax._linear.contraction import Sliced
 from almjax._linear.dense import Dense, DenseBackend
 from almjax._linear.frontal import Tree
 from almjax._linear.full import Full
@@ -27,6 +28,11 @@ def _free_fronts(monkeypatch):
 
 def chain(x, p=1.0):
     return jnp.sum(jnp.cos(x[1:] - p * x[:-1])), x[2:] * x[1:-1] - p * x[:-2]
+
+
+def chain_with_a_total(x, p=1.0):
+    f, rows = chain(x, p)
+    return f, jnp.append(rows, x @ x)
 
 
 def bordered(x, p=1.0):
@@ -62,7 +68,7 @@ def full(x, p=1.0):
 
 
 STRUCTURES = {chain: 40, bordered: 60, mesh: 400, bordered_mesh: 403, unconstrained: 9, full: 7}
-STRUCTURES[network] = 200
+STRUCTURES |= {network: 200, chain_with_a_total: 120}
 SOLVERS = {"dense": Dense(), "sparse": Sparse(), "matrix-free": MatrixFree()}
 
 
@@ -106,6 +112,16 @@ def assert_close(found, expected, tol=1e-7):
     [(name, m) for name in SOLVERS for m, n in STRUCTURES.items() if n < 100 or name == "sparse"],
 )
 def test_conformance(name, model):
+    assert_conforms(name, model)
+
+
+@pytest.mark.parametrize("model", [chain, chain_with_a_total])
+def test_conformance_of_sliced_stencils(model, monkeypatch):
+    monkeypatch.setattr("almjax._linear.contraction._STRETCH", 3)
+    assert isinstance(assert_conforms("sparse", model)._jacobian.layout.by_row, Sliced)
+
+
+def assert_conforms(name, model):
     n = STRUCTURES[model]
     backend = prepare(SOLVERS[name], model, n)
     x, y, diagonal, weights, rhs = draw(model, n)
@@ -136,6 +152,7 @@ def test_conformance(name, model):
     shift = np.linalg.norm(H, 2) + 1e16 * (np.arange(n) % 5 == 0)
     expected = np.linalg.solve(matrix + np.diag(shift), rhs)
     assert_close(solve(x, y, diagonal + shift, weights, rhs), expected)
+    return backend
 
 
 @pytest.mark.parametrize(
