@@ -106,14 +106,15 @@ def gradient() -> None:
     data = family.draw(16384)
     loss = lambda targets: jnp.sum(jax.vmap(family.solve)(targets).x ** 2)
     forward, both = jax.jit(loss), jax.jit(jax.grad(loss))
-    _, plain, _ = timed(lambda: forward(data))
-    slopes, seconds, _ = timed(lambda: both(data))
+    _, plain, plain_setup = timed(lambda: forward(data))
+    slopes, seconds, setup = timed(lambda: both(data))
     nudge = np.zeros_like(data)
     nudge[:100] = 1e-5
     differences = (forward(data + nudge) - forward(data - nudge)) / 2e-5
     error = abs(slopes[:100].sum() / differences - 1)
     print(
-        f"A gradient adds {seconds / plain - 1:.2f} of a solve's time; relative error {error:.0e}"
+        f"A gradient adds {seconds / plain - 1:.2f} of a solve's time and "
+        f"{setup / plain_setup - 1:.2f} of its compiling; relative error {error:.0e}"
     )
 
 

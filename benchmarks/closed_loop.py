@@ -87,7 +87,7 @@ def main() -> None:
         milliseconds = 1e3 * np.min([run[3] for run in runs], axis=0)
         right = np.asarray(verify(plans, states))
         cost = lambda which, k=steps, t=milliseconds: (
-            f"{k[which].mean():.1f} | {t[which].mean():.2f} ms"
+            f"{k[which].mean():.1f} | {t[which].mean():.2f} ms" if which.any() else "– | –"
         )
         print(
             "| {} to {} ".format(*positions),
