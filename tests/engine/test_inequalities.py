@@ -130,3 +130,21 @@ def test_a_chain_of_walls_with_huge_multipliers_does_not_jam_the_barrier():
         highest.append(min(straight, highest[-1] + rise))
     assert_solves(sol, highest[2:])
     assert sol.steps <= 50
+
+
+def test_a_rising_weight_does_not_feed_on_the_multipliers_that_it_raises():
+    """The lightest truss with a limited sag, in displacements and areas. Its rows are bilinear."""
+    nodes = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [2, 0], [2, 1]])
+    tails, heads = [0, 1, 0, 1, 2, 2, 3, 2, 3, 4], [2, 3, 3, 2, 3, 4, 5, 5, 4, 5]
+    ends = np.eye(6)[heads] - np.eye(6)[tails]
+    lengths = np.linalg.norm(ends @ nodes, axis=1)
+    stretch = (ends[:, 2:, None] * (ends @ nodes)[:, None]).reshape(10, 8) / lengths[:, None]
+    loads = 600.0 * np.array([0, -1, 0, 0, 0, -1, 0, 0])
+    balance = lambda x: stretch.T @ (x[8:] / lengths * (stretch @ x[:8])) - loads
+    bounds = np.repeat([-5, 0.5], [8, 10]), np.inf
+    sol = almjax.solve(
+        lambda x: lengths @ x[8:], balance, np.zeros(18), bounds=bounds, history=1000
+    )
+    assert sol.success and abs(balance(sol.x)).max() < 1e-6
+    np.testing.assert_allclose(sol.x[:8].min(), -5)
+    assert np.nanmax(sol.history.barrier) < 5e3 * sol.fun

@@ -16,6 +16,7 @@ _QUADRATIC_PUSH = 10.0  # No function's domain is at stake, and central starts t
 _BOLDEST = 1e-4  # The least ratio of the new weight to the mean product of gap and force.
 _JAMMED = 0.2  # A wall that cuts a step to less than this is too near.
 _MOST_GROWTH = 10.0  # The greatest ratio of the new weight to the mean.
+_HEAVIEST = 100.0  # The most that a step's gain may add to a rising weight, in f's unit.
 _RISING = 1.01  # A weight that is meant to stay at the mean may round to just above it.
 _NEARLY = 0.1  # The error, and the predicted fall of that mean, at which the active set is tried.
 _DRAG = 1e-5  # A pull towards a lone wall, so that the barrier cannot drive a variable to infinity.
@@ -109,8 +110,11 @@ def _cautious_weight(
     """The weight stays while the rows have more at stake, and rises to free a jammed step."""
     staying = jnp.minimum(mean, context.standing.worth / walls)
     growth = jnp.minimum(_JAMMED / length, _MOST_GROWTH)
-    # Walls that leave no interior jam every step, whatever the weight.
-    rising = jnp.minimum(growth * mean, jnp.maximum(mean, context.units.objective + gain / walls))
+    # Walls that leave no interior jam every step, whatever the weight. And the gain alone is no
+    # limit: it includes the rows' curvature times y, which grows with the weight.
+    unit = context.units.objective
+    most = unit + jnp.minimum(gain / walls, _HEAVIEST * unit)
+    rising = jnp.minimum(growth * mean, jnp.maximum(mean, most))
     return jnp.where(length < _JAMMED, rising, staying)
 
 
