@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.norms import largest_each, reciprocal
-from .._linear.kkt import KKT
+from .._linear.kkt import KKT, MOST_KRYLOV_STEPS
 from .context import Context
 from .subproblem import Point, of_inequalities, on_inequalities
 
 _LIKELY = 1 / 32  # The rounding that a row is likely to have, as a share of the most it can.
+_SPARED = 1 / 3  # The power of the condition limit by which a soft row may go below its floor.
+_BRIEF_REFINEMENT = 30  # Steps for hard rows, where the dependent part of y is arbitrary anyway.
 
 
 class Hold(NamedTuple):
@@ -105,7 +107,8 @@ class System(NamedTuple):
             b -= on_inequalities(jnp.where(softness < jnp.inf, gradient[n:] * softness, 0), b)
         if exact:
             noise = _LIKELY * context.optimality.rounding.rows
-            dx, dy = self.kkt.solve(self.factor, a, b, context.problem.eps**0.4, noise)
+            most = jnp.where(context.problem.hard.all(), _BRIEF_REFINEMENT, MOST_KRYLOV_STEPS)
+            dx, dy = self.kkt.solve(self.factor, a, b, context.problem.eps**0.4, noise, most)
         else:
             dx, dy = self.kkt.solve_moderate(self.factor, a, b)
         dx = dx if move is None else dx + move[:n]
@@ -140,7 +143,9 @@ def _floor(context: Context, hold: Hold) -> Array:
     whole = ~terms.has_objective & (problem.omega >= problem.eps**0.5 * floor)
     floor = jnp.where(whole, jnp.minimum(floor, problem.omega), floor)
     # Soft rows that rise by one factor keep their relative weights. Otherwise each dependent row
-    # has an eigenvalue of its own for conjugate gradients to find.
+    # has an eigenvalue of its own for conjugate gradients to find. They get there by going below
+    # their floors, since a softer matrix would hide the curvature that dependent rows add.
     delta = jnp.where(problem.hard, 0, context.sub.delta)
     (rise,) = largest_each(floor * reciprocal(delta))
-    return jnp.clip(rise * delta, floor, limit**0.5 * floor)
+    spread = limit**_SPARED
+    return jnp.where(problem.hard, floor, jnp.clip(rise * delta / spread, floor / spread, floor))

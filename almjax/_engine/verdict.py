@@ -25,6 +25,8 @@ _MOST_RESTS = 1  # Likewise.
 _SMALL = 1e-2  # A variable is wanted to `tol` of itself, down to this share of its unit.
 _UNSHIFTED = 1e-6  # With more shift than this, a short step says nothing about the error in x.
 _UNSOLVED = 0.1  # The share of the soft rows' defect that a Newton step may leave.
+_UNEXPLAINED = 1e-4  # The share of the objective that a defect beyond the reach of x may be worth.
+_STIFF = 1e3  # A step against more curvature than this, in the units, is short even far from rest.
 _FUTILE = 1e-2  # A step that removes less of the violation than this shows a local minimum of it.
 
 
@@ -56,17 +58,22 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
         step.x / unit, step.x / jnp.maximum(size, _SMALL * unit), share(abs(step.x), size)
     )
     weighted = jnp.where(hard, violation / context.sub.delta, 0)
-    energy = lambda defect: jnp.where(hard, 0, defect * (defect / context.sub.delta))
-    penalties, d_penalties, stake, removed, work, allowed, left = sum_each(
+    softness = jnp.maximum(context.sub.delta, eps**2 * context.units.penalty)
+    energy = lambda defect: jnp.where(hard, 0, defect * (defect / softness))
+    unsolved = context.defect + merit.d_defect(step)
+    penalties, d_penalties, stake, removed, work, allowed, left, unexplained = sum_each(
         problem.penalty(here.rows),
         jnp.where(hard, 0, violation * merit.d_rows / problem.omega),
         weighted * violation,
         -weighted * merit.d_rows,
         jnp.where(hard, -context.point.y * violation, 0),
         energy(_UNSOLVED * abs(context.defect) + optimality.rounding.rows),
-        energy(context.defect + merit.d_defect(step)),
+        energy(unsolved),
+        energy(unsolved - context.sub.delta * step.y),
     )
-    exact = left <= allowed
+    # Rounding is no excuse for a defect that no move of x removes, if it weighs on the objective.
+    slight = unexplained <= _UNEXPLAINED * (context.units.objective + penalties)
+    exact = (left <= allowed) & slight
     promise = beyond(jnp.sum(problem.movable(here.gradient) * step.x) + d_penalties, merit.noise)
     relative = lambda size: jnp.where(promise == 0, 0, promise / (abs(size) + context.terms.thrust))
     gain = relative(here.f + penalties)
@@ -98,6 +105,7 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
     )
 
     wandering = (distance < SHORT) & (distance > guards.distance)
+    wandering &= -merit.slope <= _STIFF * distance**2 * context.units.objective
     stationary = context.solved | (distance <= eps) | (-merit.slope <= merit.noise) | wandering
     return Findings(
         distance=distance,
@@ -135,8 +143,8 @@ def at_rounding(
     )
     hidden &= direction.system.shift < NEARLY_NEWTON
     frozen = search.frozen & (optimality.excess >= guards.excess)
-    spent = (within | hidden) & findings.exact & ~gained & optimality.rows_hold | frozen
-    return spent & ~findings.converging | refuted
+    spent = (within | hidden) & ~gained & optimality.rows_hold | frozen
+    return spent & findings.exact & ~findings.converging | refuted
 
 
 def runaway(dtype: DTypeLike) -> float:

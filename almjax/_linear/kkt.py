@@ -16,7 +16,7 @@ from .._core.loops import repeat
 from .._core.norms import sum_each
 from .interface import Backend, Hessian, Jacobian, rigid
 
-_MOST_KRYLOV_STEPS = 30
+MOST_KRYLOV_STEPS = 100
 
 
 class KKT(NamedTuple):
@@ -45,7 +45,13 @@ class KKT(NamedTuple):
         return dx, (b - self.jacobian.times(dx)) / self.moderate
 
     def solve(
-        self, factor: Any, a: Array, b: Array, accuracy: float, noise: Array | float = 0.0
+        self,
+        factor: Any,
+        a: Array,
+        b: Array,
+        accuracy: float,
+        noise: Array | float = 0.0,
+        most: Array | int = MOST_KRYLOV_STEPS,
     ) -> tuple[Array, Array]:
         """Solve for δ itself, to a relative `accuracy` or to the `noise` in the rows.
 
@@ -82,7 +88,7 @@ class KKT(NamedTuple):
 
         none, one = jnp.zeros_like(b), jnp.ones((), b.dtype)
         first = _Krylov(jnp.zeros_like(a), none, none, none, one, 0 * one, jnp.bool_(True))
-        last = repeat(step, first, until=lambda s: ~(s.size > s.enough), most=_MOST_KRYLOV_STEPS)
+        last = repeat(step, first, until=lambda s: ~(s.size > s.enough), most=most)
         return last.dx, last.dy
 
 

@@ -48,10 +48,18 @@ def test_nearly_dependent_soft_rows_give_the_true_minimiser_in_few_steps(omega):
     assert_states_are_the_minimisers(sol, 160, omega, 1e-7)
 
 
+@pytest.mark.parametrize("omega", [1e-10, 1e-12])
+def test_steps_stay_few_where_the_penalty_begins_to_lock_the_mesh(omega):
+    sol = almjax.solve(*arc(160), np.zeros(481), omega=omega)
+    assert sol.success and sol.steps <= 30
+    assert_states_are_the_minimisers(sol, 160, omega, 1e-6)
+
+
 @pytest.mark.parametrize("omega", [1e-6, 1e-8])
 def test_a_step_that_leaves_the_soft_rows_unsolved_proves_no_success(omega, monkeypatch):
     """Without a common rise to the floor, the refinement of each step ends unfinished."""
-    monkeypatch.setattr("almjax._engine.system.reciprocal", jnp.zeros_like)
+    monkeypatch.setattr("almjax._engine.system._SPARED", 0)
+    monkeypatch.setattr("almjax._engine.system.MOST_KRYLOV_STEPS", 30)
     sol = almjax.solve(*arc(160), np.zeros(481), omega=omega, history=1)  # So compiled anew.
     assert sol.success and sol.steps > 10
     assert_states_are_the_minimisers(sol, 160, omega, 1e-7)
@@ -64,6 +72,13 @@ def test_no_success_where_rounding_in_the_soft_rows_decides_the_objective(omega)
     assert sol.success == (omega > 1e-6)
     if sol.success:
         assert_states_are_the_minimisers(sol, 40, omega, 1e-3)
+
+
+@pytest.mark.parametrize("omega", [1e-8, 1e-9, 1e-10])
+def test_no_success_where_a_clash_of_the_soft_rows_hides_in_their_rounding(omega):
+    with jax.enable_x64(False):
+        sol = almjax.solve(*arc(120), np.zeros(361), omega=omega, max_steps=100)
+    assert not sol.success and "float32" in sol.message
 
 
 def test_a_fine_mesh_of_hard_rows_takes_few_steps():
