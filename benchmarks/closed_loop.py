@@ -15,7 +15,7 @@ import numpy as np
 from small_problems import Oscillator
 
 SAMPLES, KICK_EVERY, REPEATS = 200, 40, 3
-POSITIONS = [(0.6, 1.0), (0.8, 1.2)]  # After a kick. From the second, some states are lost.
+POSITIONS = [(0.6, 1.0), (0.8, 1.2)]  # After a kick. The second range comes near the limits.
 PLANT = Oscillator(horizon=20, dt=0.1)
 
 Controller = Callable[[np.ndarray, Any], tuple[np.ndarray, Callable[[], int], Any]]
