@@ -23,7 +23,7 @@ _FEW_ROWS = 300  # Up to this many equalities, the default first ω̃ holds any 
 _REACH = 30.0  # The longest step, in units: further off, a model of f says nothing.
 _TIMID = 0.3  # The reach of a new start where there is no hard row, and so no penalty to loosen.
 _NEAR = 1e3  # x has not run away while it is within this many of its first units.
-_MOST_ATTEMPTS = 6  # One of each kind, and one to go on from a point that `SETTLING` found.
+_MOST_ATTEMPTS = 6  # One of each kind, and the rest to go on from what `SETTLING` found.
 
 
 class _Kind(enum.IntEnum):
@@ -128,15 +128,16 @@ def _review(record: _Record, latest: Answer, settings: Settings) -> _Record:
     # A finding stands if the next attempt found nothing better.
     undecided = ended(Status.STALLED, Status.NONFINITE)
     undecided |= ended(Status.MAX_STEPS, Status.UNBOUNDED) & settling
-    stands = (earlier.status == Status.INFEASIBLE) & ~record.feasible
+    feasibility = latest.residuals.feasibility
+    refuted = record.feasible | stuck & (feasibility < earlier.residuals.feasibility / 10)
+    stands = (earlier.status == Status.INFEASIBLE) & ~refuted
     stands = undecided & (stands | (earlier.status == Status.UNBOUNDED))
     answer = select(stands, earlier._replace(steps=latest.steps, history=latest.history), latest)
 
     infeasible = answer.status == Status.INFEASIBLE
-    feasibility = latest.residuals.feasibility
     violated = infeasible | stuck & ~record.feasible & (feasibility > settings.tol)
-    # Weighted differently, the rows may lead out of what seemed a dead end.
-    escaped = settling & stuck & (~infeasible | (feasibility < earlier.residuals.feasibility / 10))
+    # Weighted differently, the rows may lead out of a dead end, to where other units hold.
+    escaped = (record.reached == _Kind.SETTLING) & stuck & ~infeasible
     untried = lambda kind: record.reached < kind
     choices = [
         (answer.steps >= settings.max_steps, _Kind.NONE),
