@@ -51,12 +51,11 @@ def note_point(
     units: Units,
     scaling: Units,
     omega_tilde: Array,
-    tol: Array,
+    failing: Array,
 ) -> Answer:
-    """Enter a point of the problem that `scaling` divides, and blame its violated hard rows."""
+    """Enter a point of the problem that `scaling` divides, and blame its `failing` rows."""
     own = lambda rows: _split(answer, rows)[1]
     residuals, _ = _split(answer, here.rows * scaling.rows)
-    violated = problem.hard & (optimality.row_errors > tol)
     typical = terms.typical(units.objective)
     balanced = Units(
         jnp.minimum(terms.unit, jnp.sqrt(typical / terms.diagonal)) * scaling.x,
@@ -69,7 +68,10 @@ def note_point(
         z=optimality.z * (scaling.objective / scaling.x),
         active=(own(optimality.active[0]), optimality.active[1]),
         f=here.f * scaling.objective + jnp.sum(residuals**2) / 2,
-        faulty=(0 * tol, own(jnp.where(violated, abs(here.rows) * scaling.rows, 0))),
+        faulty=(
+            jnp.zeros_like(answer.f),
+            own(jnp.where(failing, abs(here.rows) * scaling.rows, 0)),
+        ),
         residuals=optimality.residuals,
         omega_tilde=own(omega_tilde),
         units=rounded(balanced),

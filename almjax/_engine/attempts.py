@@ -125,17 +125,19 @@ def _review(record: _Record, latest: Answer, settings: Settings) -> _Record:
     flat = ended(Status.UNBOUNDED) & (abs(latest.x) < _NEAR * record.unit).all()
     latest = latest._replace(status=jnp.where(worse, jnp.int32(Status.STALLED), latest.status))
 
-    # A finding stands if the next attempt found nothing better.
+    # A finding stands if the next attempt found nothing better. A runaway shrinks the relative
+    # residual, so the violation itself is compared.
+    before, after = (jnp.max(each.faulty[1], initial=0) for each in (earlier, latest))
     undecided = ended(Status.STALLED, Status.NONFINITE)
     undecided |= ended(Status.MAX_STEPS, Status.UNBOUNDED) & settling
-    feasibility = latest.residuals.feasibility
-    refuted = record.feasible | stuck & (feasibility < earlier.residuals.feasibility / 10)
+    refuted = record.feasible | ~ended(Status.UNBOUNDED) & (after < before / 10)
     stands = (earlier.status == Status.INFEASIBLE) & ~refuted
-    stands = undecided & (stands | (earlier.status == Status.UNBOUNDED))
+    stands &= undecided | ended(Status.MAX_STEPS)
+    stands |= (earlier.status == Status.UNBOUNDED) & undecided
     answer = select(stands, earlier._replace(steps=latest.steps, history=latest.history), latest)
 
     infeasible = answer.status == Status.INFEASIBLE
-    violated = infeasible | stuck & ~record.feasible & (feasibility > settings.tol)
+    violated = infeasible | stuck & ~record.feasible & (latest.residuals.feasibility > settings.tol)
     # Weighted differently, the rows may lead out of a dead end, to where other units hold.
     escaped = (record.reached == _Kind.SETTLING) & stuck & ~infeasible
     untried = lambda kind: record.reached < kind

@@ -14,11 +14,10 @@ from .state import Level, State
 _FAR_WORSE = 1e3  # An error this many times larger shows that a solve was driven away.
 
 
-def level_of(context: Context, state: State) -> Level:
+def level_of(context: Context, state: State, failing: Array) -> Level:
     problem, rows, scaling = context.problem, context.here.rows, state.scaling
     objective = context.here.f + problem.penalty(rows).sum()
     margin = context.tol**0.5 * context.units.objective + 100 * problem.eps * abs(objective)
-    failing = problem.hard & (context.optimality.row_errors > context.tol)
     sizes = jnp.maximum(abs(rows) * (scaling.rows / state.original.rows), problem.eps)
     (violation,) = largest_each(jnp.where(failing, sizes, 0))
     return Level(objective * scaling.objective, violation, margin * scaling.objective)

@@ -20,7 +20,7 @@ def doubtful(attempt: Attempt, state: State, context: Context, dx: Array) -> Arr
     """`dx` is the Newton step."""
     is_fit = ~context.terms.has_objective & ~context.problem.hard.any()
     astray = _on_plateau(context) | _on_asymptote(state, context, dx)
-    unsure = _overlooked(context) | _blurred(context) | outgrown(attempt, state, context)
+    unsure = _overlooked(context) | _blurred(context) | outgrown(attempt, state, context).any()
     return is_fit & astray | unsure | _dwarfed(attempt, state, context)
 
 
@@ -72,7 +72,7 @@ def _on_asymptote(state: State, context: Context, dx: Array) -> Array:
 
 
 def outgrown(attempt: Attempt, state: State, context: Context) -> Array:
-    """Whether a row seems to hold only because x has run away, and the row's terms with it.
+    """Which rows seem to hold only because x has run away, and their terms with it.
 
     Rounding is an excuse only if the first attempt got there.
     """
@@ -80,7 +80,7 @@ def outgrown(attempt: Attempt, state: State, context: Context) -> Array:
     rounding = jnp.where(attempt.first_step == 0, context.optimality.rounding.rows, 0)
     residuals = problem.violation(context.here.rows + problem.omega * context.optimality.y)
     violated = beyond(residuals, rounding) > context.tol**0.5 * original
-    return _gone(state, context).any() & violated.any()
+    return _gone(state, context).any() & violated
 
 
 def _dwarfed(attempt: Attempt, state: State, context: Context) -> Array:

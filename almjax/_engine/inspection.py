@@ -107,7 +107,7 @@ class Inspection(NamedTuple):
             units=self.units,
             scaling=scaling,
             omega_tilde=omega_tilde,
-            tol=self.tol,
+            failing=self.problem.hard & (self.optimality.row_errors > self.tol),
         )
         undefined = note_undefined(answer, self.here, self.terms)
         return jax.tree.map(lambda a, b: jnp.where(self.finite, a, b), assessed, undefined)

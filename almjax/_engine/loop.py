@@ -16,7 +16,7 @@ from . import outer, saddle, safeguards, verdict
 from .answer import log, note_point, note_undefined
 from .best import keep_best, level_of
 from .context import Context
-from .doubts import doubtful
+from .doubts import doubtful, outgrown
 from .line_search import Limits, Search, line_search
 from .merit import Merit, merit_along
 from .newton import Direction, newton_step
@@ -201,10 +201,12 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
     )
     following = following._replace(point=point, walls=entered)
 
-    answer = _answer(state, context)._replace(status=status)
+    failing = (context.optimality.row_errors > context.tol) | outgrown(attempt, state, context)
+    failing &= context.problem.hard
+    answer = _answer(state, context, failing)._replace(status=status)
     barrier = walls.weight(plan) * state.scaling.objective
     answer = log(answer, attempt.settings, counts, barrier, direction.system.shift, search.length)
-    return keep_best(following, answer, level_of(context, state))
+    return keep_best(following, answer, level_of(context, state, failing))
 
 
 def _stepped(
@@ -233,7 +235,7 @@ def _stepped(
     )
 
 
-def _answer(state: State, context: Context) -> Answer:
+def _answer(state: State, context: Context, failing: Array) -> Answer:
     return note_point(
         state.answer,
         context.problem,
@@ -244,5 +246,5 @@ def _answer(state: State, context: Context) -> Answer:
         units=state.units,
         scaling=state.scaling,
         omega_tilde=state.omega_tilde,
-        tol=context.tol,
+        failing=failing,
     )

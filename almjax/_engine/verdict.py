@@ -166,7 +166,7 @@ def limits(attempt: Attempt, state: State, context: Context) -> Array:
     adrift = ~attempt.patient & ((guards.waited > _PATIENCE) | (guards.rests > rests))
     feasible = context.optimality.residuals.feasibility <= context.tol
     return first_status(
-        (far & feasible & ~outgrown(attempt, state, context), Status.UNBOUNDED),
+        (far & feasible & ~outgrown(attempt, state, context).any(), Status.UNBOUNDED),
         (state.answer.steps >= attempt.settings.max_steps, Status.MAX_STEPS),
         (far | adrift | (guards.failures > MOST_FAILURES), Status.STALLED),
     )

@@ -1,10 +1,12 @@
 """Which answer stands after an attempt, and which attempt follows.
 
-The solves that get this far are chaotic, so the outcomes of the attempts are given directly.
+Most solves that get this far are chaotic, so the outcomes of the attempts are given directly.
 """
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
+from problems import N, quadratics, solve_eq
 
 from almjax import Status
 from almjax._core.problem import Answer, Settings, Units
@@ -24,7 +26,8 @@ def answer(status, violation):
         y=ONES,
         status=jnp.int32(status),
         steps=jnp.int32(100),
-        residuals=Residuals(*jnp.array([1.0, violation, 0.0])),
+        faulty=(0.0, violation * ONES),
+        residuals=Residuals(*jnp.array([1.0, 1e-3, 0.0])),
     )
 
 
@@ -34,7 +37,7 @@ def review(earlier, latest, kind, reached):
         reached=jnp.int32(reached),
         x=latest.x,
         answer=earlier,
-        level=Level(*jnp.array([0.0, latest.residuals.feasibility, 0.0])),
+        level=Level(*jnp.array([0.0, latest.x[0], 0.0])),
         roof=jnp.inf,
         feasible=jnp.bool_(False),
         original=UNITS,
@@ -62,3 +65,12 @@ def test_a_way_out_of_a_dead_end_is_followed(kind):
 def test_a_dead_end_with_no_way_out_ends_the_solve():
     earlier, latest = answer(Status.INFEASIBLE, 0.3), answer(Status.STALLED, 0.1)
     assert review(earlier, latest, _Kind.SETTLING, _Kind.SETTLING).kind == _Kind.NONE
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_parallel_planes_stay_infeasible_though_f_falls_along_them(seed):
+    rng = np.random.default_rng(seed)
+    normal, slope, x0 = rng.normal(size=(3, N))
+    sol = solve_eq(quadratics((-2, slope, 0), [(0, normal, -1), (0, normal, 1)]), x0)
+    assert sol.status == Status.INFEASIBLE
+    assert abs(normal @ sol.x) < 1
