@@ -42,7 +42,6 @@ def _split(answer: Answer, rows: Array) -> tuple[Array, Array]:
 
 def note_point(
     answer: Answer,
-    problem: Problem,
     here: Linearisation,
     terms: Terms,
     optimality: Optimality,

@@ -99,7 +99,6 @@ class Inspection(NamedTuple):
     def noted(self, answer: Answer, scaling: Units, omega_tilde: Array) -> Answer:
         assessed = note_point(
             answer,
-            self.problem,
             self.here,
             self.terms,
             self.optimality,

@@ -238,7 +238,6 @@ def _stepped(
 def _answer(state: State, context: Context, failing: Array) -> Answer:
     return note_point(
         state.answer,
-        context.problem,
         context.here,
         context.terms,
         context.optimality,
