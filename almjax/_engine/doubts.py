@@ -20,7 +20,7 @@ def doubtful(attempt: Attempt, state: State, context: Context, dx: Array) -> Arr
     """`dx` is the Newton step."""
     is_fit = ~context.terms.has_objective & ~context.problem.hard.any()
     astray = _on_plateau(context) | _on_asymptote(state, context, dx)
-    unsure = _overlooked(context) | _blurred(context) | outgrown(attempt, state, context).any()
+    unsure = _overlooked(context) | _blurred(context)
     return is_fit & astray | unsure | _dwarfed(attempt, state, context)
 
 

@@ -65,20 +65,19 @@ def line_search(
     walls: Walls,
     limits: Limits,
     *,
-    leaving_saddle: Array,
+    escaping: Array,
+    least_gain: Array,
     wanted: Array,
 ) -> Search:
+    """A step that is `escaping` from a seeming solution must bring `least_gain`."""
     system, plan, step = direction.system, direction.plan, direction.step
     context = system.context
     problem, point, here = context.problem, context.point, context.here
     eps, unit, rounding = problem.eps, context.terms.unit, context.optimality.rounding.rows
     distance, stretch = largest_each(step.x / unit, step.x / (unit * limits.reach))
     longest = jnp.minimum(walls.longest(context, plan, step), 1 / stretch)
-    slope = jnp.where(leaving_saddle, 0, merit.slope)
-    # A step away from a saddle must bring a real decrease.
-    margin = jnp.where(
-        leaving_saddle, -10 * merit.noise - eps * context.units.objective, merit.noise
-    )
+    slope = jnp.where(escaping, 0, merit.slope)
+    margin = jnp.where(escaping, -least_gain, merit.noise)
     violation = abs(problem.violation(here.rows))
     ceiling = jnp.maximum(limits.ceiling, 2 * violation) + 30 * rounding
     roof = jnp.maximum(limits.roof, here.f + problem.penalty(here.rows).sum())

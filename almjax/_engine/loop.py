@@ -12,7 +12,7 @@ from .._core.loops import select
 from .._core.problem import Answer, Linearisation, Problem
 from .._linear.interface import Hessian
 from .._status import RUNNING, Status, first_status
-from . import outer, saddle, safeguards, verdict
+from . import outer, saddle, safeguards, valley, verdict
 from .answer import log, note_point, note_undefined
 from .best import keep_best, level_of
 from .context import Context
@@ -118,30 +118,40 @@ class _Move(NamedTuple):
     direction: Direction
     merit: Merit
     findings: verdict.Findings
-    saddle: Array
-    """Whether the direction is one of negative curvature."""
+    escaping: Array
+    """Whether the direction leads out of a saddle or down a valley, and is not Newton's."""
+    least_gain: Array
+    """What it must then bring."""
+    unsettled: Array
+    """Whether the point is no solution even if it brings nothing."""
 
 
 def _direct(attempt: Attempt, state: State, context: Context, wanted: Array) -> _Move:
-    """The Newton step, or at a saddle a step along negative curvature."""
+    """The Newton step, or a way on from a point that only seems to be a solution."""
     walls, guards = attempt.engine.walls, state.safeguards
     shifted = metric(context)
     resting = context.units.objective / context.first.x**2
     shifted = shifted._replace(shifted=jnp.where(guards.idle > 0, resting, shifted.shifted))
     least = safeguards.least_shift(guards, context)
     direction = newton_step(context, shifted, walls, least, guards.shift, wanted)
-    steps = state.answer.steps - attempt.first_step
-    merit = merit_along(context, direction.step, walls.pull(context, direction.plan), steps)
+    steps, pull = state.answer.steps - attempt.first_step, walls.pull(context, direction.plan)
+    merit = merit_along(context, direction.step, pull, steps)
     findings = verdict.examine(direction, merit, guards, walls.quadratic)
-    if context.problem.backend.first_order:
-        return _Move(direction, merit, findings, jnp.bool_(False))
 
-    suspect = direction.found & direction.indefinite & (direction.system.shift > saddle.SIGNIFICANT)
-    escape, curved = saddle.escape(
-        direction.system, suspect & findings.stationary & (guards.idle == 0)
-    )
-    step = select(curved, escape, direction.step)
-    return _Move(direction._replace(step=step), merit.across(step.x, curved), findings, curved)
+    # After a failure the Newton step has its turn.
+    down = valley.descent(direction, findings, pull, turn=guards.failures == 0)
+    findings, escaping = findings._replace(optimal=down.optimal), down.due
+    step, least_gain = select(escaping, down.step, direction.step), valley.CLEAR * merit.noise
+    if not context.problem.backend.first_order:
+        suspect = direction.found & direction.indefinite & findings.stationary & (guards.idle == 0)
+        suspect &= direction.system.shift > saddle.SIGNIFICANT
+        out, curved = saddle.escape(direction.system, suspect)
+        plain = 10 * merit.noise + context.problem.eps * context.units.objective
+        step, least_gain = select(curved, (out, plain), (step, least_gain))
+        escaping |= curved
+    merit = merit.across(step.x, escaping)
+    direction = direction._replace(step=step)
+    return _Move(direction, merit, findings, escaping, least_gain, down.unsettled)
 
 
 def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> State:
@@ -151,12 +161,13 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
     direction, findings, plan = move.direction, move.findings, move.direction.plan
     finishing = walls.finishing(context, plan)
 
-    # The verdict before the line search, which a saddle can still overturn.
-    blind = context.solved & direction.found & walls.at_blind_corner(context, plan, move.saddle)
+    # The verdict before the line search, which an escape can still overturn.
+    blind = context.solved & direction.found & walls.at_blind_corner(context, plan, move.escaping)
     blind &= not context.problem.backend.first_order
-    limit = verdict.limits(attempt, state, context)
+    hollow = outgrown(attempt, state, context)
+    limit = verdict.limits(attempt, state, context, hollow.any())
     optimal = findings.optimal & ~finishing & ~blind
-    decided = (optimal | findings.infeasible) & ~move.saddle
+    decided = (optimal | findings.infeasible) & ~move.escaping
     search = line_search(
         direction,
         move.merit,
@@ -168,18 +179,20 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
             ceiling=outer.CEILING * state.first.rows,
             roof=attempt.roof / state.scaling.objective,
         ),
-        leaving_saddle=move.saddle,
-        wanted=direction.found & ~blind & ~decided & (move.saddle | (limit == RUNNING)),
+        escaping=move.escaping,
+        least_gain=move.least_gain,
+        wanted=direction.found & ~blind & ~decided & (move.escaping | (limit == RUNNING)),
     )
 
     waiting = finishing & ~search.accepted
     undefined = ~search.finite & walls.landing(context, plan)
     entering = can_enter & (~direction.found | blind | undefined)
     counts = direction.found & ~entering & ~waiting
-    escaped = move.saddle & search.accepted
+    escaped = move.escaping & search.accepted
     gained = escaped | search.accepted & (-search.change > move.merit.faint)
     search = search._replace(frozen=search.frozen & ~walls.is_inside(state.walls))
     rounded = verdict.at_rounding(direction, findings, guards, search, gained, walls.quadratic)
+    rounded &= ~move.unsettled
     status = first_status(
         (optimal & ~escaped, Status.SUCCESS),
         (findings.infeasible & ~escaped, Status.INFEASIBLE),
@@ -188,7 +201,7 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
         (~direction.found & ~can_enter & (limit == RUNNING), Status.STALLED),
     )
     status = jnp.where(status == RUNNING, limit, status)
-    doubt = lambda: doubtful(attempt, state, context, direction.step.x)
+    doubt = lambda: doubtful(attempt, state, context, direction.step.x) | hollow.any()
     lost = lax.cond(status == Status.SUCCESS, doubt, lambda: jnp.bool_(False))
     status = jnp.where(lost, jnp.int32(Status.STALLED), status)
 
@@ -201,7 +214,7 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
     )
     following = following._replace(point=point, walls=entered)
 
-    failing = (context.optimality.row_errors > context.tol) | outgrown(attempt, state, context)
+    failing = (context.optimality.row_errors > context.tol) | hollow
     failing &= context.problem.hard
     answer = _answer(state, context, failing)._replace(status=status)
     barrier = walls.weight(plan) * state.scaling.objective
@@ -215,11 +228,11 @@ def _stepped(
     direction = move.direction
     guards = safeguards.after_step(attempt, state, direction, move.merit, move.findings, search)
     point = select(
-        move.saddle, search.point, safeguards.catch_up(search, state.point, direction.step)
+        move.escaping, search.point, safeguards.catch_up(search, state.point, direction.step)
     )
     inside = attempt.engine.walls.is_inside(state.walls)
     point = select(inside, point, safeguards.sweep(context, move.findings, point))
-    slope = jnp.where(move.saddle, 0, move.merit.slope)
+    slope = jnp.where(move.escaping, 0, move.merit.slope)
     outcome = Outcome(point, search.length, search.share, slope, guards.idle > 0)
     point, walls = attempt.engine.walls.advance(context, direction.plan, direction.step, outcome)
     return state._replace(

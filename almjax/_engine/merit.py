@@ -54,12 +54,12 @@ class Merit(NamedTuple):
         terms = squares / 2 - point.y * dc - dy * (defect + dc + delta * dy / 2)
         return f - context.here.f + terms.sum(), dr
 
-    def across(self, dx: Array, saddle: Array) -> "Merit":
-        """For a step `dx` that may be out of a saddle, which only the true M can judge."""
+    def across(self, dx: Array, escaping: Array) -> "Merit":
+        """For a step `dx` that may be an escape, which only the true M can judge."""
         sharp = 2 / self.context.sub.delta
         return self._replace(
-            weights=jnp.where(saddle, sharp, self.weights),
-            mild=jnp.where(saddle, sharp, self.mild),
+            weights=jnp.where(escaping, sharp, self.weights),
+            mild=jnp.where(escaping, sharp, self.mild),
             d_rows=self.context.here.jacobian.times(dx),
         )
 

@@ -63,10 +63,13 @@ class System(NamedTuple):
     @classmethod
     def factored(cls, context: Context, metric: Metric, hold: Hold, shift: Array) -> "System":
         unfactored = cls(context, metric, hold, _floor(context, hold), None, shift)
-        # Below this trace of a shift, rounding would decide whether a singular matrix is definite.
-        least = 10 * context.problem.eps * metric.own
-        diagonal = hold.stiffness[: least.size] + shift * metric.shifted + least
+        diagonal = hold.stiffness[: metric.own.size] + shift * metric.shifted + unfactored.trace
         return unfactored._replace(factor=unfactored.kkt.factor(diagonal))
+
+    @property
+    def trace(self) -> Array:
+        """Of a shift. Below it, rounding would decide whether a singular matrix is definite."""
+        return 10 * self.context.problem.eps * self.metric.own
 
     @property
     def arrays(self) -> Factored:

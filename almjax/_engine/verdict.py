@@ -9,7 +9,6 @@ from jax.typing import DTypeLike
 from .._core.norms import beyond, largest_each, share, sum_each
 from .._status import Status, first_status
 from .context import Context
-from .doubts import outgrown
 from .line_search import NEARLY_NEWTON, Search
 from .merit import Merit
 from .newton import Direction
@@ -35,8 +34,10 @@ class Findings(NamedTuple):
 
     distance: Array
     """The step's length, in the variables' units."""
+    promise: Array
+    """The change in the objective that it predicts."""
     gain: Array
-    """The change in the objective that it predicts, relative to the objective."""
+    """The same without rounding, relative to the objective."""
     own_gain: Array
     """The same with the penalties discounted, for those of clashing rows may dwarf f."""
     converging: Array
@@ -74,7 +75,8 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
     # Rounding is no excuse for a defect that no move of x removes, if it weighs on the objective.
     slight = unexplained <= _UNEXPLAINED * (context.units.objective + penalties)
     exact = (left <= allowed) & slight
-    promise = beyond(jnp.sum(problem.movable(here.gradient) * step.x) + d_penalties, merit.noise)
+    predicted = jnp.sum(problem.movable(here.gradient) * step.x) + d_penalties
+    promise = beyond(predicted, merit.noise)
     relative = lambda size: jnp.where(promise == 0, 0, promise / (abs(size) + context.terms.thrust))
     gain = relative(here.f + penalties)
 
@@ -109,6 +111,7 @@ def examine(direction: Direction, merit: Merit, guards: Safeguards, quadratic: b
     stationary = context.solved | (distance <= eps) | (-merit.slope <= merit.noise) | wandering
     return Findings(
         distance=distance,
+        promise=abs(predicted),
         gain=gain,
         own_gain=relative(abs(here.f) + penalties / FLAT),
         converging=converging,
@@ -152,8 +155,8 @@ def runaway(dtype: DTypeLike) -> float:
     return 1e20 if jnp.finfo(dtype).bits >= 64 else 1e12
 
 
-def limits(attempt: Attempt, state: State, context: Context) -> Array:
-    """The status if a limit has been reached."""
+def limits(attempt: Attempt, state: State, context: Context, outgrown: Array) -> Array:
+    """The status if a limit has been reached. `outgrown` says whether any row is."""
     guards, first = state.safeguards, state.first
     limit = runaway(context.tol.dtype)
     far = (largest_each(state.point.x / first.x)[0] > limit) & (guards.quiet == 0)
@@ -166,7 +169,7 @@ def limits(attempt: Attempt, state: State, context: Context) -> Array:
     adrift = ~attempt.patient & ((guards.waited > _PATIENCE) | (guards.rests > rests))
     feasible = context.optimality.residuals.feasibility <= context.tol
     return first_status(
-        (far & feasible & ~outgrown(attempt, state, context).any(), Status.UNBOUNDED),
+        (far & feasible & ~outgrown, Status.UNBOUNDED),
         (state.answer.steps >= attempt.settings.max_steps, Status.MAX_STEPS),
         (far | adrift | (guards.failures > MOST_FAILURES), Status.STALLED),
     )
