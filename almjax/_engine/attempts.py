@@ -20,8 +20,6 @@ from .state import Attempt, Engine, Level
 _RESUMING = 1e-5  # The first ω̃ after a failure: it steadies dependent rows, and keeps x near.
 _MILD = 1e-1  # After a second: loose enough to lead elsewhere.
 _FEW_ROWS = 300  # Up to this many equalities, the default first ω̃ holds any mesh.
-_REACH = 30.0  # The longest step, in units: further off, a model of f says nothing.
-_TIMID = 0.3  # The reach of a new start where there is no hard row, and so no penalty to loosen.
 _NEAR = 1e3  # x has not run away while it is within this many of its first units.
 _MOST_ATTEMPTS = 6  # One of each kind, and the rest to go on from what `SETTLING` found.
 
@@ -48,6 +46,7 @@ class _Record(NamedTuple):
     """Where the last attempt ended."""
     answer: Answer
     level: Level
+    leanest: Array
     roof: Array
     """The objective of a feasible start, or infinity."""
     feasible: Array
@@ -78,20 +77,23 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             settings=settings,
             engine=engine,
             x0=jnp.where(onward, record.x, x0),
+            given=x0,
             original=record.original,
             least_unit=jnp.where(onward & (earlier.status == Status.INFEASIBLE), record.unit, 0),
             first_step=earlier.steps,
             patient=last_resort | (not engine.schedule._safeguarded),
             barrier=mild,
             uniform=record.kind == _Kind.SETTLING,
-            reach=jnp.where((record.kind == _Kind.AFRESH) & ~problem.hard.any(), _TIMID, _REACH),
+            timid=(record.kind == _Kind.AFRESH) & ~problem.hard.any(),  # No penalty to loosen.
             roof=jnp.where(record.kind == _Kind.CAUTIOUS, record.roof, jnp.inf),
         )
         least = jnp.where(mild, jnp.where(onward, _RESUMING, _MILD), 0)
         omega_tilde = jnp.where(first, omega_tilde0, jnp.maximum(cold, least))
         running = earlier._replace(status=jnp.int32(RUNNING))
         y = jnp.where(first, y0, 0)
-        state = begin(attempt, y, omega_tilde, running, record.level, record.feasible)
+        state = begin(
+            attempt, y, omega_tilde, running, record.level, record.leanest, record.feasible
+        )
         state = iterate(functools.partial(advance, attempt), state)
 
         origin = state.start_level
@@ -100,6 +102,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             reached=jnp.maximum(record.reached, record.kind),
             x=state.answer.x,
             level=state.level,
+            leanest=state.leanest,
             roof=jnp.where(feasible_start, origin.objective + origin.margin, record.roof),
             feasible=state.feasible,
             original=state.original,
@@ -110,7 +113,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
     never, first = jnp.full((), jnp.inf, x0.dtype), jnp.int32(_Kind.FIRST)
     unknown = Level(never, never, never)
     original = Units(jnp.full_like(x0, jnp.inf), jnp.full_like(y0, jnp.inf), never)
-    record = _Record(first, first, x0, blank, unknown, never, jnp.bool_(False), original, x0)
+    record = _Record(first, first, x0, blank, unknown, never, never, jnp.bool_(False), original, x0)
     over = lambda record: record.kind == _Kind.NONE
     return repeat(try_once, record, until=over, most=_MOST_ATTEMPTS).answer
 

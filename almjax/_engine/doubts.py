@@ -4,8 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.norms import beyond
+from .._core.problem import Linearisation, Problem
 from .context import Context
 from .state import Attempt, State
+from .terms import Terms
+from .verdict import FLAT
 
 _UNBALANCED = 100  # Tolerances of its terms, by which a slope fails the strict test beyond doubt.
 _WEAK_HOLD = 1e-3  # A variable that must move a thousand units to balance its slope has no hold.
@@ -13,15 +16,48 @@ _NEAR_MINIMUM = 1e-4  # Curvature that balances it within this share of a unit s
 _PLAIN = 1e-2  # No error in the multipliers leaves this share of the terms of a slope unbalanced.
 _BLURRED = 1e-3  # A share of the objective that rounding in the rows must not be worth.
 _GOING = 1e-2  # A step of this share of a variable is no rounding at a minimum.
+_SPENT = 1e-8  # A variable that is worth less of the misfit than this was not fitted to anything.
+_LEAP = 10  # A function that was alive at the start does not saturate within less growth.
 _GONE = 1e4  # Without this much growth in x, a row outgrows its unit only if it started flat.
 
 
 def doubtful(attempt: Attempt, state: State, context: Context, dx: Array) -> Array:
     """`dx` is the Newton step."""
-    is_fit = ~context.terms.has_objective & ~context.problem.hard.any()
-    astray = _on_plateau(context) | _on_asymptote(state, context, dx)
+    columns = context.here.jacobian.column_sizes(lax.rsqrt(context.problem.omega))
+    astray = _on_plateau(context, columns) | _on_asymptote(state, context, dx, columns)
+    astray |= _leapt(attempt, state, context, columns)
+    # An attempt that resumes on an asymptote may step straight to its end.
+    astray |= _cancelling(state, context) & (attempt.first_step > 0) & ~attempt.timid
     unsure = _overlooked(context) | _blurred(context)
-    return is_fit & astray | unsure | _dwarfed(attempt, state, context)
+    return _is_fit(context) & astray | unsure | _dwarfed(attempt, state, context)
+
+
+def endless(state: State, context: Context, dx: Array, gain: Array) -> Array:
+    """Whether a fit's step `dx`, of which the search made this `gain`, follows an asymptote.
+
+    Only rounding would end it, at a seeming minimum. Down a true valley the gains grow with x, and
+    on the way to a far minimum the slope is plain.
+    """
+    terms, within = context.terms, FLAT * context.tol
+    level = (abs(context.gradient[: dx.size]) <= within * terms.pulls).all()
+    going = (_cancelling(state, context) | _far(state, context) & level) & (abs(dx) > terms.unit)
+    slight = gain < within * context.problem.penalty(context.here.rows).sum()
+    return _is_fit(context) & going.any() & slight
+
+
+def bulk(problem: Problem, here: Linearisation, terms: Terms) -> Array:
+    """The soft rows' penalty if their terms did not cancel."""
+    return problem.penalty(-abs(here.rows) - terms.in_rows).sum()
+
+
+def _cancelling(state: State, context: Context) -> Array:
+    """Whether the rows' terms have grown far beyond what any residual has asked for."""
+    size = bulk(context.problem, context.here, context.terms) * state.scaling.objective
+    return size > _GONE**2 * state.leanest
+
+
+def _is_fit(context: Context) -> Array:
+    return ~context.terms.has_objective & ~context.problem.hard.any()
 
 
 def _blurred(context: Context) -> Array:
@@ -47,14 +83,14 @@ def _overlooked(context: Context) -> Array:
     return (plain & (abs(gradient) * terms.unit < problem.eps**0.75 * objective)).any()
 
 
-def _on_plateau(context: Context) -> Array:
+def _on_plateau(context: Context, columns: Array) -> Array:
     """Whether a fit has a variable that still pulls one way, but has lost all hold on the rows.
 
     Its slope is tiny in any unit, as at a minimum, but only because a function has saturated.
     """
     problem, terms, x = context.problem, context.terms, context.point.x
     slope = beyond(context.gradient[: x.size], context.optimality.rounding.gradient)
-    hold = context.here.jacobian.column_sizes(lax.rsqrt(problem.omega)) ** 2 * terms.unit
+    hold = columns**2 * terms.unit
     # The hold also vanishes where a residual is least, and only curvature tells the two apart.
     lost = hold < (problem.eps if problem.backend.first_order else _WEAK_HOLD) * slope
     balanced = _UNBALANCED * context.tol * terms.pulls + _NEAR_MINIMUM * terms.diagonal * terms.unit
@@ -63,12 +99,31 @@ def _on_plateau(context: Context) -> Array:
     return lost.any()
 
 
-def _on_asymptote(state: State, context: Context, dx: Array) -> Array:
-    """Whether a fit with a misfit left has a variable that has run away, and would go on."""
-    misfit = beyond(
-        context.problem.violation(context.here.rows), context.tol * context.terms.in_rows
-    )
-    return (_gone(state, context) & (abs(dx) > _GOING * context.terms.unit)).any() & misfit.any()
+def _on_asymptote(state: State, context: Context, dx: Array, columns: Array) -> Array:
+    """Whether a fit with a misfit left has a variable that has run away, and would go on.
+
+    One that has gone so far that it no longer counts in the misfit shows no step.
+    """
+    problem, rows, unit = context.problem, context.here.rows, context.terms.unit
+    going = _gone(state, context) & (abs(dx) > _GOING * unit)
+    spent = _far(state, context) & ((columns * unit) ** 2 < _SPENT * problem.penalty(rows).sum())
+    return (going | spent).any() & _has_misfit(context)
+
+
+def _leapt(attempt: Attempt, state: State, context: Context, columns: Array) -> Array:
+    """Whether a fit's variable may have leapt to where its function is flat to the last digit.
+
+    That looks like a minimum beyond a hinge. Only short steps, which meet a plateau's edge, tell.
+    """
+    problem, x = context.problem, context.point.x
+    dead = (columns * x) ** 2 <= problem.eps**2 * problem.penalty(context.here.rows).sum()
+    dead &= abs(x) > _LEAP * abs(attempt.given / state.scaling.x)
+    return dead.any() & _has_misfit(context) & ~attempt.timid
+
+
+def _has_misfit(context: Context) -> Array:
+    violation = context.problem.violation(context.here.rows)
+    return beyond(violation, context.tol * context.terms.in_rows).any()
 
 
 def outgrown(attempt: Attempt, state: State, context: Context) -> Array:
@@ -93,5 +148,10 @@ def _dwarfed(attempt: Attempt, state: State, context: Context) -> Array:
     return (attempt.first_step > 0) & _gone(state, context).any() & plain.any()
 
 
-def _gone(state: State, context: Context) -> Array:
-    return context.terms.unit > _GONE * state.original.x / state.scaling.x
+def _gone(state: State, context: Context, growth: float = _GONE) -> Array:
+    return context.terms.unit > growth * state.original.x / state.scaling.x
+
+
+def _far(state: State, context: Context) -> Array:
+    """Which variables have left their first unit half the digits behind."""
+    return _gone(state, context, max(_GONE, context.problem.eps**-0.5))

@@ -16,7 +16,7 @@ from . import outer, saddle, safeguards, valley, verdict
 from .answer import log, note_point, note_undefined
 from .best import keep_best, level_of
 from .context import Context
-from .doubts import doubtful, outgrown
+from .doubts import bulk, doubtful, endless, outgrown
 from .line_search import Limits, Search, line_search
 from .merit import Merit, merit_along
 from .newton import Direction, newton_step
@@ -29,6 +29,8 @@ from .terms import Terms, are_finite, measure
 from .units import follow, within_reason
 from .walls import Outcome
 
+_REACH = 30.0  # The longest step, in units: further off, a model of f says nothing.
+_TIMID_REACH = 0.3
 _GUESSED_REACH = 3000  # For a variable that starts at zero, whose unit is a cautious guess.
 
 
@@ -73,7 +75,8 @@ def _survey(
     units = follow(old, state.first, problem, here, terms, point.x, point.y, state.omega_tilde)
     units = units._replace(rows=jnp.where(attempt.uniform, old.rows, units.rows))
     units = select(state.fresh & (state.answer.steps > attempt.first_step), units, old)
-    state = state._replace(units=units)
+    leanest = jnp.fmin(state.leanest, bulk(problem, here, terms) * state.scaling.objective)
+    state = state._replace(units=units, leanest=leanest)
 
     admissible = problem.admissible(point.y)
     gradient = problem.lagrangian_gradient(point.x, admissible)
@@ -168,14 +171,13 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
     limit = verdict.limits(attempt, state, context, hollow.any())
     optimal = findings.optimal & ~finishing & ~blind
     decided = (optimal | findings.infeasible) & ~move.escaping
+    reach = jnp.where(attempt.timid, _TIMID_REACH, _REACH)
     search = line_search(
         direction,
         move.merit,
         walls,
         Limits(
-            reach=jnp.where(attempt.x0 == 0, _GUESSED_REACH, attempt.reach).astype(
-                context.tol.dtype
-            ),
+            reach=jnp.where(attempt.x0 == 0, _GUESSED_REACH, reach).astype(context.tol.dtype),
             ceiling=outer.CEILING * state.first.rows,
             roof=attempt.roof / state.scaling.objective,
         ),
@@ -203,6 +205,8 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
     status = jnp.where(status == RUNNING, limit, status)
     doubt = lambda: doubtful(attempt, state, context, direction.step.x) | hollow.any()
     lost = lax.cond(status == Status.SUCCESS, doubt, lambda: jnp.bool_(False))
+    tried = (search.accepted | move.escaping) & (limit == RUNNING)
+    lost |= tried & endless(state, context, direction.step.x, -search.change)
     status = jnp.where(lost, jnp.int32(Status.STALLED), status)
 
     stayed = state._replace(walls=walls.wait(context))

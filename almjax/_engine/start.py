@@ -16,7 +16,13 @@ _GENTLE = 1e-6  # The barrier's greatest weight under a roof, in the unit of f.
 
 
 def begin(
-    attempt: Attempt, y: Array, omega_tilde: Array, answer: Answer, level: Level, feasible: Array
+    attempt: Attempt,
+    y: Array,
+    omega_tilde: Array,
+    answer: Answer,
+    level: Level,
+    leanest: Array,
+    feasible: Array,
 ) -> State:
     problem = attempt.problem
     scaling, zero = provisional(problem, attempt.x0), jnp.zeros((), y.dtype)
@@ -40,6 +46,7 @@ def begin(
         fresh=jnp.bool_(True),
         answer=answer,
         level=level,
+        leanest=leanest,
         start_level=Level(zero + jnp.inf, zero + jnp.inf, zero),
         feasible=feasible,
     )
@@ -51,7 +58,9 @@ def calibrate(
     """Find the units, and restate the point in the powers of two nearest to them."""
     point, walls = state.point, attempt.engine.walls
     size = jnp.maximum(abs(point.x), attempt.least_unit / state.scaling.x)
-    units = first_units(problem, here, terms.diagonal, size, generous=walls.quadratic)
+    units = first_units(
+        problem, here, terms.diagonal, size, generous=walls.quadratic, literal=attempt.timid
+    )
     common = jnp.max(jnp.where(problem.hard, units.rows, 0), initial=0)
     units = units._replace(rows=jnp.where(attempt.uniform & problem.hard, common, units.rows))
     factor = rounded(units)

@@ -29,6 +29,8 @@ class Attempt(NamedTuple):
     settings: Settings
     engine: Engine
     x0: Array
+    given: Array
+    """The first attempt's x0."""
     original: Units
     """The user's units at the first attempt's start. Infinite during that attempt."""
     least_unit: Array
@@ -40,8 +42,8 @@ class Attempt(NamedTuple):
     """Whether to start with one."""
     uniform: Array
     """Whether all hard rows are weighted alike, in the user's units."""
-    reach: Array
-    """The longest step, in each variable's unit."""
+    timid: Array
+    """Whether to take short steps, in units that are the start as it was given."""
     roof: Array
     """The objective that no step may exceed."""
 
@@ -107,6 +109,8 @@ class State(NamedTuple):
     """The best point so far, in the user's units."""
     level: Level
     """Of the answer."""
+    leanest: Array
+    """The least `bulk` of any point so far, in the user's units."""
     start_level: Level
     """Infinite until the start has been assessed."""
     feasible: Array

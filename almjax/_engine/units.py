@@ -42,12 +42,17 @@ def rounded(units: Units) -> Units:
 
 
 def first_units(
-    problem: Problem, here: Linearisation, diagonal: Array, x: Array, generous: bool = False
+    problem: Problem,
+    here: Linearisation,
+    diagonal: Array,
+    x: Array,
+    generous: bool = False,
+    literal: Array | bool = False,
 ) -> Units:
     """A variable's unit is its start. For a zero, it is the least move that a row or f notices.
 
     `generous` takes the largest such move where a row gives no other hint, as suits a quadratic
-    program: its steps cannot overshoot.
+    program: its steps cannot overshoot. `literal` trusts a start, however small it seems.
     """
     jacobian, slopes = here.jacobian, abs(problem.movable(here.gradient))
     lower, upper = problem.bounds or (-jnp.inf, jnp.inf)
@@ -89,7 +94,8 @@ def first_units(
         other = jnp.minimum(jnp.minimum(jacobian.column_reach(rows), by_objective), width)
         dusty = (x == 0) & _is_dust(problem, _first_positive(unit, natural), other)
         natural = jnp.where(dusty, other, natural)
-        unit = jnp.maximum(unit, jnp.where(x == 0, natural, (k == 0) * _LEAST_START * natural))
+        raised = jnp.where((k > 0) | literal, 0, _LEAST_START * natural)
+        unit = jnp.maximum(unit, jnp.where(x == 0, natural, raised))
         return _Sweep(k + 1, _without_outliers(problem, here, unit, guessed=x == 0), dusty.any())
 
     first = _Sweep(jnp.int32(0), abs(x), jnp.bool_(False))

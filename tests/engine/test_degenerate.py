@@ -33,6 +33,14 @@ def test_no_success_in_a_narrow_valley_or_on_a_plateau(seed):
     assert not sol.success or np.allclose(sol.x, truth, rtol=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_no_success_of_least_squares_on_an_asymptote(seed):
+    t, truth = np.linspace(40, 130, 14), np.array([0.01, 5000, 300])
+    start = np.array([2, 3e5, 2e4]) * np.random.default_rng(seed).uniform(0.9, 1.1, 3)
+    sol = almjax.least_squares(growth, None, start, (t, np.asarray(growth(truth, t, 0))))
+    assert not sol.success or np.allclose(sol.x, truth, rtol=1e-5)
+
+
 @pytest.mark.parametrize("rate", [0.5, 1.0, 1.5])
 def test_a_rate_whose_exponential_has_died_out_at_the_start(rate):
     t = np.arange(0.0, 200, 10)

@@ -36,13 +36,16 @@ def planted(seed):
 
 @pytest.mark.parametrize("how", ["solve", "least_squares"])
 def test_a_curved_valley_is_followed_to_its_end(how):
-    fit = fitter(how, pole, bounds=(np.r_[[-np.inf] * 6, 1e-5, 1e-5], None))
+    # A pole further off is a polynomial to ten digits, which makes every such point stationary.
+    fit = fitter(how, pole, bounds=(np.r_[[-np.inf] * 6, 1e-5, 1e-5], np.r_[[np.inf] * 7, 12]))
     for seed in range(12):
         data, place, least = planted(seed)
-        sol = fit(np.r_[np.ones(7), 3.0], (data,))
-        assert sol.success, sol.message
-        assert_allclose(np.sum(pole(np.asarray(sol.x), data) ** 2), least, rtol=1e-5)
-        assert_allclose(sol.x[7], place, rtol=1e-2)
+        on_bound = np.linalg.lstsq(np.c_[POWERS, 1 / (12 + T)], data, rcond=1e-15)[0]
+        for start in np.r_[np.ones(7), 3.0], np.r_[on_bound, 12]:
+            sol = fit(start, (data,))
+            assert sol.success, sol.message
+            assert_allclose(np.sum(pole(np.asarray(sol.x), data) ** 2), least, rtol=1e-5)
+            assert_allclose(sol.x[7], place, rtol=1e-2)
 
 
 @pytest.mark.parametrize("how", ["solve", "least_squares"])
