@@ -33,7 +33,7 @@ def doubtful(attempt: Attempt, state: State, context: Context, dx: Array) -> Arr
 
 
 def endless(state: State, context: Context, dx: Array, gain: Array) -> Array:
-    """Whether a fit's step `dx`, of which the search made this `gain`, follows an asymptote.
+    """Whether a fit's step `dx`, with this `gain`, follows an asymptote.
 
     Only rounding would end it, at a seeming minimum. Down a true valley the gains grow with x, and
     on the way to a far minimum the slope is plain.

@@ -125,8 +125,7 @@ class _Move(NamedTuple):
     """Whether the direction leads out of a saddle or down a valley, and is not Newton's."""
     least_gain: Array
     """What it must then bring."""
-    unsettled: Array
-    """Whether the point is no solution even if it brings nothing."""
+    descent: valley.Descent
 
 
 def _direct(attempt: Attempt, state: State, context: Context, wanted: Array) -> _Move:
@@ -154,7 +153,7 @@ def _direct(attempt: Attempt, state: State, context: Context, wanted: Array) -> 
         escaping |= curved
     merit = merit.across(step.x, escaping)
     direction = direction._replace(step=step)
-    return _Move(direction, merit, findings, escaping, least_gain, down.unsettled)
+    return _Move(direction, merit, findings, escaping, least_gain, down)
 
 
 def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> State:
@@ -194,7 +193,7 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
     gained = escaped | search.accepted & (-search.change > move.merit.faint)
     search = search._replace(frozen=search.frozen & ~walls.is_inside(state.walls))
     rounded = verdict.at_rounding(direction, findings, guards, search, gained, walls.quadratic)
-    rounded &= ~move.unsettled
+    rounded &= ~move.descent.unsettled
     status = first_status(
         (optimal & ~escaped, Status.SUCCESS),
         (findings.infeasible & ~escaped, Status.INFEASIBLE),
@@ -206,7 +205,8 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
     doubt = lambda: doubtful(attempt, state, context, direction.step.x) | hollow.any()
     lost = lax.cond(status == Status.SUCCESS, doubt, lambda: jnp.bool_(False))
     tried = (search.accepted | move.escaping) & (limit == RUNNING)
-    lost |= tried & endless(state, context, direction.step.x, -search.change)
+    gain = jnp.minimum(-search.change, move.descent.fall)
+    lost |= tried & endless(state, context, direction.step.x, gain)
     status = jnp.where(lost, jnp.int32(Status.STALLED), status)
 
     stayed = state._replace(walls=walls.wait(context))

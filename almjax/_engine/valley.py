@@ -33,6 +33,8 @@ class Descent(NamedTuple):
     """Whether the point is a solution, unless that trial gains."""
     unsettled: Array
     """Whether it is none even if the trial fails."""
+    fall: Array
+    """Of the valley's floor, over a few times the size of x. Infinite if it ends sooner."""
 
 
 def descent(direction: Direction, findings: Findings, pull: Array | float, turn: Array) -> Descent:
@@ -58,11 +60,12 @@ def descent(direction: Direction, findings: Findings, pull: Array | float, turn:
         due &= findings.optimal | collapsed | (last.gain > findings.promise)
         level = _is_level(context, penalties)
         optimal = jnp.where(due, level & (findings.optimal | collapsed), findings.optimal)
-        return Descent(step, due, optimal, due & ~level)
+        fall = jnp.where(due, last.fall * context.distance(context.point.x), jnp.inf)
+        return Descent(step, due, optimal, due & ~level, fall)
 
     wanted = direction.found & context.solved & ~problem.hard.all() & (turn | findings.optimal)
-    no = jnp.bool_(False)
-    return lax.cond(wanted, look, lambda: Descent(newton, no, findings.optimal, no))
+    no, never = jnp.bool_(False), jnp.full_like(context.here.f, jnp.inf)
+    return lax.cond(wanted, look, lambda: Descent(newton, no, findings.optimal, no, never))
 
 
 def _is_level(context: Context, penalties: Array) -> Array:
@@ -84,6 +87,8 @@ class _Iterate(NamedTuple):
     size: Array
     gain: Array
     """What `extra` would gain if it were not cut off at the radius."""
+    fall: Array
+    """What its last part gains if it is cut off. Otherwise infinite."""
     over: Array
 
 
@@ -113,12 +118,13 @@ def _unshift(system: System, newton: Point, pull: Array | float, least: Array) -
         cut = (curvature <= 0) | (whole > longest) & (gain > least)
         length = jnp.where(cut, jnp.minimum(whole, longest), whole)
         extra = jax.tree.map(lambda d, p: d + length * p, last.extra, search)
-        new = _Iterate(extra, search, last.residual - length * change, size, gain, cut)
+        fall = jnp.where(cut & (whole > longest), length * size, jnp.inf)
+        new = _Iterate(extra, search, last.residual - length * change, size, gain, fall, cut)
         usable = (size > slight) & (abs(last.residual) > noise).any() & jnp.isfinite(length)
         return select(usable, new, last._replace(over=jnp.bool_(True)))
 
     residual = jnp.where(free, -(context.gradient + pull)[:n], 0) - response(newton)
     hidden = jnp.sum((system.shift * system.metric.shifted + system.trace) * newton.x**2)
     zero = jnp.zeros_like(hidden)
-    first = _Iterate(none, none, residual, zero + 1, zero, ~(hidden > slight))
+    first = _Iterate(none, none, residual, zero + 1, zero, zero + jnp.inf, ~(hidden > slight))
     return repeat(iterate, first, until=lambda last: last.over, most=_MOST_ITERATIONS)

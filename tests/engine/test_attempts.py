@@ -38,6 +38,7 @@ def review(earlier, latest, kind, reached):
         x=latest.x,
         answer=earlier,
         level=Level(*jnp.array([0.0, latest.x[0], 0.0])),
+        leanest=jnp.inf,
         roof=jnp.inf,
         feasible=jnp.bool_(False),
         original=UNITS,

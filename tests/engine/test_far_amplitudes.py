@@ -50,7 +50,7 @@ def test_a_rate_does_not_leap_onto_its_plateau(fit, shape, size):
         assert_allclose(abs(sol.x), truth, rtol=2e-2)
 
 
-@pytest.mark.parametrize("size", [1e-1, 1e-2, 1e-3])
+@pytest.mark.parametrize("size", [1e-1, 1e-2, 1e-3, 1e-6, 1e-9])
 def test_no_success_where_a_decay_has_turned_into_a_line(fit, size):
     """Amplitude and offset can grow without limit and cancel, while the rate falls to zero."""
     for seed in range(20):
