@@ -29,7 +29,10 @@ class _Kind(enum.IntEnum):
     RESUMED = 1
     """After a failure: from where it ended, in new units, with a barrier and a milder penalty."""
     AFRESH = 2
-    """After another: from the start, with a barrier and a mild penalty."""
+    """After another: from the start, with a barrier and a mild penalty.
+
+    A fit that went astray comes here at once: resumed on an asymptote, it would settle there.
+    """
     CAUTIOUS = 3
     """After a success worse than a feasible start: from the start, never rising above it."""
     SETTLING = 4
@@ -53,6 +56,7 @@ class _Record(NamedTuple):
     original: Units
     unit: Array
     """Of each variable, at the start of the last attempt."""
+    astray: Array
 
     def is_any(self, *kinds: _Kind) -> Array:
         return (self.kind == np.array(kinds, np.int32)).any()
@@ -102,6 +106,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             reached=jnp.maximum(record.reached, record.kind),
             x=state.answer.x,
             level=state.level,
+            astray=state.astray,
             leanest=state.leanest,
             roof=jnp.where(feasible_start, origin.objective + origin.margin, record.roof),
             feasible=state.feasible,
@@ -113,7 +118,8 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
     never, first = jnp.full((), jnp.inf, x0.dtype), jnp.int32(_Kind.FIRST)
     unknown = Level(never, never, never)
     original = Units(jnp.full_like(x0, jnp.inf), jnp.full_like(y0, jnp.inf), never)
-    record = _Record(first, first, x0, blank, unknown, never, never, jnp.bool_(False), original, x0)
+    no = jnp.bool_(False)
+    record = _Record(first, first, x0, blank, unknown, never, never, no, original, x0, no)
     over = lambda record: record.kind == _Kind.NONE
     return repeat(try_once, record, until=over, most=_MOST_ATTEMPTS).answer
 
@@ -147,7 +153,10 @@ def _review(record: _Record, latest: Answer, settings: Settings) -> _Record:
     choices = [
         (answer.steps >= settings.max_steps, _Kind.NONE),
         (worse & untried(_Kind.CAUTIOUS), _Kind.CAUTIOUS),
-        ((stuck | flat | infeasible) & untried(_Kind.RESUMED) | escaped, _Kind.RESUMED),
+        (
+            (stuck & ~record.astray | flat | infeasible) & untried(_Kind.RESUMED) | escaped,
+            _Kind.RESUMED,
+        ),
         ((stuck | infeasible) & untried(_Kind.AFRESH), _Kind.AFRESH),
         (violated & untried(_Kind.SETTLING) & (answer.y.size > 1), _Kind.SETTLING),
     ]

@@ -55,6 +55,16 @@ class Context(NamedTuple):
         return self.optimality.error <= self.tol
 
     @property
+    def solved_softly(self) -> Array:
+        """Solved with soft rows, whose penalty may have valleys left."""
+        return self.solved & ~self.problem.hard.all()
+
+    @property
+    def is_fit(self) -> Array:
+        """Whether soft rows are all that there is."""
+        return ~self.terms.has_objective & ~self.problem.hard.any()
+
+    @property
     def primal_units(self) -> Array:
         return joined(self.terms.unit, of_inequalities(self.units.rows, self.point.s))
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.norms import beyond
+from .._core.norms import beyond, largest_each
 from .._core.problem import Linearisation, Problem
 from .context import Context
 from .state import Attempt, State
@@ -17,19 +17,18 @@ _PLAIN = 1e-2  # No error in the multipliers leaves this share of the terms of a
 _BLURRED = 1e-3  # A share of the objective that rounding in the rows must not be worth.
 _GOING = 1e-2  # A step of this share of a variable is no rounding at a minimum.
 _SPENT = 1e-8  # A variable that is worth less of the misfit than this was not fitted to anything.
+_LASTING = 1e-3  # A step that leaves this share of the residuals does not lead to their root.
 _LEAP = 10  # A function that was alive at the start does not saturate within less growth.
 _GONE = 1e4  # Without this much growth in x, a row outgrows its unit only if it started flat.
 
 
 def doubtful(attempt: Attempt, state: State, context: Context, dx: Array) -> Array:
-    """`dx` is the Newton step."""
+    """`dx` is the step that was found last: Newton's, or one that failed to lead on."""
     columns = context.here.jacobian.column_sizes(lax.rsqrt(context.problem.omega))
     astray = _on_plateau(context, columns) | _on_asymptote(state, context, dx, columns)
     astray |= _leapt(attempt, state, context, columns)
-    # An attempt that resumes on an asymptote may step straight to its end.
-    astray |= _cancelling(state, context) & (attempt.first_step > 0) & ~attempt.timid
     unsure = _overlooked(context) | _blurred(context)
-    return _is_fit(context) & astray | unsure | _dwarfed(attempt, state, context)
+    return context.is_fit & astray | unsure | _dwarfed(attempt, state, context)
 
 
 def endless(state: State, context: Context, dx: Array, gain: Array) -> Array:
@@ -42,7 +41,19 @@ def endless(state: State, context: Context, dx: Array, gain: Array) -> Array:
     level = (abs(context.gradient[: dx.size]) <= within * terms.pulls).all()
     going = (_cancelling(state, context) | _far(state, context) & level) & (abs(dx) > terms.unit)
     slight = gain < within * context.problem.penalty(context.here.rows).sum()
-    return _is_fit(context) & going.any() & slight
+    return context.is_fit & going.any() & slight
+
+
+def sunk(context: Context, d_rows: Array) -> Array:
+    """Whether a fit's data lie so far below its start that any misfit passes for zero.
+
+    The rows are indeed on their way to zero if the step's change `d_rows` removes them.
+    """
+    problem, rows, terms = context.problem, context.here.rows, context.terms
+    sizes = terms.reach, abs(rows) + terms.in_rows, *map(problem.violation, (rows, rows + d_rows))
+    reach, level, misfit, left = largest_each(*(v * lax.rsqrt(problem.omega) for v in sizes))
+    lasting = left > jnp.maximum(problem.eps**0.75 * level, _LASTING * misfit)
+    return context.is_fit & (_GONE * level < reach) & lasting
 
 
 def bulk(problem: Problem, here: Linearisation, terms: Terms) -> Array:
@@ -54,10 +65,6 @@ def _cancelling(state: State, context: Context) -> Array:
     """Whether the rows' terms have grown far beyond what any residual has asked for."""
     size = bulk(context.problem, context.here, context.terms) * state.scaling.objective
     return size > _GONE**2 * state.leanest
-
-
-def _is_fit(context: Context) -> Array:
-    return ~context.terms.has_objective & ~context.problem.hard.any()
 
 
 def _blurred(context: Context) -> Array:

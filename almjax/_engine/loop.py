@@ -16,7 +16,7 @@ from . import outer, saddle, safeguards, valley, verdict
 from .answer import log, note_point, note_undefined
 from .best import keep_best, level_of
 from .context import Context
-from .doubts import bulk, doubtful, endless, outgrown
+from .doubts import bulk, doubtful, endless, outgrown, sunk
 from .line_search import Limits, Search, line_search
 from .merit import Merit, merit_along
 from .newton import Direction, newton_step
@@ -202,12 +202,19 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
         (~direction.found & ~can_enter & (limit == RUNNING), Status.STALLED),
     )
     status = jnp.where(status == RUNNING, limit, status)
-    doubt = lambda: doubtful(attempt, state, context, direction.step.x) | hollow.any()
-    lost = lax.cond(status == Status.SUCCESS, doubt, lambda: jnp.bool_(False))
+    doubted, low = lax.cond(
+        status != RUNNING,
+        lambda: (
+            doubtful(attempt, state, context, direction.step.x) | hollow.any(),
+            sunk(context, move.merit.d_rows),
+        ),
+        lambda: (jnp.bool_(False), jnp.bool_(False)),
+    )
+    lost, premature = (flag & (status == Status.SUCCESS) for flag in (doubted, low))
     tried = (search.accepted | move.escaping) & (limit == RUNNING)
     gain = jnp.minimum(-search.change, move.descent.fall)
     lost |= tried & endless(state, context, direction.step.x, gain)
-    status = jnp.where(lost, jnp.int32(Status.STALLED), status)
+    status = jnp.where(lost, jnp.int32(Status.STALLED), jnp.where(premature, limit, status))
 
     stayed = state._replace(walls=walls.wait(context))
     following = select(counts, _stepped(attempt, stayed, context, move, search), stayed)
@@ -216,7 +223,8 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
         lambda: walls.enter(context, plan, whole=blind),
         lambda: (following.point, following.walls),
     )
-    following = following._replace(point=point, walls=entered)
+    astray = state.astray | context.is_fit & lost | low
+    following = following._replace(point=point, walls=entered, calibrated=~premature, astray=astray)
 
     failing = (context.optimality.row_errors > context.tol) | hollow
     failing &= context.problem.hard

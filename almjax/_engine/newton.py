@@ -43,8 +43,7 @@ def newton_step(
     """The shifts tried are `least`, a third of the `last` one needed, then ever larger ones."""
     guess = jnp.where(last > 0, last / 3, _FIRST_SHIFT)
     # At the end of a fit, any shift beyond the need hides the valleys that are left.
-    ending = context.solved & ~context.problem.hard.all()
-    guess = jnp.where(ending, 10 * context.problem.eps, guess)
+    guess = jnp.where(context.solved_softly, 10 * context.problem.eps, guess)
     growth = jnp.where(last > 0, 8, 30).astype(last.dtype)
 
     def attempt(trial: _Trial) -> _Trial:

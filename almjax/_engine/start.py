@@ -46,6 +46,7 @@ def begin(
         fresh=jnp.bool_(True),
         answer=answer,
         level=level,
+        astray=jnp.bool_(False),
         leanest=leanest,
         start_level=Level(zero + jnp.inf, zero + jnp.inf, zero),
         feasible=feasible,
@@ -88,5 +89,5 @@ def calibrate(
         walls=wall_state,
         previous=(point, wall_state),
         anchor=point.y,
-        safeguards=state.safeguards._replace(failures=jnp.int32(0)),
+        safeguards=safeguards.blank(jnp.zeros_like(here.f)),
     )

@@ -109,6 +109,8 @@ class State(NamedTuple):
     """The best point so far, in the user's units."""
     level: Level
     """Of the answer."""
+    astray: Array
+    """Whether a fit ended in doubt, or has been far below its units."""
     leanest: Array
     """The least `bulk` of any point so far, in the user's units."""
     start_level: Level

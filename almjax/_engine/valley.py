@@ -51,8 +51,8 @@ def descent(direction: Direction, findings: Findings, pull: Array | float, turn:
             problem.penalty(context.here.rows),
             abs(context.point.y) * context.optimality.rounding.rows,
         )
-        least = FLAT * context.tol * (abs(context.here.f) + penalties + context.terms.thrust)
-        least += noise + problem.eps**1.5 * context.units.objective
+        size = abs(context.here.f) + penalties + context.terms.thrust
+        least = FLAT * context.tol * size + noise
         last = _unshift(system, newton, pull, least)
         step = jax.tree.map(jnp.add, newton, last.extra)
         collapsed = (findings.distance > _COLLAPSED) & findings.exact
@@ -63,7 +63,7 @@ def descent(direction: Direction, findings: Findings, pull: Array | float, turn:
         fall = jnp.where(due, last.fall * context.distance(context.point.x), jnp.inf)
         return Descent(step, due, optimal, due & ~level, fall)
 
-    wanted = direction.found & context.solved & ~problem.hard.all() & (turn | findings.optimal)
+    wanted = direction.found & context.solved_softly & (turn | findings.optimal)
     no, never = jnp.bool_(False), jnp.full_like(context.here.f, jnp.inf)
     return lax.cond(wanted, look, lambda: Descent(newton, no, findings.optimal, no, never))
 

@@ -43,6 +43,7 @@ def review(earlier, latest, kind, reached):
         feasible=jnp.bool_(False),
         original=UNITS,
         unit=ONES,
+        astray=jnp.bool_(False),
     )
     return _review(record, latest, Settings(tol=1e-8, max_steps=1000))
 

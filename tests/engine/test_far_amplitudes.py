@@ -9,16 +9,18 @@ from numpy.testing import assert_allclose
 import almjax
 
 T = np.linspace(0, 1, 30)
-DECAY, STEP, BELL = range(3)
+DECAY, STEP, BELL, RISE = range(4)
 
 
 def curve(p, shape):
     z = p[2] * T
-    return p[0] * jax.lax.switch(shape, [lambda z: jnp.exp(-z), jnp.tanh, bell], z) + p[1]
-
-
-def bell(z):
-    return jnp.exp(-(z**2))
+    shapes = [
+        lambda z: jnp.exp(-z),
+        jnp.tanh,
+        lambda z: jnp.exp(-(z**2)),
+        lambda z: 1 - jnp.exp(-z),
+    ]
+    return p[0] * jax.lax.switch(shape, shapes, z) + p[1] * jnp.where(shape == RISE, T, 1)
 
 
 def residuals(p, shape, data):
@@ -50,13 +52,28 @@ def test_a_rate_does_not_leap_onto_its_plateau(fit, shape, size):
         assert_allclose(abs(sol.x), truth, rtol=2e-2)
 
 
-@pytest.mark.parametrize("size", [1e-1, 1e-2, 1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize("size", [1e-1, 1e-2, 1e-3, 1e-6, 1e-9, 1e-12, 1e-20])
 def test_no_success_where_a_decay_has_turned_into_a_line(fit, size):
     """Amplitude and offset can grow without limit and cancel, while the rate falls to zero."""
     for seed in range(20):
         truth, sol = fit(DECAY, size, seed)
         assert sol.success or size < 1e-1
         assert not sol.success or np.allclose(sol.x, truth, rtol=2e-2, atol=0)
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e-20, 1e-30])
+def test_data_far_below_the_start_do_not_pass_for_zero(fit, size):
+    for seed in range(20):
+        truth, sol = fit(STEP, size, seed)
+        assert sol.success, sol.message
+        assert_allclose(abs(sol.x), truth, rtol=2e-2)
+
+
+@pytest.mark.parametrize("size", [1e-10, 1e-12])
+def test_a_fit_that_stalls_on_an_asymptote_does_not_settle_there(fit, size):
+    for seed in range(10):
+        truth, sol = fit(RISE, size, seed)
+        assert not sol.success or np.allclose(sol.x, truth, rtol=1e-1, atol=0)
 
 
 def test_a_minimum_beyond_a_hinge_is_still_a_success():

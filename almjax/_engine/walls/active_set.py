@@ -17,7 +17,7 @@ def misjudged(system: System, held: Array, step: Point) -> Array:
     # The step fits the soft rows' rounding away. What force is left may lead far down a valley.
     noise, terms = context.optimality.rounding.gradient, context.terms
     least = jnp.minimum(noise, 8 * context.problem.eps * (terms.slopes + terms.pulls))
-    noise = jnp.where(context.solved & ~context.problem.hard.all(), least, noise)
+    noise = jnp.where(context.solved_softly, least, noise)
     noise = joined(noise, jnp.zeros_like(step.s))
     gaps = box.gaps(point.primal) + box.inward(step.primal)
     crossed = gaps < -4 * context.problem.eps * abs(step.primal)
