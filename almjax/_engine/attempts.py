@@ -46,7 +46,9 @@ class _Record(NamedTuple):
     reached: Array
     """The latest kind so far."""
     x: Array
-    """Where the last attempt ended."""
+    """The point to go on from."""
+    end: Array
+    """The last attempt's final iterate, which need not be its best."""
     answer: Answer
     level: Level
     leanest: Array
@@ -82,6 +84,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             engine=engine,
             x0=jnp.where(onward, record.x, x0),
             given=x0,
+            last_end=record.end,
             original=record.original,
             least_unit=jnp.where(onward & (earlier.status == Status.INFEASIBLE), record.unit, 0),
             first_step=earlier.steps,
@@ -102,15 +105,18 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
 
         origin = state.start_level
         feasible_start = first & (origin.violation == 0)
+        # Units that were found anew, far below x0, would make a return to it look like a runaway.
+        original = state.original._replace(x=jnp.maximum(state.original.x, abs(x0)))
         record = record._replace(
             reached=jnp.maximum(record.reached, record.kind),
             x=state.answer.x,
+            end=state.point.x * state.scaling.x,
             level=state.level,
             astray=state.astray,
             leanest=state.leanest,
             roof=jnp.where(feasible_start, origin.objective + origin.margin, record.roof),
             feasible=state.feasible,
-            original=state.original,
+            original=original,
             unit=state.first.x * state.scaling.x,
         )
         return _review(record, state.answer, settings)
@@ -119,7 +125,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
     unknown = Level(never, never, never)
     original = Units(jnp.full_like(x0, jnp.inf), jnp.full_like(y0, jnp.inf), never)
     no = jnp.bool_(False)
-    record = _Record(first, first, x0, blank, unknown, never, never, no, original, x0, no)
+    record = _Record(first, first, x0, x0, blank, unknown, never, never, no, original, x0, no)
     over = lambda record: record.kind == _Kind.NONE
     return repeat(try_once, record, until=over, most=_MOST_ATTEMPTS).answer
 

@@ -16,19 +16,20 @@ _NEAR_MINIMUM = 1e-4  # Curvature that balances it within this share of a unit s
 _PLAIN = 1e-2  # No error in the multipliers leaves this share of the terms of a slope unbalanced.
 _BLURRED = 1e-3  # A share of the objective that rounding in the rows must not be worth.
 _GOING = 1e-2  # A step of this share of a variable is no rounding at a minimum.
+_SAME = 0.1  # Even an ill-conditioned minimum is found again to within this share of its terms.
 _SPENT = 1e-8  # A variable that is worth less of the misfit than this was not fitted to anything.
 _LASTING = 1e-3  # A step that leaves this share of the residuals does not lead to their root.
 _LEAP = 10  # A function that was alive at the start does not saturate within less growth.
-_GONE = 1e4  # Without this much growth in x, a row outgrows its unit only if it started flat.
+_GONE = 1e4  # A size that has grown or shrunk by this much has left its first unit behind.
 
 
 def doubtful(attempt: Attempt, state: State, context: Context, dx: Array) -> Array:
     """`dx` is the step that was found last: Newton's, or one that failed to lead on."""
     columns = context.here.jacobian.column_sizes(lax.rsqrt(context.problem.omega))
-    astray = _on_plateau(context, columns) | _on_asymptote(state, context, dx, columns)
-    astray |= _leapt(attempt, state, context, columns)
+    flat = _on_plateau(context, columns) | _on_asymptote(state, context, dx, columns)
+    flat |= _leapt(attempt, state, context, columns)
     unsure = _overlooked(context) | _blurred(context)
-    return context.is_fit & astray | unsure | _dwarfed(attempt, state, context)
+    return context.is_fit & flat | unsure | _dwarfed(attempt, state, context)
 
 
 def endless(state: State, context: Context, dx: Array, gain: Array) -> Array:
@@ -44,16 +45,22 @@ def endless(state: State, context: Context, dx: Array, gain: Array) -> Array:
     return context.is_fit & going.any() & slight
 
 
-def sunk(context: Context, d_rows: Array) -> Array:
-    """Whether a fit's data lie so far below its start that any misfit passes for zero.
+def sunk(attempt: Attempt, state: State, context: Context, d_rows: Array) -> tuple[Array, Array]:
+    """Whether the soft rows' data lie so far below their units that any misfit passes for zero.
 
-    The rows are indeed on their way to zero if the step's change `d_rows` removes them.
+    And whether a fit that did so earlier is stranded. Neither is so if the step's change `d_rows`
+    removes the rows, which are then indeed on their way to zero.
     """
     problem, rows, terms = context.problem, context.here.rows, context.terms
-    sizes = terms.reach, abs(rows) + terms.in_rows, *map(problem.violation, (rows, rows + d_rows))
-    reach, level, misfit, left = largest_each(*(v * lax.rsqrt(problem.omega) for v in sizes))
+    at_start = context.here.jacobian.row_sums(abs(attempt.given / state.scaling.x))
+    misfits = map(problem.violation, (rows, rows + d_rows))
+    sizes = at_start, terms.reach, abs(rows) + terms.in_rows, *misfits
+    weights = jnp.where(problem.hard, 0, lax.rsqrt(problem.omega))
+    origin, reach, level, misfit, left = largest_each(*(weights * v for v in sizes))
     lasting = left > jnp.maximum(problem.eps**0.75 * level, _LASTING * misfit)
-    return context.is_fit & (_GONE * level < reach) & lasting
+    lasting &= level > problem.eps**3 * origin  # Or a root at zero would be chased to underflow.
+    low = (context.is_fit | (context.optimality.excess > 0)) & (_GONE * level < reach)
+    return lasting & low, lasting & ~low & _stranded(attempt, state, context)
 
 
 def bulk(problem: Problem, here: Linearisation, terms: Terms) -> Array:
@@ -64,7 +71,7 @@ def bulk(problem: Problem, here: Linearisation, terms: Terms) -> Array:
 def _cancelling(state: State, context: Context) -> Array:
     """Whether the rows' terms have grown far beyond what any residual has asked for."""
     size = bulk(context.problem, context.here, context.terms) * state.scaling.objective
-    return size > _GONE**2 * state.leanest
+    return context.problem.eps**0.5 * size > state.leanest
 
 
 def _blurred(context: Context) -> Array:
@@ -109,11 +116,14 @@ def _on_plateau(context: Context, columns: Array) -> Array:
 def _on_asymptote(state: State, context: Context, dx: Array, columns: Array) -> Array:
     """Whether a fit with a misfit left has a variable that has run away, and would go on.
 
-    One that has gone so far that it no longer counts in the misfit shows no step.
+    Those that have gone so far that going further changes nothing, alone or together, show no step.
     """
     problem, rows, unit = context.problem, context.here.rows, context.terms.unit
     going = _gone(state, context) & (abs(dx) > _GOING * unit)
-    spent = _far(state, context) & ((columns * unit) ** 2 < _SPENT * problem.penalty(rows).sum())
+    far, slight = _far(state, context), _SPENT * problem.penalty(rows).sum()
+    further = context.here.jacobian.times(jnp.where(far, context.point.x, 0))
+    together = problem.penalty(-abs(further)).sum()
+    spent = far & (jnp.minimum((columns * unit) ** 2, together) < slight)
     return (going | spent).any() & _has_misfit(context)
 
 
@@ -123,9 +133,25 @@ def _leapt(attempt: Attempt, state: State, context: Context, columns: Array) -> 
     That looks like a minimum beyond a hinge. Only short steps, which meet a plateau's edge, tell.
     """
     problem, x = context.problem, context.point.x
-    dead = (columns * x) ** 2 <= problem.eps**2 * problem.penalty(context.here.rows).sum()
-    dead &= abs(x) > _LEAP * abs(attempt.given / state.scaling.x)
-    return dead.any() & _has_misfit(context) & ~attempt.timid
+    unseen = problem.eps**2 * problem.penalty(context.here.rows).sum()
+    grown = abs(x) > _LEAP * abs(attempt.given / state.scaling.x)
+    dead = (grown & ((columns * x) ** 2 <= unseen)).any()
+    dead |= ((columns * context.terms.unit) ** 2 <= unseen).all()
+    return dead & _has_misfit(context) & ~attempt.timid
+
+
+def _stranded(attempt: Attempt, state: State, context: Context) -> Array:
+    """Whether a fit that sank below its units has come to rest where its terms cancel.
+
+    It may have run out on an asymptote while no unit showed the growth. Two attempts do not stop at
+    the same place on one, as they do at a minimum.
+    """
+    problem, here, x = context.problem, context.here, context.point.x
+    size = bulk(problem, here, context.terms)
+    net = problem.penalty(-abs(here.rows) - abs(here.jacobian.times(x))).sum()
+    apart = here.jacobian.row_sums(abs(x - attempt.last_end / state.scaling.x))
+    confirmed = attempt.timid & (problem.penalty(-apart).sum() <= _SAME**2 * size)
+    return state.astray & (problem.eps**0.5 * size > net) & ~confirmed
 
 
 def _has_misfit(context: Context) -> Array:

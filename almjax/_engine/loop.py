@@ -202,19 +202,9 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
         (~direction.found & ~can_enter & (limit == RUNNING), Status.STALLED),
     )
     status = jnp.where(status == RUNNING, limit, status)
-    doubted, low = lax.cond(
-        status != RUNNING,
-        lambda: (
-            doubtful(attempt, state, context, direction.step.x) | hollow.any(),
-            sunk(context, move.merit.d_rows),
-        ),
-        lambda: (jnp.bool_(False), jnp.bool_(False)),
+    status, astray, premature = _second_thoughts(
+        attempt, state, context, move, search, status=status, limit=limit, hollow=hollow.any()
     )
-    lost, premature = (flag & (status == Status.SUCCESS) for flag in (doubted, low))
-    tried = (search.accepted | move.escaping) & (limit == RUNNING)
-    gain = jnp.minimum(-search.change, move.descent.fall)
-    lost |= tried & endless(state, context, direction.step.x, gain)
-    status = jnp.where(lost, jnp.int32(Status.STALLED), jnp.where(premature, limit, status))
 
     stayed = state._replace(walls=walls.wait(context))
     following = select(counts, _stepped(attempt, stayed, context, move, search), stayed)
@@ -223,7 +213,6 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
         lambda: walls.enter(context, plan, whole=blind),
         lambda: (following.point, following.walls),
     )
-    astray = state.astray | context.is_fit & lost | low
     following = following._replace(point=point, walls=entered, calibrated=~premature, astray=astray)
 
     failing = (context.optimality.row_errors > context.tol) | hollow
@@ -232,6 +221,34 @@ def _step(attempt: Attempt, state: State, context: Context, ready: Array) -> Sta
     barrier = walls.weight(plan) * state.scaling.objective
     answer = log(answer, attempt.settings, counts, barrier, direction.system.shift, search.length)
     return keep_best(following, answer, level_of(context, state, failing))
+
+
+def _second_thoughts(
+    attempt: Attempt,
+    state: State,
+    context: Context,
+    move: _Move,
+    search: Search,
+    *,
+    status: Array,
+    limit: Array,
+    hollow: Array,
+) -> tuple[Array, Array, Array]:
+    """The status once doubts are heard, whether a fit is astray, and whether it needs new units."""
+    dx, success = move.direction.step.x, status == Status.SUCCESS
+
+    def hear() -> tuple[Array, Array]:
+        low, stranded = sunk(attempt, state, context, move.merit.d_rows)
+        return doubtful(attempt, state, context, dx) | hollow | stranded, low
+
+    no = jnp.bool_(False)
+    doubted, low = lax.cond(status != RUNNING, hear, lambda: (no, no))
+    tried = (search.accepted | move.escaping) & (limit == RUNNING)
+    gain = jnp.minimum(-search.change, move.descent.fall)
+    lost = success & doubted | tried & endless(state, context, dx, gain)
+    premature = success & low
+    status = jnp.where(lost, jnp.int32(Status.STALLED), jnp.where(premature, limit, status))
+    return status, state.astray | context.is_fit & (lost | low), premature
 
 
 def _stepped(

@@ -31,6 +31,8 @@ class Attempt(NamedTuple):
     x0: Array
     given: Array
     """The first attempt's x0."""
+    last_end: Array
+    """Where the attempt before this one ended."""
     original: Units
     """The user's units at the first attempt's start. Infinite during that attempt."""
     least_unit: Array

@@ -103,11 +103,20 @@ def first_units(
     unit = _first_positive(repeat(sweep, first, until=over, most=4 * _SWEEPS).unit, 1.0)
     reach = jacobian.row_sizes(problem.movable(unit))
     rows = jnp.where(binding | (reach == 0), jnp.maximum(reach, abs(here.rows)), reach)
-    rows = _first_positive(rows, 1.0)
+    rows = _first_positive(rows, _as_weighty(problem, rows), 1.0)
     (steepest,) = largest_each(jnp.maximum(slopes, diagonal * unit) * unit)
     return Units(
         unit, rows, _first_positive(steepest, largest_penalty(problem, rows), abs(here.f), 1.0)
     )
+
+
+def _as_weighty(problem: Problem, rows: Array) -> Array:
+    """For a soft row with neither value nor slope, the unit that matches the weightiest other.
+
+    A unit of 1 would set the size of a fit, however small its data are.
+    """
+    root = jnp.sqrt(problem.omega)
+    return root * largest_each(jnp.where(problem.hard, 0, rows / root))[0]
 
 
 def _without_outliers(problem: Problem, here: Linearisation, unit: Array, guessed: Array) -> Array:
@@ -161,12 +170,12 @@ def follow(
     rows = jnp.minimum(terms.reach, jnp.maximum(first.rows, terms.in_rows))
     violation = abs(problem.violation(here.rows))
     rows = jnp.maximum(rows, jnp.minimum(units.rows, violation))
-    rows = jnp.where(rows > 0, rows, units.rows)
     old = units.objective
     by_slope, by_curvature = largest_each(terms.slopes * x, terms.in_gradient * x)
     penalties, force = largest_each(
         2 * problem.penalty(-rows), jnp.where(problem.hard, y / units.multipliers, 0)
     )
+    rows = jnp.where(rows > 0, rows, units.rows)
     # Where x or the slopes vanish, the unit sinks by a tenth a step and not below this.
     floor = jnp.maximum(jnp.minimum(old / 10, 1e-2 * terms.steepest), 1e-12 * terms.steepest)
     objective = jnp.maximum(by_slope, jnp.minimum(old, jnp.maximum(by_curvature, floor)))

@@ -36,6 +36,7 @@ def review(earlier, latest, kind, reached):
         kind=jnp.int32(kind),
         reached=jnp.int32(reached),
         x=latest.x,
+        end=latest.x,
         answer=earlier,
         level=Level(*jnp.array([0.0, latest.x[0], 0.0])),
         leanest=jnp.inf,

@@ -27,18 +27,23 @@ def residuals(p, shape, data):
     return curve(p, shape) - data
 
 
+def misfit(p, matrix, data):
+    return matrix @ p - data
+
+
 @pytest.fixture(scope="module", params=["solve", "least_squares"])
 def fit(request):
     """From a shape, a size and a seed to the true parameters and the solution."""
     if request.param == "solve":
-        run = jax.jit(lambda *a: almjax.solve(lambda *_: 0.0, residuals, np.ones(3), a, omega=1.0))
+        run = jax.jit(lambda x, *a: almjax.solve(lambda *_: 0.0, residuals, x, a, omega=1.0))
     else:
-        run = jax.jit(lambda *a: almjax.least_squares(residuals, None, np.ones(3), a))
+        run = jax.jit(lambda x, *a: almjax.least_squares(residuals, None, x, a))
 
-    def fit(shape, size, seed):
+    def fit(shape, size, seed, start=1.0):
         rng = np.random.default_rng(seed)
         truth = np.r_[size * rng.uniform(1, 3, 2), 3]
-        return truth, run(shape, curve(truth, shape) * rng.normal(1, 1e-3, T.size))
+        data = curve(truth, shape) * rng.normal(1, 1e-3, T.size)
+        return truth, run(np.r_[start, start, 1], shape, data)
 
     return fit
 
@@ -71,9 +76,66 @@ def test_data_far_below_the_start_do_not_pass_for_zero(fit, size):
 
 @pytest.mark.parametrize("size", [1e-10, 1e-12])
 def test_a_fit_that_stalls_on_an_asymptote_does_not_settle_there(fit, size):
-    for seed in range(10):
-        truth, sol = fit(RISE, size, seed)
-        assert not sol.success or np.allclose(sol.x, truth, rtol=1e-1, atol=0)
+    solved = [(truth, sol) for truth, sol in (fit(RISE, size, k) for k in range(10)) if sol.success]
+    assert solved
+    for truth, sol in solved:
+        assert_allclose(sol.x, truth, rtol=1e-1)
+
+
+@pytest.mark.parametrize("size", [1e-100, 1e-20, 1e-12, 1e20])
+def test_a_row_that_is_always_zero_has_no_say_in_the_units(fit, size):
+    """The rise passes through the origin, whatever its parameters."""
+    for seed in range(3):
+        (truth, sol), (_, plain) = fit(RISE, size, seed, start=size), fit(RISE, 1.0, seed)
+        assert sol.success, sol.message
+        assert_allclose(sol.x, truth, rtol=1e-1)
+        assert abs(sol.steps - plain.steps) <= 1
+
+
+@pytest.mark.parametrize("shape", [DECAY, BELL])
+@pytest.mark.parametrize("size", [1e-14, 1e-16])
+def test_new_units_do_not_excuse_terms_that_grew_under_the_old(fit, shape, size):
+    for seed in range(40):
+        _, sol = fit(shape, size, seed)
+        # A bell of the wrong sign has a true local minimum at a rate of zero.
+        assert not sol.success or abs(sol.x[0]) < 1e4 * size
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e-20, 1e-30, 0.0])
+def test_a_minimum_whose_terms_cancel_is_found_from_far_above(size):
+    powers = np.vander(T + 0.3, 12)
+    data = size * (np.sin(5 * T) + np.random.default_rng(0).normal(0, 1e-2, T.size))
+    sol = almjax.least_squares(misfit, None, np.ones(12), (powers, data))
+    assert sol.success, sol.message
+    least = misfit(np.linalg.lstsq(powers, data, rcond=1e-16)[0], powers, data)
+    assert_allclose(sol.fun, least @ least / 2, rtol=1e-3, atol=1e-80)
+
+
+def test_tiny_data_beside_an_objective_a_bound_and_a_hard_row():
+    ridge, limit = (lambda p, *_: 1e-9 * p[:2] @ p[:2]), (lambda p, *_: 50 - p[2:])
+    options = {"omega": 1.0, "ineq": limit, "bounds": (np.r_[-np.inf, -np.inf, 1e-2], None)}
+    run = jax.jit(lambda *a: almjax.solve(ridge, residuals, np.ones(3), a, **options))
+    for size in 1e-16, 1e-20:
+        for shape in STEP, RISE:
+            truth = np.r_[2 * size, size, 3]
+            noise = np.random.default_rng(0).normal(1, 1e-3, T.size)
+            sol = run(shape, curve(truth, shape) * noise)
+            assert sol.success, sol.message
+            assert_allclose(sol.x, truth, rtol=1e-1)
+
+
+@pytest.mark.parametrize("how", ["solve", "least_squares"])
+def test_no_success_where_a_model_has_become_a_constant(how):
+    """By underflow beyond its pole, or because a numerator and its denominator ran away."""
+    growth = lambda p: p[0] * jnp.exp(p[1] / (np.linspace(40, 130, 14) + p[2]))
+    rows = lambda p: growth(p) - growth(np.array([0.01, 5000, 300]))
+    if how == "solve":
+        run = jax.jit(lambda x: almjax.solve(lambda _: 0.0, rows, x, omega=1.0))
+    else:
+        run = jax.jit(lambda x: almjax.least_squares(rows, None, x))
+    for seed in range(260, 290):
+        sol = run(np.array([2, 3e5, 2e4]) * np.random.default_rng(seed).uniform(0.9, 1.1, 3))
+        assert not sol.success or np.ptp(growth(sol.x)) > 1
 
 
 def test_a_minimum_beyond_a_hinge_is_still_a_success():
