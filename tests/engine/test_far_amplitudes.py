@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from fitting import fitter
 from numpy.testing import assert_allclose
 
 import almjax
@@ -34,16 +35,13 @@ def misfit(p, matrix, data):
 @pytest.fixture(scope="module", params=["solve", "least_squares"])
 def fit(request):
     """From a shape, a size and a seed to the true parameters and the solution."""
-    if request.param == "solve":
-        run = jax.jit(lambda x, *a: almjax.solve(lambda *_: 0.0, residuals, x, a, omega=1.0))
-    else:
-        run = jax.jit(lambda x, *a: almjax.least_squares(residuals, None, x, a))
+    run = fitter(request.param, residuals)
 
     def fit(shape, size, seed, start=1.0):
         rng = np.random.default_rng(seed)
         truth = np.r_[size * rng.uniform(1, 3, 2), 3]
         data = curve(truth, shape) * rng.normal(1, 1e-3, T.size)
-        return truth, run(np.r_[start, start, 1], shape, data)
+        return truth, run(np.r_[start, start, 1], (shape, data))
 
     return fit
 
@@ -129,12 +127,9 @@ def test_no_success_where_a_model_has_become_a_constant(how):
     """By underflow beyond its pole, or because a numerator and its denominator ran away."""
     growth = lambda p: p[0] * jnp.exp(p[1] / (np.linspace(40, 130, 14) + p[2]))
     rows = lambda p: growth(p) - growth(np.array([0.01, 5000, 300]))
-    if how == "solve":
-        run = jax.jit(lambda x: almjax.solve(lambda _: 0.0, rows, x, omega=1.0))
-    else:
-        run = jax.jit(lambda x: almjax.least_squares(rows, None, x))
+    run = fitter(how, rows)
     for seed in range(260, 290):
-        sol = run(np.array([2, 3e5, 2e4]) * np.random.default_rng(seed).uniform(0.9, 1.1, 3))
+        sol = run(np.array([2, 3e5, 2e4]) * np.random.default_rng(seed).uniform(0.9, 1.1, 3), ())
         assert not sol.success or np.ptp(growth(sol.x)) > 1
 
 

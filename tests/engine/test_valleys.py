@@ -1,23 +1,13 @@
 """Fits whose Jacobian is too close to singular for a Cholesky factor of JᵀJ."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from fitting import fitter
 from numpy.testing import assert_allclose
-
-import almjax
 
 T = np.linspace(0, 2.5, 12)
 POWERS = np.vander(T, 6, increasing=True)
-
-
-def fitter(how, residuals, **options):
-    if how == "solve":
-        fit = lambda x, a: almjax.solve(lambda *_: 0.0, residuals, x, a, omega=1.0, **options)
-    else:
-        fit = lambda x, a: almjax.least_squares(residuals, None, x, a, **options)
-    return jax.jit(fit)
 
 
 def pole(p, data):
