@@ -1,4 +1,4 @@
-"""Solutions and training states that the first release saved still open whole, and resume."""
+"""Solutions and training states that releases saved still open whole, and resume."""
 
 import json
 import pickle
@@ -17,12 +17,22 @@ import almjax
 from almjax import Status
 
 HERE = Path(__file__).parent
-SEEN = json.loads((HERE / "seen.json").read_text())
 problems = types.SimpleNamespace(**runpy.run_path(str(HERE / "write.py")))
 
 
-def load(name):
-    return pickle.loads((HERE / f"{name}.pickle").read_bytes())
+@pytest.fixture(params=sorted(HERE.glob("version-*")), ids=lambda folder: folder.name)
+def folder(request):
+    return request.param
+
+
+@pytest.fixture
+def load(folder):
+    return lambda name: pickle.loads((folder / f"{name}.pickle").read_bytes())
+
+
+@pytest.fixture
+def seen(folder):
+    return json.loads((folder / "seen.json").read_text())
 
 
 @pytest.mark.parametrize(
@@ -37,11 +47,11 @@ def load(name):
         ("convex-single", almjax.convex.Solution, "SUCCESS", ["Solved"]),
     ],
 )
-def test_a_solution_opens_whole(name, kind, statuses, words):
+def test_a_solution_opens_whole(name, kind, statuses, words, load, seen):
     opened = load(name)
     for solution in (opened, jax.jit(lambda s: s)(opened), pickle.loads(pickle.dumps(opened))):
         assert type(solution) is kind
-        for field, values in SEEN[name].items():
+        for field, values in seen[name].items():
             assert_equal(problems.numbers(getattr(solution, field)), values, err_msg=field)
         assert all(word in solution.message for word in words), solution.message
         assert all(status in repr(solution) for status in statuses.split())
@@ -51,7 +61,7 @@ def test_a_solution_opens_whole(name, kind, statuses, words):
                 getattr(solution, attribute)
 
 
-def test_the_parts_of_a_solution_keep_their_names():
+def test_the_parts_of_a_solution_keep_their_names(load):
     solution = load("solve-single")
     y = solution.multipliers
     found = [y.eq["tie"], y.eq["pin"][0], y.ineq["disc"], y.lower["v"][2], y.upper["s"]]
@@ -61,14 +71,14 @@ def test_the_parts_of_a_solution_keep_their_names():
 
 
 @pytest.mark.parametrize("name", ["solve-single", "solve-unfinished", "solve-infeasible"])
-def test_a_solution_resumes(name):
+def test_a_solution_resumes(name, load):
     earlier = load(name)
     solution = problems.solve(1.44, earlier.x, warm_start=earlier)
     assert solution.success, solution.message
     assert_allclose(solution.x["v"], [1.2, 0.5, -1], atol=1e-6)
 
 
-def test_a_batch_resumes():
+def test_a_batch_resumes(load):
     earlier, levels = load("solve-batched"), np.array([1.21, 1.44, -1.0])
     resume = lambda level, earlier: problems.solve(level, earlier.x, warm_start=earlier)
     solution = jax.vmap(resume)(levels, earlier)
@@ -84,7 +94,7 @@ def test_a_batch_resumes():
         ("convex-single", problems.convex, [1, 0, 0]),
     ],
 )
-def test_the_other_families_resume(name, solve, x):
+def test_the_other_families_resume(name, solve, x, load):
     earlier = load(name)
     solution = solve(earlier.x, warm_start=earlier)
     assert solution.success, solution.message
@@ -92,12 +102,13 @@ def test_the_other_families_resume(name, solve, x):
 
 
 @pytest.mark.parametrize("kind", problems.TRAINING)
-def test_training_goes_on_as_it_would_have(kind):
+def test_training_goes_on_as_it_would_have(kind, folder, load, seen):
     optimizer, w = problems.optimizer(kind), jnp.zeros(2, jnp.float32)
     fresh, update = (w, optimizer.init(w)), jax.jit(optimizer.update)
-    by_flax = flax.serialization.from_bytes(fresh, (HERE / f"training-{kind}.msgpack").read_bytes())
+    checkpoint = (folder / f"training-{kind}.msgpack").read_bytes()
+    by_flax = flax.serialization.from_bytes(fresh, checkpoint)
     for saved in (load(f"training-{kind}"), by_flax):
-        assert_equal(problems.numbers(saved), SEEN[kind]["saved"])
+        assert_equal(problems.numbers(saved), seen[kind]["saved"])
         if "injected" in kind:
             state = saved[1][0].inner_state
         else:
@@ -107,5 +118,5 @@ def test_training_goes_on_as_it_would_have(kind):
 
         first = problems.train(optimizer.update, *saved, [10])  # Outside `jit`, on what was read.
         resumed = problems.train(update, *first, range(11, 20))
-        for found, wanted in zip(jax.tree.leaves(resumed), SEEN[kind]["resumed"], strict=True):
+        for found, wanted in zip(jax.tree.leaves(resumed), seen[kind]["resumed"], strict=True):
             assert_allclose(found, wanted, rtol=1e-5, atol=1e-6)

@@ -1,11 +1,15 @@
 """Writes the files that every later version must open. Never write them again.
 
-They come from commit 4881c30, with JAX 0.10.2. `seen.json` holds what that version read from each
-of them, and for a training state where it went from there. The tests share the problems below.
+    python tests/stored/write.py tests/stored/version-3
+
+Version 1 comes from commit 4881c30 and version 2 from commit cb84cf5, both with JAX 0.10.2.
+`seen.json` holds what that version read from each file, and for a training state where it went
+from there. The tests share the problems below.
 """
 
 import json
 import pickle
+import sys
 from pathlib import Path
 
 import flax.serialization
@@ -16,7 +20,6 @@ import optax
 
 import almjax
 
-HERE = Path(__file__).parent
 GOAL = np.array([3.0, -0.2, -2.0])
 LEVELS = np.array([1.0, 1.5, -1.0])  # The last is infeasible.
 POINTS = np.array([[1.0, 0], [0, 2], [2, 1], [3, -1]], np.float32)
@@ -88,7 +91,7 @@ def numbers(tree):
     return [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(tree)]
 
 
-def write():
+def write(folder):
     jax.config.update("jax_enable_x64", True)
     solutions = {
         "solve-single": solve(1.0),
@@ -101,21 +104,21 @@ def write():
     }
     seen = {}
     for name, solution in solutions.items():
-        (HERE / f"{name}.pickle").write_bytes(pickle.dumps(solution, protocol=4))
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(solution, protocol=4))
         fields = FIELDS[name.partition("-")[0]].split()
         seen[name] = {field: numbers(getattr(solution, field)) for field in fields}
     for kind in TRAINING:
         w, update = jnp.zeros(2, jnp.float32), optimizer(kind).update
         saved = train(update, w, optimizer(kind).init(w), range(10))
-        (HERE / f"training-{kind}.pickle").write_bytes(pickle.dumps(saved, protocol=4))
-        (HERE / f"training-{kind}.msgpack").write_bytes(flax.serialization.to_bytes(saved))
+        (folder / f"training-{kind}.pickle").write_bytes(pickle.dumps(saved, protocol=4))
+        (folder / f"training-{kind}.msgpack").write_bytes(flax.serialization.to_bytes(saved))
         seen[kind] = {
             "saved": numbers(saved),
             "resumed": numbers(train(update, *saved, range(10, 20))),
         }
     lines = (f"{json.dumps(name)}: {json.dumps(values)}" for name, values in seen.items())
-    (HERE / "seen.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (folder / "seen.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":
-    write()
+    write(Path(sys.argv[1]))
