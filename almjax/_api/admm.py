@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._transforms.jit import is_numeric, jit_numbers
+from .._core.trees import is_numeric
+from .._transforms.jit import jit_numbers
 from .._user.checks import PyTree, as_variables, check_real, check_shapes, numbers_as_array, shapes
 from .._user.layout import Layout
 from .._user.staging import Staged, stage

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.problem import Answer, Problem, Settings, Start
+from .._core.trees import split
 from .._linear.gauss_newton import GaussNewton
 from .._linear.interface import Backend, Model
 from .._solution import Multipliers, Solution
 from .._status import Status
 from .._transforms.implicit import Data, differentiable
-from .._transforms.jit import jit_numbers, split
+from .._transforms.jit import jit_numbers
 from .._user.checks import tolerance
 from .._user.derivatives import explaining_failure
 from .._user.handles import lending_callback

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from .._transforms.jit import jit_numbers, split
+from .._core.trees import split
+from .._transforms.jit import jit_numbers
 from .._user.checks import PyTree, as_variables
 from .._user.layout import Layout
 from .._user.variables import working_dtype, working_shapes

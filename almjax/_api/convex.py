@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.trees import split
 from .._transforms.derivative import with_derivative
-from .._transforms.jit import jit_numbers, split
+from .._transforms.jit import jit_numbers
 from .._user.arguments import as_arguments, as_floats
 from .._user.checks import check_callable, check_shapes, check_stopping, tolerance
 from .._user.derivatives import explaining_failure

@@ -1,13 +1,15 @@
 """`minimize`: SciPy's interface in front of `solve`."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from .._core.internals import eval_context, expire_conversions
 from .._methods.interface import Method
 from .._solution import Solution
 from .._transforms.jit import jit_numbers
@@ -20,7 +22,6 @@ from .._user.scipy.forms import read_bounds, read_constraints
 from .._user.scipy.functions import Stager
 from .._user.scipy.model import Model, Point
 from .._user.scipy.options import Search, read_search, read_start
-from .._user.scipy.precision import in_float64
 from .._user.scipy.result import Reporter
 from .solve import solve
 
@@ -45,9 +46,8 @@ def minimize(
 ) -> "OptimizeResult":
     """Minimise a function written in `jax.numpy`, with the arguments of SciPy's `minimize`.
 
-    It computes in float64 whatever JAX's setting, and returns NumPy values. The first call
-    compiles; later calls with the same code and new numbers do not, even in new lambdas. For
-    `jit`, `vmap` and `grad`, use `solve`.
+    It computes in float64 whatever JAX's setting, and returns NumPy values. For `jit`, `vmap`
+    and `grad`, use `solve`.
 
     Examples:
         >>> import almjax
@@ -88,7 +88,7 @@ def minimize(
     returns_gradient = isinstance(jac, bool | np.bool_) and bool(jac)
 
     # It runs now even within a trace, such as that of another `minimize`'s objective.
-    with in_float64(), jax.core.eval_context():
+    with _in_float64(), eval_context():
         objective = stager.objective(fun, args, returns_gradient)
         model = Model.of(objective, read_constraints(constraints, stager))
         _check_concrete(model)
@@ -100,6 +100,16 @@ def minimize(
             found = _solve(model, x0, box, search, number, listener.needs_state)
             jax.block_until_ready(found)
         return reporter.result(*found, listener.stop)
+
+
+@contextlib.contextmanager
+def _in_float64() -> Iterator[None]:
+    """Afterwards the caller's float32 code must not be handed the float64 versions of its data."""
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        expire_conversions()
 
 
 def _check_concrete(inputs: Any, is_leaf: Callable[[Any], bool] | None = None) -> None:

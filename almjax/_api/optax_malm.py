@@ -103,8 +103,8 @@ def optax_malm(
     ) -> tuple[PyTree, MALMState]:
         if params is None:
             raise ValueError("optax_malm needs params: call update(grads, state, params).")
+        rows, indices = constraints.for_step(state, extra_args, per_example=examples is not None)
         state = jax.tree.map(jnp.asarray, state)  # A restored one may hold NumPy arrays.
-        rows, indices = constraints.for_step(extra_args, per_example=examples is not None)
         return step(updates, state, params, rows, indices, hyperparameters)
 
     return optax.GradientTransformationExtraArgs(init, update)

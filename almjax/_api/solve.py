@@ -48,9 +48,8 @@ def solve(
 ) -> Solution:
     """Minimise f(x) + |c(x)|²/(2ω) subject to g(x) ≥ 0 and lower ≤ x ≤ upper.
 
-    ω = 0 means c(x) = 0. The solve is compiled on first use, and works under `jit`, `vmap`,
-    `scan` and `grad`. New numbers compile nothing, whether they come in `args` or in a new
-    closure with the same code. A solve that fails returns a status and does not raise.
+    ω = 0 means c(x) = 0. A plain call starts at once, and `jax.jit` buys speed. It works under
+    `vmap`, `scan` and `grad` too. A solve that fails returns a status and does not raise.
 
     Examples:
         >>> import jax.numpy as jnp, almjax

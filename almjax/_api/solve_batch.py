@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._core.trees import split
 from .._solution import Solution
-from .._transforms.jit import jit_numbers, split
+from .._transforms.jit import jit_numbers
 from .._user.arguments import as_arguments
 from .._user.checks import check_scalar, import_extra
 from .._user.members import Call, Members, Packed

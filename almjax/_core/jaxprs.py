@@ -14,8 +14,31 @@ _CALLEES = "call_jaxpr", "jaxpr", "call"
 
 
 def opened(program: Any) -> Any:
-    """The jaxpr of a program, which may be open or closed."""
-    return getattr(program, "jaxpr", program)
+    """The jaxpr of a program. JAX 0.10 wraps one that has constants in another class."""
+    return program if isinstance(program, core.Jaxpr) else program.jaxpr
+
+
+def is_program(value: Any) -> bool:
+    """Whether a parameter of an equation is a jaxpr, open or closed."""
+    return hasattr(value, "eqns")
+
+
+def with_equations(program: Any, eqns: list[Any]) -> Any:
+    jaxpr = opened(program).replace(eqns=eqns)
+    return jaxpr if isinstance(program, core.Jaxpr) else program.replace(jaxpr=jaxpr)
+
+
+def constants_as_arguments(program: Any) -> Any:
+    """The same program, which takes its constants first and holds none."""
+    jaxpr = opened(program)
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs)
+
+
+def is_plain(array: Any) -> bool:
+    """Whether NumPy can hold this array or abstract value. A random key, for one, is not plain."""
+    dtype = getattr(array, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
 
 
 def equations(program: Any) -> Iterator[Any]:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax
 from jax import Array
-from jax.interpreters import partial_eval
 
+from .._core.internals import without_dead_code
+from .._core.jaxprs import constants_as_arguments
 from .._core.problem import Problem
 from .._sparsity import products
 
@@ -19,9 +20,7 @@ def is_quadratic(problem: Problem, like: Array) -> bool:
 
     def is_constant(product: Callable[..., Array]) -> bool:
         traced = jax.make_jaxpr(product)(x, x, y)
-        whole = lambda consts, *args: jax.core.eval_jaxpr(traced.jaxpr, consts, *args)
-        opened = jax.make_jaxpr(whole)(list(traced.consts), x, x, y)
-        _, used = partial_eval.dce_jaxpr(opened.jaxpr, [True])
+        _, used = without_dead_code(constants_as_arguments(traced))
         return not any(used[-2:])
 
     jacobian = lambda v, x, y: products.jacobian_times(model, x, False)(v)

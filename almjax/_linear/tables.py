@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.internals import eval_context
+
 SMALL = 4096  # Elements. XLA's interpreter is too slow to fold larger constants.
 _FLAT = lax.GatherDimensionNumbers((), (0,), (0,))
 
@@ -13,7 +15,7 @@ class Table:
     """A constant that the compiled program holds once, and does not try to precompute with."""
 
     def __init__(self, array: np.ndarray) -> None:
-        with jax.core.eval_context():
+        with eval_context():
             self._array = jax.device_put(array)
 
     def read(self) -> Array:

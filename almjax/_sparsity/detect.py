@@ -11,9 +11,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.interpreters import partial_eval
 
-from .._core.jaxprs import equations
+from .._core.internals import eval_context, without_dead_code
+from .._core.jaxprs import constants_as_arguments, equations
 from . import patterns, products
 from .interpreter import run
 from .patterns import Pattern
@@ -45,12 +45,10 @@ def _dependence(function: Callable[..., jax.Array], v: Any, *others: Any) -> Pat
         return Pattern(np.ones(shape, bool))
 
     # Dead code goes first: it may be dense where the result is not.
-    whole = jax.make_jaxpr(lambda consts, *args: jax.core.eval_jaxpr(traced.jaxpr, consts, *args))
-    opened = whole(list(traced.consts), v, *others)
-    live, _ = partial_eval.dce_jaxpr(opened.jaxpr, [True], instantiate=True)
+    live, _ = without_dead_code(constants_as_arguments(traced), keep_inputs=True)
     arguments = [given(c, var.aval) for c, var in zip(traced.consts, live.invars, strict=False)]
     arguments += [Value(v.shape, pattern=patterns.identity(v.size))]
     arguments += [Value(other.shape) for other in others]
-    with jax.core.eval_context():
+    with eval_context():
         (result,) = run(live, arguments)
     return patterns.empty(*shape) if result.pattern is None else result.pattern.sorted_indices()

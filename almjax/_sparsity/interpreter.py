@@ -9,11 +9,12 @@ import numpy as np
 from jax.extend import core
 from scipy import sparse
 
-from .._core.jaxprs import callee, equations, opened, scan_parts
+from .._core.jaxprs import callee, equations, is_plain, opened, scan_parts
+from .._eager.kernels import evaluate
 from . import patterns, rules
 from .exactness import is_exact
 from .patterns import Pattern
-from .values import Value, evaluate, given, is_plain
+from .values import Value, given
 
 _MOST_UNROLLED = 20_000  # Equations. A longer scan is analysed from one pass through its body.
 _MOST_ROUNDS = 16  # For the carry of a loop to settle.

@@ -14,9 +14,11 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
+from .._eager.indexing import window
+from .._eager.kernels import evaluate
 from . import patterns, stored
 from .patterns import Pattern
-from .values import Value, evaluate, window
+from .values import Value
 
 Rule = Callable[[Any, list[Value]], list[Value]]
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from .._core.jaxprs import equations
-from .jit import own_settings
+from .._core.settings import own_settings
 from .lanes import Value, in_lanes, is_plain_arithmetic
 from .platform import by_platform
 
@@ -97,7 +97,9 @@ class _Batch(NamedTuple):
         if self.program.effects or any(m.size > 1 and not m.are_all_axes_manual for m in meshes):
             return lax.platform_dependent(*arrays, cpu=self._in_turn, default=self._by_vmap)
         results = [_with_axes(aval, self.shape) for aval in self.program.out_avals]
-        return by_platform(arrays, results, cpu=self._on_cpu, default=self._on_accelerator)
+        return by_platform(
+            arrays, results, members=self.size, cpu=self._on_cpu, default=self._on_accelerator
+        )
 
     def _on_cpu(self, *arrays: Array) -> list[Array]:
         width = self._width(_CPU_LANES, _CPU_ENTRIES)

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.extend import core
 
+from .._core.jaxprs import constants_as_arguments
 from .._core.loops import select
 from .._transforms.batching import memberwise
 
@@ -38,8 +38,8 @@ def alone_when(condition: Array, compute: Callable[[], T], otherwise: T, variabl
         traced = jax.make_jaxpr(lambda: lax.cond(condition, compute, lambda: otherwise))()
         # A rule for `vmap` may close over no tracer, so they all become operands.
         operands = list(traced.consts)
-        jaxpr = jax.make_jaxpr(lambda v: jax.core.eval_jaxpr(traced.jaxpr, v))(operands)
-        member = core.jaxpr_as_fun(jaxpr)
+        jaxpr = constants_as_arguments(traced)
+        member = lambda *operands: jax.core.eval_jaxpr(jaxpr, (), *operands)
         if variables > _MOST_AT_ONCE:
             results = jax.custom_batching.sequential_vmap(member)(*operands)
         else:

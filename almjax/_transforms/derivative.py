@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
+from .._core.settings import own_settings
 from .._status import Status
 from .._user.custom_vjp import is_perturbation
-from .jit import own_settings
 
 Search = Callable[[Any, Any], Any]
 

@@ -1,28 +1,44 @@
 """A choice between two versions of a computation that is made when it is lowered."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from jax.extend import core
+
+from .._core.internals import new_primitive
 
 Function = Callable[..., list[Array]]
 
-_choice = Primitive("almjax_by_platform")
-_choice.multiple_results = True
-_choice.def_abstract_eval(lambda *_, results, **__: results)
-_choice.def_impl(lambda *leaves, default, **_: default(*leaves))
-mlir.register_lowering(_choice, mlir.lower_fun(lambda *v, default, **_: default(*v)))
-mlir.register_lowering(_choice, mlir.lower_fun(lambda *v, cpu, **_: cpu(*v)), platform="cpu")
+_choice = new_primitive(
+    "almjax_by_platform",
+    run=lambda *arrays, default, **_: default(*arrays),
+    types=lambda *_, results, **__: results,
+    by_platform={"cpu": lambda *arrays, cpu, **_: core.jaxpr_as_fun(cpu())(*arrays)},
+)
 
 
 def by_platform(
-    arrays: Sequence[Array], results: Sequence[Any], *, cpu: Function, default: Function
+    arrays: Sequence[Array],
+    results: Sequence[Any],
+    *,
+    members: int,
+    cpu: Function,
+    default: Function,
 ) -> list[Array]:
     """Like `lax.platform_dependent`, but only the version that is needed is ever traced.
 
-    Both return the abstract values `results`, and have no effects. The call can be neither batched
-    nor differentiated, so it belongs inside rules for both.
+    Both return the abstract values `results` for a batch of `members`, and have no effects. The
+    call can be neither batched nor differentiated, so it belongs inside rules for both.
     """
-    return _choice.bind(*arrays, cpu=cpu, default=default, results=tuple(results))
+    types = list(map(jax.typeof, arrays))
+    traced = functools.cache(lambda: jax.make_jaxpr(cpu)(*types))
+    fixed = {"results": tuple(results), "members": members}
+    return _choice.bind(*arrays, cpu=traced, default=default, **fixed)
+
+
+def cpu_version(eqn: Any) -> Any:
+    """The program that a CPU runs, if the equation is such a choice. Otherwise None."""
+    return eqn.params["cpu"]() if eqn.primitive is _choice else None

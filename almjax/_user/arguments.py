@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._transforms.jit import is_numeric
+from .._core.trees import is_numeric
 from .checks import check_values, is_complex, is_key
 
 PyTree = Any

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
-from .._transforms.jit import is_numeric
+from .._core.trees import is_numeric
 
 PyTree = Any
 
@@ -45,7 +45,8 @@ def as_variables(name: str, value: PyTree) -> PyTree:
     def as_float(leaf: Any) -> jax.Array:
         if not (is_numeric(leaf) or isinstance(leaf, bool)):
             raise TypeError(f"{name} must hold arrays or numbers, but holds {leaf!r}.")
-        leaf = jnp.asarray(leaf)
+        # JAX might use a NumPy array's own memory, which the caller is free to change.
+        leaf = jnp.asarray(leaf.copy() if isinstance(leaf, np.ndarray) else leaf)
         if jnp.iscomplexobj(leaf):
             raise TypeError(f"{name} is complex; pass its real and imaginary parts as two arrays.")
         return leaf.astype(leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else float)

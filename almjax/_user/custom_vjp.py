@@ -13,15 +13,13 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
-from .._core.jaxprs import equations
-
-# Equinox's loop, which Diffrax uses. Its rule saves memory and changes no derivative.
-_EQUINOX_LOOP = "checkpointed-no-vjp"
+from .._core.internals import is_equinox_loop
+from .._core.jaxprs import equations, is_program, with_equations
 
 
-def with_forward_rules(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    """`jaxpr`, with a `custom_jvp` of the same derivative in the place of each `custom_vjp`."""
-    return jaxpr.replace(eqns=[_converted(eqn) for eqn in jaxpr.eqns])
+def with_forward_rules(program: Any) -> Any:
+    """`program`, with a `custom_jvp` of the same derivative in the place of each `custom_vjp`."""
+    return with_equations(program, [_converted(eqn) for eqn in program.eqns])
 
 
 def _converted(eqn: Any) -> Any:
@@ -29,7 +27,7 @@ def _converted(eqn: Any) -> Any:
         return eqn.replace(params={key: _converted_param(p) for key, p in eqn.params.items()})
     body = _converted_param(eqn.params["call_jaxpr"])
     replacement: Callable[..., Any] = core.jaxpr_as_fun(body)
-    if not any(_EQUINOX_LOOP in str(inner.source_info.name_stack) for inner in body.eqns):
+    if not is_equinox_loop(body):  # Its rule saves memory, and changes no derivative.
         replacement = jax.custom_jvp(replacement)
         replacement.defjvp(_forward_rule(eqn), symbolic_zeros=True)
     operands = [var.aval for var in eqn.invars]
@@ -40,13 +38,11 @@ def _converted(eqn: Any) -> Any:
 def _converted_param(param: Any) -> Any:
     if type(param) is tuple:
         return tuple(map(_converted_param, param))
-    if not isinstance(param, core.ClosedJaxpr | core.Jaxpr):
+    if not is_program(param):
         return param
     if not any(eqn.primitive.name == "custom_vjp_call" for eqn in equations(param)):
         return param
-    if isinstance(param, core.Jaxpr):
-        return with_forward_rules(param)
-    return param.replace(jaxpr=with_forward_rules(param.jaxpr))
+    return with_forward_rules(param)
 
 
 def _forward_rule(eqn: Any) -> Callable[..., Any]:
@@ -70,7 +66,7 @@ def _forward_rule(eqn: Any) -> Callable[..., Any]:
         # The user's rules may call the function itself, or other such functions.
         traced = jax.make_jaxpr(push)(primals, moving)
         operands = jax.tree.leaves((primals, moving))
-        results = jax.core.eval_jaxpr(with_forward_rules(traced.jaxpr), traced.consts, *operands)
+        results = core.jaxpr_as_fun(with_forward_rules(traced))(*operands)
         outputs = results[: len(eqn.outvars)]
         pushed = dict(zip(real, results[len(eqn.outvars) :], strict=True))
         zero = lambda v: zero_from_primal(v, symbolic_zeros=True)

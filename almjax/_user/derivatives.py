@@ -29,9 +29,7 @@ def with_both_modes(run: Program, eqns: list[Any], parameters: list[Any], x: lis
     if names.isdisjoint({"custom_vjp_call", "while"}):
         return run
     traced = jax.make_jaxpr(run)(*parameters, *x)
-    jaxpr = with_forward_rules(traced.jaxpr)
-    program: Program = lambda *operands: jax.core.eval_jaxpr(jaxpr, traced.consts, *operands)
-    program = jax.jit(program)
+    program: Program = jax.jit(core.jaxpr_as_fun(with_forward_rules(traced)))
     gradient = lambda p: _gradient(lambda x: program(*p, *x))
     try:
         first = jax.make_jaxpr(lambda p, x: gradient(p)(x))(parameters, x)

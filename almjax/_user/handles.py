@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._core.record import record
+from .._transforms.jit import is_staging
 
 T = TypeVar("T")
 
@@ -79,9 +80,7 @@ def lending_callback(answer: Callable[[Any], T]) -> Callable[[Any], T]:
 
 
 def _is_traced(request: Any) -> bool:
-    # Under `jit`, even an operation on constants gives a tracer.
-    leaves = jax.tree.leaves((jax.device_put(0), request))
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return is_staging() or any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(request))
 
 
 def _check_signature(callback: Callable[..., Any]) -> None:

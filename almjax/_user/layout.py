@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._transforms.jit import is_numeric
+from .._core.trees import is_numeric
 
 PyTree = Any
 

@@ -20,9 +20,9 @@ def warning_of_length(functions: Mapping[str, Any]) -> Iterator[None]:
     for name, function in () if _checked.get() else functions.items():
         if isinstance(function, Staged) and function.program.operations > _MOST_OPERATIONS:
             warnings.warn(
-                f"{name} traces to {function.program.operations:,} operations, so compiling may "
-                "take minutes. A Python loop is unrolled: use array operations, jax.vmap or "
-                "jax.lax.scan in its place.",
+                f"{name} traces to {function.program.operations:,} operations, so tracing its "
+                "derivatives is slow and compiling them may take minutes. A Python loop is "
+                "unrolled: use array operations, jax.vmap or jax.lax.scan in its place.",
                 stacklevel=_users_level(),
             )
     token = _checked.set(True)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._core.record import record, static
-from .._transforms.jit import Skeleton, is_numeric, split
+from .._core.trees import Skeleton, is_numeric, split
 from .checks import is_key, numbers_as_array
 from .options import Options
 

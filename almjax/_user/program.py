@@ -1,8 +1,7 @@
-"""A traced function as code and numbers, so that the same code is compiled only once."""
+"""A traced function as code and numbers, so that the same code shares one solver."""
 
 import contextlib
 import functools
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .._core.jaxprs import apply, equations
+from .._core.internals import eval_context
+from .._core.jaxprs import apply, equations, is_plain, opened
+from .._eager.kernels import evaluate
 from .._sparsity.interpreter import is_repeatable
-from .._sparsity.values import evaluate, is_plain
 from .custom_vjp import is_real
 from .derivatives import with_both_modes
-from .fingerprint import Fingerprints
+from .fingerprint import Describer, Fingerprint
 
 PyTree = Any
 
@@ -38,18 +38,20 @@ class _Parameter(NamedTuple):
 
 
 class Program:
-    """Equations on numbered slots. Programs with the same code are one object."""
+    """Equations on numbered slots. Programs with the same code are equal."""
 
     def __init__(self, reader: "_Reader", outputs: list[int], output: PyTree) -> None:
         self._steps, self._inputs = reader.steps, reader.inputs
         self._parameters, self._fixed, self._outputs = reader.parameters, reader.fixed, outputs
         self.output = output
-        self.owners: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._fingerprints: dict[int, Fingerprint] = {}
+        self.has_rules = self.fingerprint(2).has_rules
 
-    @property
-    def is_orphan(self) -> bool:
-        """Whether every function that traced to this code is gone."""
-        return not self.owners
+    def __hash__(self) -> int:
+        return hash(self.fingerprint(2))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self.fingerprint(2) == other.fingerprint(2)
 
     @property
     def operations(self) -> int:
@@ -75,15 +77,17 @@ class Program:
             values.update(zip(targets, apply(eqn, *(values[k] for k in sources)), strict=True))
         return [values[k] for k in self._outputs]
 
-    def _fingerprint(self) -> Any:
-        describe = Fingerprints()
-        steps = tuple((describe.of_equation(eqn), *slots) for eqn, *slots in self._steps)
-        leaves, structure = jax.tree.flatten(self.output)
-        tables = self._inputs, self._parameters, self._fixed, self._outputs, leaves
-        return steps, describe.of(tables), structure
-
-
-_programs: weakref.WeakValueDictionary[Any, Program] = weakref.WeakValueDictionary()
+    def fingerprint(self, order: int) -> Fingerprint:
+        """Of the code, and of its derivatives up to `order`."""
+        if order not in self._fingerprints:
+            describe = Describer(order)
+            steps = tuple((describe.of_equation(eqn), *slots) for eqn, *slots in self._steps)
+            leaves, structure = jax.tree.flatten(self.output)
+            # These arrays are copies, which nobody changes.
+            tables = Describer(0).of((self._inputs, self._parameters, self._fixed, leaves))
+            outputs = tuple(self._outputs), structure
+            self._fingerprints[order] = describe.fingerprint(steps, tables, outputs)
+        return self._fingerprints[order]
 
 
 def read_program(
@@ -96,12 +100,11 @@ def read_program(
     mask is then the same in the pattern and in the compiled code.
     """
     reader = _Reader(traced, find_zeros)
-    avals = [var.aval for var in traced.jaxpr.invars]
+    avals = traced.in_avals
     operands: list[Any] = [_Known(_Argument(k), aval) for k, aval in enumerate(avals[:arguments])]
     operands += [reader.new_input(aval) for aval in avals[arguments:]]
     outputs = [reader.slot(result) for result in reader.read(traced, operands)]
-    program = Program(reader, outputs, output)
-    return _programs.setdefault(program._fingerprint(), program), reader.values
+    return Program(reader, outputs, output), reader.values
 
 
 class _Argument(NamedTuple):
@@ -125,7 +128,7 @@ class _Reader:
         self.fixed: dict[int, Any] = {}
         self._placed: dict[int, tuple[int, _Known]] = {}
         self._find_zeros = find_zeros
-        atoms = (v for eqn in traced.jaxpr.eqns for v in eqn.invars)
+        atoms = (v for eqn in traced.eqns for v in eqn.invars)
         self._scalars = sum(isinstance(v, core.Literal) and is_real(v.aval) for v in atoms)
 
     def _new_slot(self) -> int:
@@ -138,7 +141,7 @@ class _Reader:
 
     def read(self, traced: Any, operands: list[Any]) -> list[Any]:
         """Each result, as a slot or as a `_Known`."""
-        jaxpr = traced.jaxpr
+        jaxpr = opened(traced)
         found = dict(zip(jaxpr.invars, operands, strict=True))
         for var, value in zip(jaxpr.constvars, traced.consts, strict=True):
             found[var] = _Known(value, var.aval)
@@ -149,11 +152,12 @@ class _Reader:
 
     def _step(self, eqn: Any, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name
-        if name == "jit" and self._find_zeros:
+        # The arrays that a nested `jit` holds become parameters too.
+        if name == "jit" and (self._find_zeros or eqn.params["jaxpr"].consts):
             return self.read(eqn.params["jaxpr"], operands)
         if self._find_zeros and _is_foldable(eqn, operands):
             # A primitive that cannot run outside its transformation stays in the program.
-            with contextlib.suppress(Exception), jax.core.eval_context():
+            with contextlib.suppress(Exception), eval_context():
                 results = evaluate(eqn, *(np.asarray(v.value, v.aval.dtype) for v in operands))
                 return [_Known(v, var.aval) for v, var in zip(results, eqn.outvars, strict=True)]
         # The compiler turns a known power into products or a root.
@@ -171,14 +175,18 @@ class _Reader:
 
     def _place(self, known: _Known, keep: bool) -> int:
         slot, (value, aval), nonzero = self._new_slot(), known, None
-        if _is_constant(known):
-            array = np.asarray(value, aval.dtype)
+        is_data = is_real(aval) and aval.shape and not self._find_zeros
+        if is_data and _is_constant(known) and isinstance(value, jax.Array):
+            aval = jax.ShapeDtypeStruct(aval.shape, aval.dtype)  # It stays on its device.
+        elif _is_constant(known):
+            # A copy, so that the user's own array is neither kept nor read later.
+            array = np.array(value, aval.dtype)
             if not is_real(aval) or not (array.ndim or self._may_vary(array) and not keep):
-                self.fixed[slot] = _on_device(array) if array.ndim else array[()]
+                self.fixed[slot] = array[()]
                 return slot
             if self._find_zeros and array.size and np.mean(array == 0) >= _SPARSE_SHARE:
                 nonzero = array != 0
-            value, aval = _on_device(array), jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+            value, aval = array, jax.ShapeDtypeStruct(aval.shape, aval.dtype)
         self.parameters[slot] = _Parameter(aval, nonzero)
         self.values.append(value)
         return slot
@@ -199,9 +207,3 @@ def _is_constant(operand: Any) -> bool:
 def _is_foldable(eqn: Any, operands: list[Any]) -> bool:
     small = all(getattr(var.aval, "size", 0) <= _LARGEST_FOLDED for var in eqn.outvars)
     return small and all(map(_is_constant, operands)) and is_repeatable(eqn)
-
-
-def _on_device(array: np.ndarray) -> jax.Array:
-    """A copy, so that the user's own array is neither kept nor read later."""
-    with jax.core.eval_context():
-        return jax.device_put(np.array(array))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._core.record import record, static
-from .._transforms.jit import is_numeric
+from .._core.trees import is_numeric
 from .checks import is_complex, is_key, numbers_as_array
 
 PyTree = Any

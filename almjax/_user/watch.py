@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._core.problem import Answer
+from .._core.trees import split
 from .._solution import History
 from .._status import Status
-from .._transforms.jit import split
 from .checks import import_extra
 from .handles import Handle
 from .layout import Layout

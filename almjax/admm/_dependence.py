@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._sparsity.values import evaluate
+from .._eager.kernels import evaluate
 
 NONE = -1
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.norms import probe
+from .._core.trees import split
 from .._transforms.batching import memberwise
 from .._transforms.derivative import Motion, with_derivative
-from .._transforms.jit import split
 from ._coupling import Map
 from ._equilibration import equilibrate
 from ._gmres import System, gmres

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from .._core.jaxprs import apply, equations
+from .._core.internals import eval_context
+from .._core.jaxprs import apply, equations, is_plain, opened
+from .._eager.kernels import evaluate
 from .._sparsity.interpreter import is_repeatable
-from .._sparsity.values import evaluate, is_plain
 from ._dependence import ELEMENTWISE, NONE, Labelled, Links
 from ._groups import Groups
 
@@ -76,7 +77,7 @@ class _Reader(NamedTuple):
         return result._replace(value=jnp.asarray(result.value))
 
     def _call(self, program: Any, operands: list[Any]) -> list[Any]:
-        jaxpr = getattr(program, "jaxpr", program)
+        jaxpr = opened(program)
         known = dict(zip(jaxpr.invars, operands, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
             known[var] = _constant(value, var.aval)
@@ -94,12 +95,12 @@ class _Reader(NamedTuple):
             return [self._with_step(eqn, operands)]
         values = [operand.value for operand in operands]
         if _is_index(eqn, values):
-            with jax.core.eval_context():
+            with eval_context():
                 return list(map(Labelled, evaluate(eqn, *values)))
         if name in ("custom_jvp_call", "custom_vjp_call"):  # Run whole, to keep its rule.
             labels = [result.labels for result in self._call(eqn.params["call_jaxpr"], operands)]
         else:
-            with jax.core.eval_context():
+            with eval_context():
                 labels = self.links.follow(eqn, operands)
         return list(map(Labelled, apply(eqn, *values), labels))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.record import record, static
-from .._transforms.jit import is_numeric
+from .._core.trees import is_numeric
 from .._user.checks import PyTree, check_objective, check_real, check_shapes
 from .._user.layout import Layout
 from .._user.staging import Staged, stage

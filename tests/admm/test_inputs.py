@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import new_programs
 from numpy.testing import assert_allclose
 
 from almjax import admm
@@ -45,27 +46,16 @@ def test_mistakes_name_the_argument(changes, message):
         admm.solve(**arguments)
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-    count = lambda event, *_, **__: seen.append(event) if "backend_compile" in event else None
-    jax.monitoring.register_event_duration_secs_listener(count)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(count)
-
-
-def test_new_functions_values_and_options_compile_nothing(compilations):
+def test_new_functions_values_and_options_share_a_program():
     D, b, weight = random_lasso(0)
     first = smooth_lasso(D, b, weight)
-    compilations.clear()
     fit = lambda x, own: ((own.D @ x - own.b) ** 2).sum() / 2
     l1 = Prox(lambda v, step, weights: prox_l1(v, step, weights), np.full(20, 2 * weight))
     options = {"tol": 1e-9, "rho": 3, "max_steps": 500, "warm_start": first}
-    sol = admm.solve(fit, l1, np.ones(20), Samples(D, b), **options)
-    assert not compilations
+    with new_programs() as seen:
+        sol = admm.solve(fit, l1, np.ones(20), Samples(D, b), **options)
+    assert not seen
     assert_allclose(sol.y, lasso_reference(D, b, 2 * weight), atol=1e-6)
-    jax.jit(lambda v: v + 1)(sol.y)
-    assert compilations
 
 
 def test_a_changed_object_is_read_again():

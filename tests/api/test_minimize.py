@@ -10,12 +10,11 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from compiling import new_programs
 from numpy.testing import assert_allclose
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 import almjax
-
-traces = []
 
 
 @pytest.fixture(autouse=True)
@@ -25,7 +24,6 @@ def default_precision():
 
 
 def hs71(x, weight):
-    traces.append(x)
     return x[0] * x[3] * (x[0] + x[1] + x[2]) + weight * x[2]
 
 
@@ -71,21 +69,20 @@ def test_hs71_in_float64_with_no_setting_changed():
     assert "multipliers" in repr(result)
 
 
-def test_new_numbers_compile_nothing():
+def test_new_numbers_share_the_solver():
     almjax.minimize(**hs71_problem())
-    count = len(traces)
     changed = hs71_problem(weight=2.0, least=20, top=4.5) | {"x0": np.full(4, 2.5)}
-    result = almjax.minimize(**changed)
-    cut_short = almjax.minimize(**changed, options={"maxiter": 2})
-    loose = almjax.minimize(**changed, tol=1e-2)
-    assert len(traces) == count
+    with new_programs() as seen:
+        result = almjax.minimize(**changed)
+        cut_short = almjax.minimize(**changed, options={"maxiter": 2})
+        loose = almjax.minimize(**changed, tol=1e-2)
+    assert not seen
     assert result.x.prod() == pytest.approx(20)
     assert (cut_short.success, cut_short.nit) == (False, 2) and "maxiter" in cut_short.message
     assert loose.success and loose.nit < result.nit
 
 
 def distance_and_gradient(x, goal):
-    traces.append(x)
     return jnp.sum((x - goal) ** 2) / 2, x - goal
 
 
@@ -115,9 +112,9 @@ def test_constraint_objects_give_a_signed_multiplier_for_each_row():
     assert_allclose(result.bound_multipliers, [0, 0, 0, 0, 0, -3], atol=1e-7)
     assert_allclose(result.constr[0], result.x[:4])
 
-    count = len(traces)
-    assert_allclose(nearest(goal, level=3.0, scale=2.0).x[:3], [1.5, -0.5, 0.5], atol=1e-7)
-    assert len(traces) == count
+    with new_programs() as seen:
+        assert_allclose(nearest(goal, level=3.0, scale=2.0).x[:3], [1.5, -0.5, 0.5], atol=1e-7)
+    assert not seen
 
 
 def test_infeasibility_names_the_constraint_and_the_row():

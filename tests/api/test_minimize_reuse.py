@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from compiling import compilations
+from compiling import new_programs
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
@@ -22,17 +22,15 @@ def default_precision():
 
 
 def in_a_loop(call, values):
-    """No call after the first compiles."""
+    """No call after the first traces a solver."""
     call(values[0])
-    with compilations() as seen:
+    with new_programs() as seen:
         for value in values[1:]:
             call(value)
-        assert not seen
-        jax.jit(lambda: 0)()
-        assert seen
+    assert not seen
 
 
-def test_new_lambdas_and_new_numbers_compile_nothing():
+def test_new_lambdas_and_new_numbers_share_a_solver():
     def call(k):
         goal, seen = np.full(3, 10.0 * k), []
         result = almjax.minimize(
@@ -64,7 +62,7 @@ class Fit:
     __call__ = loss
 
 
-def test_objects_that_change_compile_nothing_and_are_never_stale():
+def test_objects_that_change_share_a_solver_and_are_never_stale():
     fit, table = Fit(np.zeros(2)), {"data": [np.zeros(2)]}
     forms = [
         (fit.loss, ()),
@@ -86,7 +84,7 @@ def test_objects_that_change_compile_nothing_and_are_never_stale():
     in_a_loop(call, [1, 2, 3, 4])
 
 
-def test_a_new_callback_for_solve_compiles_nothing_and_is_freed():
+def test_a_new_callback_for_solve_shares_the_solver_and_is_freed():
     def call(last):
         steps = []
         callback = lambda step, x, entry: steps.append(step) or step == last

@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import new_programs
 from distributed import run_processes
 from numpy.testing import assert_allclose
 
 import almjax
 
-traces = []
 START = [-2.0, 0.5]
 
 
 def f(x, radius):
-    traces.append(x)
     return x.sum()
 
 
@@ -30,12 +29,13 @@ def circle(x, radius):
 def test_any_batch_size_with_one_compilation(capsys):
     for size in (11, 4, 3, 8):
         radii = np.linspace(1, 2, size)
-        sol = almjax.solve_batch(f, circle, START, radii, chunk_size=4, progress=True)
+        with new_programs() as seen:
+            sol = almjax.solve_batch(f, circle, START, radii, chunk_size=4, progress=True)
+        assert size == 11 or not seen
         assert type(sol.x) is np.ndarray and sol.success.all()
         assert_allclose(sol.x, -np.c_[radii, radii], atol=1e-7)
         assert_allclose(sol.multipliers.eq, -0.5 / radii, atol=1e-7)
         assert f"{size}/{size}" in capsys.readouterr().err
-    assert len(traces) == 1
 
 
 def test_a_bad_member_spoils_no_other():

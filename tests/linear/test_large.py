@@ -70,7 +70,7 @@ def test_least_squares_takes_no_second_derivatives():
     def slope_of_exp(v):
         return jnp.exp(v)
 
-    slope_of_exp.defjvp(lambda *_: pytest.fail("a second derivative was taken"))
+    slope_of_exp.defjvp(lambda *_: 1 / 0)
     exp = jax.custom_jvp(jnp.exp)
     exp.defjvp(lambda v, dv: (exp(*v), slope_of_exp(*v) * dv[0]))
     t = np.linspace(0, 4, 30)

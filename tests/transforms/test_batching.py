@@ -40,7 +40,7 @@ def test_nested_batches_match_single_solves(batch):
 def test_lanes_give_the_same_answers(batch, monkeypatch):
     """Four lanes for six members, so that some wait and others are interrupted."""
     looped = jax.vmap(solve)(*batch)
-    monkeypatch.setattr(batching, "by_platform", lambda v, _, default, cpu: default(*v))
+    monkeypatch.setattr(batching, "by_platform", lambda v, _, default, **__: default(*v))
     monkeypatch.setattr(batching, "_ACCELERATOR_LANES", 4)
     sol = jax.jit(jax.vmap(solve))(*batch)
     chex.assert_trees_all_equal((sol.status, sol.steps[:4]), (looped.status, looped.steps[:4]))

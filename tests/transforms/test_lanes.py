@@ -59,7 +59,7 @@ PROGRAMS = {
 
 @pytest.fixture(autouse=True)
 def three_lanes(monkeypatch):
-    monkeypatch.setattr(batching, "by_platform", lambda v, _, default, cpu: default(*v))
+    monkeypatch.setattr(batching, "by_platform", lambda v, _, default, **__: default(*v))
     monkeypatch.setattr(batching, "_ACCELERATOR_LANES", 3)
 
 

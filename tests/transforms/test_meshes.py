@@ -22,7 +22,8 @@ x0, data = place([1, 1]), place(range(8))
 np.testing.assert_allclose(solve(x0, data), [2.5, 6.5], atol=1e-3)
 with jax.set_mesh(mesh):
     slope = jax.jit(jax.grad(lambda data: solve(x0, data) @ np.float32([1, 0])))(data)
-np.testing.assert_allclose(slope, [1 / 8] * 4 + [-1 / 8] * 4, atol=1e-3)
+    plain = jax.grad(lambda data: solve(x0, data) @ np.float32([1, 0]))(data)
+np.testing.assert_allclose([slope, plain], [[1 / 8] * 4 + [-1 / 8] * 4] * 2, atol=1e-3)
 """
 
 

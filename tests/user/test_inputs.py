@@ -4,16 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import new_programs
 from numpy.testing import assert_allclose
 from scipy.optimize import Bounds
 
 import almjax
 
-traces = []
-
 
 def f(x, goal):
-    traces.append(x)
     return jnp.sum((x - goal) ** 2) / 2
 
 
@@ -46,11 +44,11 @@ def solve(**change):
     ],
     ids=str,
 )
-def test_new_values_trace_nothing(change):
+def test_new_values_share_the_solver(change):
     solve(bounds=(-1.0, 2.0))
-    count = len(traces)
-    sol = solve(**{"bounds": (0.0, 2.0)} | change)
-    assert len(traces) == count and sol.success
+    with new_programs() as seen:
+        sol = solve(**{"bounds": (0.0, 2.0)} | change)
+    assert not seen and sol.success
     assert_allclose(sol.x, 2, atol=1e-3)
 
 

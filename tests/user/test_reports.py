@@ -14,7 +14,9 @@ from almjax import Status
 
 
 def stored(name):
-    return pickle.loads((Path(__file__).parents[1] / f"stored/solve-{name}.pickle").read_bytes())
+    return pickle.loads(
+        (Path(__file__).parents[1] / f"stored/version-1/solve-{name}.pickle").read_bytes()
+    )
 
 
 def failed(status, c, ineq=None):

@@ -1,16 +1,9 @@
-"""A function is traced again whenever what it reads may have changed, and otherwise is not."""
+"""Each call sees what a function reads at that moment, and shares only code that is the same."""
 
-import argparse
-import collections
-import dataclasses
 import enum
 import functools
-import math
 import os
-import subprocess
-import sys
 import types
-import typing
 
 import diffrax
 import equinox as eqx
@@ -19,23 +12,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
+from compiling import compilations, new_programs, solvers
+from numpy.testing import assert_allclose
 
-from almjax._user import staging
+import almjax
+from almjax._transforms.jit import jit_numbers
 from almjax._user.staging import stage
 
 X = np.ones(())
 
 
+@jit_numbers
+def call(function, x):
+    return function(x)
+
+
 def value(function, *args):
-    return float(stage({"f": function}, (X,), args)["f"](X))
-
-
-@pytest.fixture
-def traced(monkeypatch):
-    names, trace = [], staging._trace
-    monkeypatch.setattr(staging, "_trace", lambda *a: names.append(a[1]) or trace(*a))
-    return names
+    x = jnp.ones(())
+    return call(stage({"f": function}, (x,), args)["f"], x)
 
 
 def attribute(holder):
@@ -47,77 +41,9 @@ def item(holder, key):
     return lambda x: x * holder[key], lambda v: holder.__setitem__(key, v)
 
 
-def method_of(kind, holder):
-    instance = kind()
-    return lambda x: x * instance.a, attribute(holder)[1]
-
-
-def base_class():
-    base = type("Base", (), {})
-    return method_of(type("Derived", (base,), {}), base)
-
-
-def by_descriptor(wrap):
-    holder = types.SimpleNamespace()
-    return method_of(type("Reader", (), wrap(lambda *_: holder.a)), holder)
-
-
-def module_through(read):
-    module = types.ModuleType("settings")
-    module.inner = types.ModuleType("settings.inner")
-    return lambda x: x * read(module), attribute(module.inner)[1]
-
-
-def imported(monkeypatch):
-    monkeypatch.setitem(sys.modules, "some_settings", module := types.ModuleType("some_settings"))
-
-    def function(x):
-        import some_settings
-
-        return x * some_settings.a
-
-    return function, attribute(module)[1]
-
-
-def a_set():
-    members = {1.0}
-    return lambda x: x * max(members), members.add
-
-
-def a_file(path):
-    np.savetxt(path, [1.0])
-    name = str(path)
-    return lambda x: x * np.loadtxt(name), lambda v: np.savetxt(name, [v])
-
-
-def cached():
-    holder = types.SimpleNamespace(a=1.0)
-    read = functools.cache(lambda: holder.a)
-    return lambda x: x * read(), lambda v: (setattr(holder, "a", v), read.cache_clear())
-
-
-def memo():
-    kept = []
-
-    def function(x):
-        if not kept:
-            kept.append(1.0)
-        return x * kept[0]
-
-    return function, lambda v: kept.__setitem__(0, v)
-
-
 def wrapped(wrap):
     function, change = attribute(types.SimpleNamespace())
     return wrap(function), change
-
-
-def as_module(function):
-    class Model(eqx.Module):
-        def __call__(self, x):
-            return function(x)
-
-    return Model()
 
 
 def with_rule(function):
@@ -126,92 +52,141 @@ def with_rule(function):
     return function
 
 
-def as_ufunc(function):
-    ufunc = np.frompyfunc(function, 1, 1)
-    return lambda x: x * ufunc(1.0)
+def masked():
+    data = np.ma.masked_invalid([1.0, np.nan])
+    return lambda x: (x * data.compressed()).sum(), lambda v: data.__setitem__(0, v)
 
 
-def bound_getter():
-    table = {"a": 1.0}
-    get = table.get
-    return lambda x: x * get("a"), lambda v: table.update(a=v)
+def mutable(read):
+    data = jax.new_ref(jnp.ones(2))
+    return lambda x: read(data, x), lambda v: data.__setitem__(0, v)
 
 
-def environment(monkeypatch):
-    monkeypatch.setenv("SOME_FACTOR", "1")
-    change = lambda v: monkeypatch.setenv("SOME_FACTOR", str(v))
-    return lambda x: x * float(os.environ["SOME_FACTOR"]), change
+def scanned(function, x):
+    return jax.lax.scan(lambda x, _: (function(x), None), x, length=1)[0]
+
+
+def in_place(nest, shape=(2,)):
+    data = np.ones(shape)
+    return lambda x: nest(lambda x: (x * data).mean(), x), data.fill
 
 
 STATES = {
     "module": lambda: attribute(types.ModuleType("settings")),
-    "submodule in a helper": lambda: module_through(lambda m: m.inner.a),
-    "module by getattr": lambda: module_through(lambda m, k="a": getattr(m.inner, k)),
-    "argparse": lambda: attribute(argparse.Namespace()),
-    "slots": lambda: attribute(type("Slots", (), {"__slots__": ("a", "unset")})()),
-    "function attribute": lambda: attribute(lambda: None),
-    "attribute of a list": lambda: attribute(type("Rows", (list,), {})()),
-    "base class": base_class,
-    "property": lambda: by_descriptor(lambda get: {"a": property(get)}),
-    "__getattr__": lambda: by_descriptor(lambda get: {"__getattr__": get}),
-    "deque": lambda: item(collections.deque([1.0]), 0),
-    "UserDict": lambda: item(collections.UserDict(a=1.0), "a"),
-    "bytearray": lambda: item(bytearray([1]), 0),
-    "object array": lambda: item(np.array([1.0, None]), 0),
-    "sparse matrix": lambda: item(scipy.sparse.csr_array(np.eye(2)), (0, 0)),
-    "long list": lambda: item([1.0] * 5000, 2500),
-    "very long list": lambda: item([1.0] * 50_000, 25_000),
-    "long dict": lambda: item(dict.fromkeys(range(3000), 1.0), 2999),
-    "set": a_set,
-    "bound getter": bound_getter,
-    "lru_cache": cached,
-    "list that it fills": memo,
+    "enum": lambda: attribute(enum.Enum("Site", "NORTH").NORTH),
+    "long list": lambda: item([1.0] * 50_000, 25_000),
     "Partial": lambda: wrapped(jax.tree_util.Partial),
-    "pytree's method": lambda: wrapped(as_module),
     "custom_jvp": lambda: wrapped(with_rule),
-    "ufunc": lambda: wrapped(as_ufunc),
+    "masked array": masked,
+    "reference": lambda: mutable(lambda data, x: x * data[0]),
+    "reference in a loop": lambda: mutable(lambda data, x: scanned(lambda x: x * data[0], x)),
+    "array": lambda: in_place(lambda f, x: f(x)),
+    "array in a jit": lambda: in_place(lambda f, x: jax.jit(f)(x)),
+    "array in a jit in a loop": lambda: in_place(lambda f, x: scanned(jax.jit(f), x)),
+    "scalar array in a loop": lambda: in_place(scanned, shape=()),
 }
 
 
 def follows(function, change):
-    assert [value(function), value(function)] == [1, 1]
-    for new in (2, 3):
+    for new in 1.0, 1.0, 2.0, 3.0, 1.0, 2.0:
         change(new)
         assert value(function) == new
 
 
+@pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("name", STATES)
-def test_a_change_is_seen(name):
-    follows(*STATES[name]())
+def test_a_change_is_seen(name, x64):
+    with jax.enable_x64(x64):
+        follows(*STATES[name]())
 
 
-def test_a_change_outside_any_object_is_seen(monkeypatch, tmp_path):
-    follows(*imported(monkeypatch))
-    follows(*environment(monkeypatch))
-    follows(*a_file(tmp_path / "factor.txt"))
+def test_a_change_outside_any_object_is_seen(monkeypatch):
+    change = lambda v: monkeypatch.setenv("SOME_FACTOR", str(v))
+    follows(lambda x: x * float(os.environ["SOME_FACTOR"]), change)
+    numbers = iter([1.0, 2.0, 3.0])
+    assert [value(lambda x: x * next(numbers)) for _ in range(3)] == [1, 2, 3]
 
 
-def test_a_function_that_changes_what_it_reads_is_traced_each_time():
-    queue, numbers = [3.0, 2.0, 1.0], iter([1.0, 2.0, 3.0])
-    for function in (lambda x: x * queue.pop(), lambda x: x * next(numbers)):
-        assert [value(function) for _ in range(3)] == [1, 2, 3]
+def test_a_change_is_seen_while_the_user_holds_a_float32_copy():
+    with jax.enable_x64(False):
+        function, change = in_place(lambda f, x: f(x))
+        (users_own := jax.jit(function))(X)
+        follows(function, change)
+        assert users_own(X) == 1
 
 
-class Colour(enum.IntEnum):
-    RED = 1
+def test_a_program_is_not_shared_once_an_array_in_it_has_changed():
+    nest = lambda f, x: scanned(jax.jit(f), x)
+    (first, change), (second, _) = in_place(nest), in_place(nest)
+    staged = lambda function: stage({"f": function}, (X,))["f"]
+    jax.make_jaxpr(functools.partial(call, staged(first)))(X)
+    change(5)
+    assert jax.jit(functools.partial(call, staged(second)))(X) == 1
 
 
-class Pair(typing.NamedTuple):
-    a: float
+@pytest.mark.parametrize(
+    ("setting", "choices"),
+    [(jax.default_prng_impl, ["threefry2x32", "rbg"]), (jax.threefry_partitionable, [True, False])],
+)
+def test_a_setting_for_random_numbers_is_followed(setting, choices):
+    noisy = lambda x: x * jax.random.normal(jax.random.key(0), (4,))
+    for choice in choices:
+        with setting(choice):
+            assert_allclose(value(noisy), noisy(X))
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    a: float = 1.0
+def test_a_solve_reads_a_reference_and_discards_what_it_writes():
+    goal, calls = jax.new_ref(jnp.ones(2)), jax.new_ref(jnp.zeros(()))
 
-    @property
-    def b(self):
-        return abs(self.a)
+    def cost(x, shift):
+        calls[...] += 1
+        return jnp.sum((x - calls[...] * goal[...] - shift) ** 2)
+
+    solve = lambda shift: almjax.solve(cost, None, np.zeros(2), (shift,)).x
+    for new in 2.0, 3.0:
+        goal[0] = new
+        assert_allclose(solve(0.5), [new + 0.5, 1.5])
+    assert_allclose(jax.jacrev(solve)(0.5), 1)
+    assert calls[...] == 0
+
+
+def test_a_buffer_may_be_refilled_once_the_call_returns():
+    """JAX uses an aligned array's own memory, and a compiled program runs on after the call."""
+    room = np.zeros(2**21 + 8)
+    buffer = room[(-room.ctypes.data % 64) // 8 :][: 2**21]
+    slow, found = jit_numbers(lambda v: jnp.sin(jnp.sin(v)).max() * 0 + v[-1]), []
+    with compilations() as seen:
+        for k in range(10):
+            buffer[::-1] = k
+            found.append(slow(buffer))
+    assert solvers(seen) and found == list(range(10))
+
+
+def with_derivatives(*values):
+    """A function that is 0, and whose rules say that its derivatives are these."""
+    function = jax.custom_jvp(jnp.zeros_like)
+    inner = with_derivatives(*values[1:]) if values[1:] else jnp.zeros_like
+    function.defjvp(lambda x, t: (function(*x), (values[0] + inner(*x)) * t[0]))
+    return function
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.parametrize("order", [1, 2, 3, 4])
+def test_programs_that_differ_in_a_nested_rule_keep_their_own_derivatives(order, wrap):
+    for last in 2.0, 3.0:
+        staged = stage({"f": with_derivatives(*[1.0] * (order - 1), last)}, (X,))["f"]
+        derivative = functools.partial(call, staged)
+        for _ in range(order):
+            derivative = jax.grad(derivative)
+        assert wrap(derivative)(X) == last
+
+
+def test_the_derivative_of_a_solve_follows_a_nested_rule():
+    for curvature in 1.0, 3.0:
+        bowl = with_derivatives(0.0, curvature)
+        cost = lambda x, p, bowl=bowl: bowl(x) + x**2 / 2 - p * x
+        solve = lambda p, cost=cost: almjax.solve(cost, None, 0.0, (p,)).x
+        assert_allclose(jax.grad(solve)(0.0), 1 / (1 + curvature))
 
 
 def decay(x):
@@ -219,56 +194,20 @@ def decay(x):
     return diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, 1.0, x).ys[0]
 
 
-def unchanging():
+def test_the_same_code_is_shared():
     net = eqx.nn.MLP("scalar", "scalar", 2, 1, key=jax.random.key(0))
-    dense, module = nn.Dense(1), types.ModuleType("settings")
-    weights, module.a = dense.init(jax.random.key(0), np.ones(1)), 1.0
-    data = Colour.RED, Pair(1.0), Settings(), argparse.Namespace(a=1.0), np.ones(3), jnp.ones(3)
-    log, sine, soft = [], jax.jit(jnp.sin), jax.vmap(jax.grad(jax.nn.softplus))
-    return {
-        "library": jnp.sum,
-        "libraries": lambda x: jnp.sin(x) * math.pi * np.sum(np.arange(len("ab"))),
-        "data": lambda x: x * data[0].value * data[1].a * data[2].b * data[3].a * data[4][0],
-        "module": lambda x: x * module.a,
-        "transformed": lambda x: sine(x) + soft(x[None])[0],
-        "random": lambda x: x * jax.random.normal(jax.random.key(0)),
-        "log": lambda x: log.append(x) or x,
-        "partial": functools.partial(jnp.multiply, 2.0),
-        "equinox": lambda x: net(x),
-        "equinox as f": net,
-        "flax": lambda x: dense.apply(weights, x[None])[0],
-        "diffrax": decay,
-    }
-
-
-def test_what_has_not_changed_is_not_traced_again(traced):
-    functions = unchanging()
-    for _ in range(3):  # A library may fill a cache of its own in the first.
-        traced.clear()
-        for name, function in functions.items():
-            stage({name: function}, (X,))
-    assert traced == []
-
-
-IN_PLACE = """
-import jax, jax.numpy as jnp, numpy as np
-from almjax._transforms.jit import jit_numbers
-from almjax._user.staging import stage
-
-data, x = np.ones(2), jnp.ones(2)
-holder = {holder}
-closing = lambda x: x @ holder[0]
-users_own = jax.jit(closing)
-users_own(x)
-for new in (1, 2, 3):
-    data[:] = new
-    call = jit_numbers(lambda f, x: f(x))
-    assert call(stage({{"f": jnp.dot}}, (x,), (data,))["f"], x) == 2 * new
-    assert call(stage({{"f": closing}}, (x,))["f"], x) == 2 * new
-"""
-
-
-@pytest.mark.parametrize("holder", ["[data]", "[data, iter([])]"])
-def test_a_numpy_array_changed_in_place_in_float32(holder):
-    """In a new process, as the cure lasts."""
-    subprocess.run([sys.executable, "-c", IN_PLACE.format(holder=holder)], check=True)
+    weights = nn.Dense(1).init(jax.random.key(0), np.ones(1))
+    functions = [
+        lambda x: jax.nn.softplus(jax.nn.relu(x)) + jax.scipy.special.xlogy(x, x),
+        lambda x: x * jax.random.normal(jax.random.key(0)) + jnp.nan,
+        lambda x: jnp.linalg.solve(x + jnp.eye(2), jnp.ones(2)),
+        lambda x: nn.Dense(1).apply(weights, x[None])[0],
+        lambda x: jax.jit(functools.partial(jnp.multiply, np.random.rand(3)))(x),
+        net,
+        decay,
+    ]
+    for function in functions:
+        value(function)
+        with new_programs() as seen:
+            value(function)
+        assert not seen

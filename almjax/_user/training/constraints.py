@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..._training import MALMState
 from ..arguments import as_arguments
 from ..checks import check_callable
 from ..signatures import takes
@@ -52,7 +53,9 @@ class Constraints:
         (structure,) = self._structures
         return structure.unflatten([0] * structure.num_leaves)
 
-    def for_step(self, given: Mapping[str, Any], per_example: bool) -> tuple[Function, Any]:
+    def for_step(
+        self, state: MALMState, given: Mapping[str, Any], per_example: bool
+    ) -> tuple[Function, Any]:
         """From the keyword arguments of `update`: params ↦ values, and the examples' indices."""
         prefix = "" if self.name is None else f"{self.name}_"
         args, indices = given.get(f"{prefix}args"), given.get(f"{prefix}indices")
@@ -62,7 +65,7 @@ class Constraints:
             args = self.args
         else:
             args = as_arguments(args)
-            check_wrappers(self.args, is_named=self.name is not None)
+            check_wrappers(state, self.args, is_named=self.name is not None)
         return lambda params: self._values(params, args), indices if per_example else None
 
     def _takes_only_params(self) -> bool:

@@ -1,51 +1,47 @@
 """Notice the Optax wrappers under which a step's `args` would enforce the wrong rows.
 
 Optax tells a transformation nothing about what encloses it, so these checks read the call stack.
+They change nothing in it.
 """
 
-import inspect
+import contextlib
 import warnings
-from types import FrameType
+import weakref
 from typing import Any
 
 import jax
 import numpy as np
 
+from ..._core.internals import enclosing_optax_updates, eval_context
+from ..._training import MALMState
 from ..checks import is_key
 
-_CLAIMS = "<optax_malm>"  # No variable can have this name.
+# By the identity of a state's step count: the `args` that its `optax_malm` was built with.
+_built_with: dict[int, tuple[Any, ...]] = {}
 _NAME_EACH = (
     "Give each its own name, as in optax_malm(..., name='left'), and call "
     "update(..., left_args=..., right_args=...). To share a batch, give both one name."
 )
 
 
-def check_wrappers(built_with: tuple[Any, ...], is_named: bool) -> None:
+def check_wrappers(state: MALMState, built_with: tuple[Any, ...], is_named: bool) -> None:
     """For an `optax_malm` that is about to take `args` from `update` in place of its own."""
-    updates = _enclosing_updates()
-    if any(frame.f_code.co_qualname.startswith("MultiSteps.") for frame in updates):
+    names, whole_state = enclosing_optax_updates()
+    if any(name.startswith("MultiSteps.") for name in names):
         raise ValueError(
             "optax.MultiSteps keeps only the last of its inner updates, so optax_malm would "
             "enforce only the last microbatch's rows. Put optax_malm outside: "
             "optax.chain(optax_malm(...), optax.MultiSteps(optimizer, k))."
         )
-    if updates and not is_named:
-        # Kept in the outermost frame, the claims last exactly as long as the optimizer's step.
-        claims = updates[-1].f_locals.setdefault(_CLAIMS, [])
-        for earlier in claims:
-            _check_sharing(earlier, built_with)
-        claims.append(built_with)
-
-
-def _enclosing_updates() -> list[FrameType]:
-    """The running `update` functions of Optax's own wrappers, from the inside out."""
-    found, frame = [], inspect.currentframe()
-    while frame is not None:
-        in_optax = str(frame.f_globals.get("__name__")).startswith("optax.")
-        if in_optax and "update" in frame.f_code.co_name:
-            found.append(frame)
-        frame = frame.f_back
-    return found
+    is_state = lambda node: isinstance(node, MALMState)
+    parts = filter(is_state, jax.tree.leaves(whole_state, is_state))
+    others = [id(part.steps) for part in parts if part is not state]
+    if others and not is_named:
+        for other in _built_with.keys() & others:
+            _check_sharing(_built_with[other], built_with)
+        with contextlib.suppress(TypeError):  # A restored count may be a plain number.
+            weakref.finalize(state.steps, _built_with.pop, id(state.steps), None)
+            _built_with[id(state.steps)] = built_with
 
 
 def _check_sharing(one: tuple[Any, ...], other: tuple[Any, ...]) -> None:
@@ -72,5 +68,5 @@ def _alike(one: Any, other: Any) -> bool:
 
 
 def _plain(leaf: Any) -> Any:
-    with jax.core.eval_context():
+    with eval_context():
         return jax.random.key_data(leaf) if is_key(leaf) else leaf

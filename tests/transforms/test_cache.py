@@ -1,6 +1,5 @@
-"""The same code is compiled once, in a cache that is bounded and holds no data of the user."""
+"""The same code is traced once, in a cache that is bounded and holds no data of the user."""
 
-import collections
 import gc
 import warnings
 import weakref
@@ -8,11 +7,12 @@ import weakref
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from compiling import compilations
+from compiling import new_programs
 from numpy.testing import assert_allclose
 
 import almjax
-from almjax._transforms import jit
+from almjax._transforms import jit, plain
+from almjax._transforms.cache import Cache
 from almjax._user.staging import stage
 
 X = np.ones(())
@@ -20,8 +20,8 @@ X = np.ones(())
 
 @pytest.fixture
 def cache(monkeypatch):
-    monkeypatch.setattr(jit, "_compiled", collections.OrderedDict())
-    return jit._compiled
+    monkeypatch.setattr(plain, "_executables", Cache(plain._executables.most))
+    return plain._executables
 
 
 @jit.jit_numbers
@@ -43,8 +43,8 @@ def nearest(goal, level, **options):
     return almjax.solve(cost, lambda x: x.sum() - level, np.zeros(2), **options), cost
 
 
-def test_new_lambdas_and_a_warm_start_compile_nothing(cache):
-    with compilations() as seen:
+def test_new_lambdas_and_a_warm_start_share_a_program(cache):
+    with new_programs() as seen:
         first, _ = nearest(np.array([1.0, 2.0]), 1.5)
         assert seen
         seen.clear()
@@ -64,26 +64,19 @@ def test_a_dropped_function_and_its_data_are_freed():
     assert solution.success and [reference() for reference in references] == [None] * 3
 
 
-def test_a_loop_over_many_models_in_new_lambdas_compiles_each_once(cache):
+def test_a_loop_over_many_models_in_new_lambdas_traces_each_once(cache):
     for expected in (20, 0):
-        with compilations() as seen:
+        with new_programs() as seen:
             assert [run(power(k)) for k in range(2, 22)] == [2**k for k in range(2, 22)]
         assert len(seen) == expected
 
 
-def test_the_cache_is_bounded_and_drops_orphans_first(cache, monkeypatch):
-    monkeypatch.setattr(jit, "_MOST_COMPILED", 6)
-    monkeypatch.setattr(jit, "_MOST_ORPHANS", 2)
-    kept = [power(k) for k in range(30, 38)]
-    run(kept[0])
-    for k in range(2, 10):
-        run(power(k))
-    assert len(cache) == 4  # The live one, two orphans and the newest.
-    with compilations() as seen:
-        assert run(kept[0]) == 2**30 and not seen
-    for function in kept:
-        run(function)
-    assert len(cache) == 6
+def test_the_cache_is_bounded_and_keeps_what_was_used_last(cache):
+    cache.most = 4
+    with new_programs() as seen:
+        for k in range(2, 10):
+            assert [run(power(k)), run(power(30))] == [2**k, 2**30]
+    assert len(seen) == 9 and len(cache.entries) == 4
 
 
 def looped(x):
@@ -99,9 +92,9 @@ def looped(x):
         ("fun", lambda: almjax.minimize(looped, [1.0], options={"maxiter": 1})),
     ],
 )
-def test_a_long_function_is_named_once_before_it_is_compiled(name, solve, cache, monkeypatch):
+def test_a_long_function_is_named_once_before_its_solver_is_traced(name, solve, cache, monkeypatch):
     monkeypatch.setattr("almjax._user.length._MOST_OPERATIONS", 15)
-    with warnings.catch_warnings(record=True) as caught, compilations() as seen:
+    with warnings.catch_warnings(record=True) as caught, new_programs() as seen:
         warnings.simplefilter("error")
         with pytest.raises(UserWarning, match=f"^{name} traces to 20 operations.*scan"):
             solve()

@@ -1,0 +1,134 @@
+"""All that almjax relies on in JAX, Optax and Equinox beyond their documented interfaces.
+
+`tests/test_internals.py` has a test for each, which fails if a new version changes it.
+"""
+
+import gc
+import inspect
+import sys
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from .jaxprs import constants_as_arguments
+
+Function = Callable[..., Any]
+
+Zero, is_undefined_primal = ad.Zero, ad.is_undefined_primal
+eval_context = jax.core.eval_context
+
+
+def new_primitive(
+    name: str,
+    run: Function,
+    types: Function,
+    *,
+    by_platform: Mapping[str, Function] | None = None,
+    staged: Function | None = None,
+    jvp: Function | None = None,
+    transpose: Function | None = None,
+    vmap: Function | None = None,
+) -> Primitive:
+    """One that returns a list. It is lowered by tracing `staged`, or else `run`."""
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(run)
+    primitive.def_abstract_eval(types)
+    mlir.register_lowering(primitive, mlir.lower_fun(staged or run))
+    for platform, function in (by_platform or {}).items():
+        mlir.register_lowering(primitive, mlir.lower_fun(function), platform=platform)
+    tables = ad.primitive_jvps, ad.primitive_transposes, batching.fancy_primitive_batchers
+    for table, rule in zip(tables, (jvp, transpose, vmap), strict=True):
+        if rule is not None:
+            table[primitive] = rule
+    return primitive
+
+
+def without_dead_code(jaxpr: Any, keep_inputs: bool = False) -> tuple[Any, list[bool]]:
+    """A jaxpr without constants, pruned, and which of its inputs the results depend on."""
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=keep_inputs)
+
+
+def without_references(program: Any) -> Any:
+    """It then holds the present value of each `jax.Ref`, and discards what it writes there."""
+    if not any(isinstance(value, jax.Ref) for value in program.consts):
+        return program
+    from jax._src.state.discharge import discharge_state
+
+    values = [v[...] if isinstance(v, jax.Ref) else v for v in program.consts]
+    pure = discharge_state(partial_eval.close_jaxpr(constants_as_arguments(program)))
+    run = lambda *operands: jaxpr_as_fun(pure)(*values, *operands)[: len(program.out_avals)]
+    return jax.make_jaxpr(run)(*program.in_avals)
+
+
+def is_equinox_loop(body: Any) -> bool:
+    """Whether this is the body of the `custom_vjp` around the loop that Diffrax uses."""
+    return any("checkpointed-no-vjp" in str(eqn.source_info.name_stack) for eqn in body.eqns)
+
+
+def equinox_error(callback: Any) -> tuple[Any, ...] | None:
+    """The code and messages, if a `pure_callback` only raises the error of `equinox.error_if`.
+
+    Each trace makes that callback anew, so its identity would set every Diffrax model apart.
+    """
+    function = getattr(callback, "callback_func", None)
+    if getattr(function, "__module__", None) != "equinox._errors":
+        return None
+    messages = inspect.getclosurevars(function).nonlocals.get("msgs")  # type: ignore[arg-type]
+    return messages and (function.__code__, *messages)  # type: ignore[union-attr]
+
+
+def enclosing_optax_updates() -> tuple[list[str], Any]:
+    """The names of the running updates of Optax's wrappers, and the state of the outermost."""
+    names, outermost, frame = [], None, inspect.currentframe()
+    while frame is not None:
+        in_optax = str(frame.f_globals.get("__name__")).startswith("optax.")
+        if in_optax and "update" in frame.f_code.co_name:
+            names.append(frame.f_code.co_qualname)
+            outermost = frame
+        frame = frame.f_back
+    return names, outermost and outermost.f_locals.get("state")
+
+
+class _Conversions:
+    """JAX's memo of the NumPy arrays that it has converted, seen through its weak references.
+
+    An entry lasts while any trace holds the converted array, and notes neither the contents nor
+    the precision. Code that closes over NumPy data then gets old numbers after a change in place,
+    and programs that fail to compile after `jax.enable_x64`. JAX offers no way around the memo.
+    """
+
+    def __init__(self) -> None:
+        self._on_death: Any = None
+        self._count_when_empty: int | None = None
+
+    def expire(self) -> None:
+        """Do what JAX does when the traces are gone. It then converts each array once more."""
+        if self._on_death is None:
+            self._on_death = self._find_callback()
+        # Each entry holds the callback, so its count of references spares most searches.
+        if self._on_death and sys.getrefcount(self._on_death) != self._count_when_empty:
+            self._expire_all()
+            self._count_when_empty = sys.getrefcount(self._on_death)
+
+    def _expire_all(self) -> None:
+        for holder in gc.get_referrers(self._on_death):
+            if type(holder) is weakref.ref and type(holder()) is np.ndarray:
+                self._on_death(holder)
+
+    @staticmethod
+    def _find_callback() -> Any:
+        """The one that JAX hangs on both an array and its conversion. False if there is none."""
+        sample = np.zeros(2)
+        traced = jax.make_jaxpr(lambda x: x * sample)(np.zeros(2))
+        callbacks = lambda array: {ref.__callback__ for ref in weakref.getweakrefs(array)}
+        shared = callbacks(sample) & set().union(*map(callbacks, traced.consts))
+        return next(iter(shared - {None}), False)
+
+
+expire_conversions = _Conversions().expire

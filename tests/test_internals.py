@@ -1,0 +1,103 @@
+"""What `_core/internals.py` relies on. A failure here means that a new version has changed it."""
+
+import re
+from pathlib import Path
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.extend.core import jaxpr_as_fun
+
+import almjax
+from almjax._core import internals
+from almjax._core.jaxprs import constants_as_arguments, equations
+
+
+def test_no_other_module_uses_an_undocumented_name():
+    private = re.compile(r"jax\._src|jax\.interpreters|core\.eval_context|f_locals|\.jaxpr\b")
+    sources = Path(almjax.__file__).parent.rglob("*.py")
+    assert {p.name for p in sources if private.search(p.read_text())} == {
+        "internals.py",
+        "jaxprs.py",
+    }
+
+
+def test_a_new_primitive_takes_its_rules():
+    doubled = lambda x: primitive.bind(x)[0]
+    primitive = internals.new_primitive(
+        "doubled",
+        run=lambda x: [2 * x],
+        types=lambda x: [x],
+        by_platform={"cpu": lambda x: [3 * x]},
+        jvp=lambda x, t: (primitive.bind(*x), primitive.bind(*t)),
+        transpose=lambda c, x: [doubled(c[0]) * internals.is_undefined_primal(x)],
+        vmap=lambda axis, x, axes: ([axis.size * x[0]], axes),
+    )
+    assert [doubled(1.0), jax.jit(doubled)(1.0), jax.grad(doubled)(1.0)] == [2, 3, 2]
+    assert jax.vmap(doubled)(np.ones(4))[0] == 4
+
+
+def test_eval_context_computes_within_a_trace():
+    @jax.jit
+    def traced():
+        with internals.eval_context():
+            assert jnp.ones(2).sum() == 2
+
+    traced()
+
+
+def test_dead_code_is_found():
+    traced = jax.make_jaxpr(lambda x, y: (jnp.sin(y), x * np.ones(2))[1])(1.0, 1.0)
+    pruned, used = internals.without_dead_code(constants_as_arguments(traced))
+    assert used == [True, True, False] and "sin" not in str(pruned)
+
+
+def test_a_reference_becomes_its_value():
+    count = jax.new_ref(jnp.ones(()))
+    traced = jax.make_jaxpr(lambda x: (count.__setitem__(..., x * count[...]), count[...])[1])(3.0)
+    pure = internals.without_references(traced)
+    assert not pure.effects and jaxpr_as_fun(pure)(3.0) == [3] and count[...] == 1
+
+
+def test_the_loop_of_diffrax_is_recognised():
+    term = diffrax.ODETerm(lambda t, y, args: -y)
+    traced = jax.make_jaxpr(lambda y: diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, y).ys)
+    calls = [e for e in equations(traced(1.0)) if e.primitive.name == "custom_vjp_call"]
+    assert any(internals.is_equinox_loop(call.params["call_jaxpr"]) for call in calls)
+
+
+def test_the_errors_of_equinox_are_known_by_their_messages():
+    def errors(message):
+        traced = jax.make_jaxpr(lambda x: eqx.error_if(x, x < 0, message))(1.0)
+        calls = [e for e in equations(traced) if e.primitive.name == "pure_callback"]
+        return [internals.equinox_error(call.params["callback"]) for call in calls]
+
+    assert all(errors("one")) and errors("one") == errors("one") != errors("other")
+
+
+def test_the_wrappers_of_optax_are_seen():
+    seen = []
+
+    def update(updates, state, params):
+        seen.append(internals.enclosing_optax_updates())
+        return updates, state
+
+    spy = optax.GradientTransformation(lambda _: (), update)
+    optimizer, w = optax.chain(optax.MultiSteps(spy, 1)), jnp.ones(2)
+    optimizer.update(w, state := optimizer.init(w), w)
+    names, outermost = seen[0]
+    assert outermost is state and any(name.startswith("MultiSteps.") for name in names)
+
+
+def test_jax_converts_an_array_anew_once_its_conversions_have_expired():
+    data, held = np.ones(2), []
+    for x64, new in (False, 1), (False, 2), (True, 3), (False, 4):
+        data[:] = new
+        internals.expire_conversions()
+        with jax.enable_x64(x64):
+            held.append(jax.make_jaxpr(lambda x: x * data)(np.ones(2)))
+        (constant,) = held[-1].consts
+        assert constant.tolist() == [new, new] and constant.itemsize == (8 if x64 else 4)
