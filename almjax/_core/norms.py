@@ -50,6 +50,11 @@ def largest_each(*vectors: Array) -> tuple[Array, ...]:
     return tuple(map(lax.bitcast_convert_type, most, (v.dtype for v in vectors)))
 
 
+def norm(v: Array) -> Array:
+    """The maximum norm. NaN if an entry is."""
+    return largest_each(v)[0]
+
+
 def _bits(v: Array) -> Array:
     return lax.bitcast_convert_type(v, jnp.dtype(f"int{jnp.finfo(v.dtype).bits}"))
 

@@ -55,6 +55,11 @@ class Problem(NamedTuple):
         return self.omega.size - self.n_eq
 
     @property
+    def has_bounds(self) -> bool:
+        """Whether a variable has a bound, or a slack."""
+        return self.bounds is not None or self.n_ineq > 0
+
+    @property
     def is_ineq(self) -> Array:
         return jnp.arange(self.omega.size) >= self.n_eq
 

@@ -1,16 +1,16 @@
-"""Keeps the answer up to date as a solve goes on, in the user's units and rows."""
+"""The answer at the current point, in the user's rows, with its history."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.norms import largest_each
-from .._core.problem import Answer, Linearisation, Problem, Settings, Start, Units
+from .._core.loops import select
+from .._core.norms import norm, power_of_two
+from .._core.problem import Answer, Problem, Settings, Start, Units
 from .._solution import History, Residuals
 from .._status import RUNNING, Status
-from .optimality import Optimality
-from .terms import Terms
-from .units import rounded
+from .evaluation import Evaluation
+from .units import typical_objective
 
 
 def blank_answer(problem: Problem, start: Start, settings: Settings) -> Answer:
@@ -42,50 +42,46 @@ def _split(answer: Answer, rows: Array) -> tuple[Array, Array]:
 
 def note_point(
     answer: Answer,
-    here: Linearisation,
-    terms: Terms,
-    optimality: Optimality,
-    *,
-    x: Array,
+    here: Evaluation,
     units: Units,
-    scaling: Units,
+    *,
+    residuals: Residuals,
+    y: Array,
+    z: Array,
+    active: tuple[Array, Array],
+    violation: Array,
     omega_tilde: Array,
-    failing: Array,
 ) -> Answer:
-    """Enter a point of the problem that `scaling` divides, and blame its `failing` rows."""
+    """Enter a point, or if it is not finite, only the functions that are to blame for that."""
     own = lambda rows: _split(answer, rows)[1]
-    residuals, _ = _split(answer, here.rows * scaling.rows)
-    typical = terms.typical(units.objective)
-    balanced = Units(
-        jnp.minimum(terms.unit, jnp.sqrt(typical / terms.diagonal)) * scaling.x,
-        own(units.rows * scaling.rows),
-        typical * scaling.objective,
-    )
-    return answer._replace(
-        x=x * scaling.x,
-        y=own(optimality.y * scaling.multipliers),
-        z=optimality.z * (scaling.objective / scaling.x),
-        active=(own(optimality.active[0]), optimality.active[1]),
-        f=here.f * scaling.objective + jnp.sum(residuals**2) / 2,
-        faulty=(
-            jnp.zeros_like(answer.f),
-            own(jnp.where(failing, abs(here.rows) * scaling.rows, 0)),
-        ),
-        residuals=optimality.residuals,
+    typical = typical_objective(here, units)
+    balanced = jnp.minimum(units.x, jnp.sqrt(typical / here.curvature))
+    noted = answer._replace(
+        x=here.x,
+        y=own(y),
+        z=z,
+        active=(own(active[0]), active[1]),
+        f=here.f + jnp.sum(_split(answer, here.rows)[0] ** 2) / 2,
+        faulty=(jnp.zeros_like(answer.f), own(violation)),
+        residuals=residuals,
         omega_tilde=own(omega_tilde),
-        units=rounded(balanced),
+        units=Units(balanced, own(units.rows), typical),
     )
+    return select(here.finite, noted, answer._replace(faulty=_blame(answer, here)))
 
 
-def note_undefined(answer: Answer, here: Linearisation, terms: Terms) -> Answer:
-    """Blame the functions that are not finite here."""
+def _blame(answer: Answer, here: Evaluation) -> tuple[Array, Array]:
     # One row's NaN can spill into the others' derivatives, so values are blamed first.
     undefined = ~jnp.isfinite(here.rows)
-    undefined = jnp.where(undefined.any(), undefined, ~jnp.isfinite(terms.reach))
+    undefined = jnp.where(undefined.any(), undefined, ~jnp.isfinite(here.terms.rows))
     residuals, rows = _split(answer, undefined)
-    objective = ~jnp.isfinite(here.f + terms.slopes.sum()) | residuals.any()
+    objective = ~jnp.isfinite(here.f + here.f_gradient.sum()) | residuals.any()
     blame = lambda flags: jnp.where(flags, jnp.inf, 0).astype(answer.f.dtype)
-    return answer._replace(faulty=(blame(objective), blame(rows)))
+    return blame(objective), blame(rows)
+
+
+def with_rounded_units(answer: Answer) -> Answer:
+    return answer._replace(units=jax.tree.map(power_of_two, answer.units))
 
 
 def log(
@@ -102,7 +98,7 @@ def log(
         residuals.stationarity,
         residuals.feasibility,
         residuals.complementarity,
-        largest_each(answer.omega_tilde)[0],
+        norm(answer.omega_tilde),
         barrier,
         shift,
         jnp.where(going, length, 0),

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.norms import finite, probe
-from .._core.problem import Answer, Linearisation, Problem, Units
+from .._core.norms import finite, power_of_two, probe
+from .._core.problem import Answer, Problem, Units
 from .._linear.interface import Hessian
-from .answer import note_point, note_undefined
+from .answer import note_point, with_rounded_units
+from .evaluation import Evaluation, evaluate
 from .optimality import Optimality, assess
-from .terms import Terms, are_finite, measure
-from .units import first_units, follow, neighbour, provisional, rounded
+from .restart import neighbour
+from .units import first_units, follow
 
 
 class Secant(NamedTuple):
@@ -37,35 +38,32 @@ class Secant(NamedTuple):
         return self.row_sums(jnp.ones_like(self.x))
 
 
-def curvature(problem: Problem, x: Array, y: Array, second_order: bool) -> Hessian:
+def _evaluate(problem: Problem, x: Array, y: Array, second_order: bool) -> Evaluation:
+    hessian: Hessian = Secant(problem, x, y)
     if second_order and not problem.backend.first_order:
-        return problem.backend.hessian(problem.model, x, y)
-    return Secant(problem, x, y)
+        hessian = problem.backend.hessian(problem.model, x, y)
+    return evaluate(problem, x, y, hessian)
 
 
-class Frame(NamedTuple):
-    """Where a solve begins, and in what units."""
+class Outset(NamedTuple):
+    """Where a solve begins, and the units there."""
 
     x: Array
-    """In the user's units, as is `first`."""
-    first: Units
+    units: Units
 
     @classmethod
-    def at(cls, problem: Problem, x: Array, second_order: bool) -> "Frame":
-        """A start with no finite slopes gives way to a neighbour."""
-        x, scaling = problem.clip(x), provisional(problem, problem.clip(x))
-        scaled, y = problem.in_units(scaling), jnp.zeros_like(problem.omega)
+    def at(cls, problem: Problem, x: Array, second_order: bool) -> "Outset":
+        """A start with no finite derivatives gives way to a neighbour."""
+        x, y = problem.clip(x), jnp.zeros_like(problem.omega)
+        # Differences of gradients need a length for each variable.
+        scaling = Units(power_of_two(jnp.where(x == 0, 1, abs(x))), y + 1, jnp.ones((), x.dtype))
+        scaled, unknown = problem.in_units(scaling), jax.tree.map(jnp.zeros_like, scaling)
 
         def units_at(x: Array) -> tuple[Units, Array]:
-            here = scaled.linearise(x)
-            diagonal = abs(scaled.movable(curvature(scaled, x, y, second_order).diagonal()))
-            sizes = (
-                here.jacobian.row_sums(jnp.ones_like(x)).sum() + (here.gradient + diagonal).sum()
-            )
-            return first_units(scaled, here, diagonal, x), jnp.isfinite(sizes + here.f)
+            here = _evaluate(scaled, x, y, second_order)
+            return follow(here, first_units(here, here.finite), unknown), here.finite
 
-        x /= scaling.x
-        points = jnp.stack([x, neighbour(scaled, x, jnp.ones_like(x), 1e-2)])
+        points = jnp.stack([x / scaling.x, neighbour(scaled, x / scaling.x)])
         units, smooth = lax.map(units_at, points)
         chosen = lambda pair: jnp.where(smooth[0] | ~smooth[1], pair[0], pair[1])
         usable = lambda v, factor: jnp.where(jnp.isfinite(chosen(v)), chosen(v), 1) * factor
@@ -73,43 +71,67 @@ class Frame(NamedTuple):
 
     @property
     def scaling(self) -> Units:
-        return rounded(self.first)
+        return jax.tree.map(power_of_two, self.units)
+
+    def in_units(self, scaling: Units) -> "Outset":
+        return Outset(self.x / scaling.x, jax.tree.map(jnp.divide, self.units, scaling))
 
 
 class Inspection(NamedTuple):
     """A point of a scaled problem, assessed."""
 
-    problem: Problem
-    x: Array
-    here: Linearisation
-    terms: Terms
+    here: Evaluation
     units: Units
     optimality: Optimality
-    finite: Array
     tol: Array
 
     @property
     def solved(self) -> Array:
-        return self.finite & (self.optimality.error <= self.tol) & self.optimality.rows_hold
+        return self.here.finite & (self.optimality.error <= self.tol)
+
+    @property
+    def failing(self) -> Array:
+        return self.here.problem.hard & (self.optimality.row_errors > self.tol)
 
     @property
     def feasible(self) -> Array:
-        return (~self.problem.hard | (self.optimality.row_errors <= self.tol)).all()
+        return ~self.failing.any()
 
     def noted(self, answer: Answer, scaling: Units, omega_tilde: Array) -> Answer:
-        assessed = note_point(
-            answer,
-            self.here,
-            self.terms,
-            self.optimality,
-            x=self.x,
-            units=self.units,
-            scaling=scaling,
+        """`answer`, which is in the user's units, at this point."""
+        here, problem, units = self.here, self.here.problem, self.units
+        force = abs(here.gradient) * units.x / units.objective
+        held = jnp.zeros(here.x.shape, bool)
+        if problem.bounds is not None:
+            gap = jnp.where(
+                here.gradient > 0, here.x - problem.bounds[0], problem.bounds[1] - here.x
+            )
+            held = force > jnp.maximum(gap / units.x, self.tol)
+            held = held & (gap < self.tol**0.5 * units.x) | (problem.bounds[0] == problem.bounds[1])
+        room = jnp.maximum(here.shifted_rows / units.rows, self.tol)
+        noted = note_point(
+            _rescaled(answer, jax.tree.map(jnp.reciprocal, scaling)),
+            here,
+            units,
+            residuals=self.optimality.residuals,
+            y=here.y,
+            z=jnp.where(held, here.gradient, 0),
+            active=(~problem.is_ineq | (here.y / units.multipliers > room), held),
+            violation=jnp.where(self.failing, abs(here.rows), 0),
             omega_tilde=omega_tilde,
-            failing=self.problem.hard & (self.optimality.row_errors > self.tol),
         )
-        undefined = note_undefined(answer, self.here, self.terms)
-        return jax.tree.map(lambda a, b: jnp.where(self.finite, a, b), assessed, undefined)
+        return with_rounded_units(_rescaled(noted, scaling))
+
+
+def _rescaled(answer: Answer, scaling: Units) -> Answer:
+    return answer._replace(
+        x=answer.x * scaling.x,
+        y=answer.y * scaling.multipliers,
+        z=answer.z * (scaling.objective / scaling.x),
+        f=answer.f * scaling.objective,
+        faulty=(answer.faulty[0], answer.faulty[1] * scaling.rows),
+        units=jax.tree.map(jnp.multiply, answer.units, scaling),
+    )
 
 
 def inspect(
@@ -117,15 +139,13 @@ def inspect(
     x: Array,
     y: Array,
     *,
+    outset: Outset,
     units: Units,
-    first: Units,
     tol: Array,
     second_order: bool,
 ) -> Inspection:
     """`units` are those of the last inspection."""
-    here, y = problem.linearise(x), problem.admissible(y)
-    terms = measure(problem, here, curvature(problem, x, y, second_order), x, y, first.x)
-    units = follow(units, first, problem, here, terms, x, y)
-    gradient = problem.lagrangian_gradient(x, y)
-    optimality = assess(problem, here, terms, units, x=x, y=y, gradient=gradient, tol=tol)
-    return Inspection(problem, x, here, terms, units, optimality, are_finite(here, terms), tol)
+    here = _evaluate(problem, x, problem.admissible(y), second_order)
+    units = follow(here, jnp.maximum(outset.units.x, abs(x - outset.x)), units)
+    optimality = assess(problem, x, here.y, here.rows, here.gradient, here.terms, units, tol)
+    return Inspection(here, units, optimality, tol)

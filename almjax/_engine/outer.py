@@ -1,31 +1,104 @@
 """The outer iteration: tell the schedule how the solve stands, and act on its decision."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import like, select
-from .._core.norms import beyond, largest_each
-from .._core.problem import Linearisation, Problem
+from .._core.norms import beyond, norm
 from ..schedules import Progress, Schedule
-from .context import Standing
-from .optimality import Optimality
-from .state import Attempt, State
-from .subproblem import Subproblem, joined, minus_slacks, of_inequalities
-from .terms import Terms
+from .bounds import Strategy
+from .iterate import Iterate
+from .state import Outer, State
+from .subproblem import Subproblem
 
-CEILING = 1e3  # The most that a row may be violated by, in its first unit.
-_NEGLIGIBLE = 1e-3  # An ω̃ of this share of ω no longer slows a soft row.
-_SHARP = 1e-8  # The same for a hard row, in its unit.
-_UNFELT = 1e-2  # A λ that moves the rows by less than this share of the error is not needed yet.
+
+class Engine(NamedTuple):
+    """The exchangeable parts."""
+
+    schedule: Schedule
+    strategy: Strategy
+    subproblem: Callable[[Array, Array, Array], Subproblem]
+    """Builds the subproblem from ω, ω̃ and λ."""
+    scale: bool
+    """Whether the schedule's ω̃ is in scaled units."""
+
+    def penalty_unit(self, it: Iterate) -> Array | float:
+        return it.units.penalty if self.scale else 1.0
+
+
+class Errors(NamedTuple):
+    """The scaled residuals of the equations that the steps solve, with their slacks."""
+
+    dual: Array
+    rows: Array
+    largest: Array
+
+    @classmethod
+    def at(cls, it: Iterate, strategy: Strategy) -> "Errors":
+        dual = beyond(strategy.dual_residual(it), it.over_v(it.optimality.gradient_rounding))
+        dual = norm(dual * it.v_units) / it.units.objective
+        rows = _scaled(it, it.rows + it.problem.omega * it.here.y)
+        return cls(dual, rows, jnp.maximum(dual, norm(rows)))
+
+
+def outer_step(engine: Engine, it: Iterate, errors: Errors, state: State) -> Outer:
+    """Let the schedule move ω̃, and set λ ← y if it says so. That is the paper's λ ← λ + λ̃."""
+    y, outer, units = it.here.y, state.outer, it.units
+    sub = _scheduled(engine, it, outer, state.answer.y.size)
+    # After a failed line search, Newton's method can do no more for this subproblem.
+    left = lambda error: jnp.where(state.last.length == 0, 0, error)
+    primal = norm(_scaled(it, sub.primal_residual(it.rows, y)))
+    gap = norm(it.gaps * it.bounds.multipliers) / units.objective
+    progress = Progress(
+        steps=state.answer.steps,
+        omega_tilde=outer.omega_tilde,
+        residuals=errors.rows,
+        defect=left(primal),
+        subproblem_error=left(jnp.maximum(errors.dual, primal)),
+        error=jnp.maximum(errors.largest, gap),
+        step_length=state.last.length,
+        tol=it.tol,
+        multipliers=y * units.rows / units.objective,
+        omega=it.problem.omega / engine.penalty_unit(it),
+    )
+    floor = it.problem.eps**1.4
+    omega_tilde, accept, memory = decide(
+        engine.schedule, progress, outer.memory, state.fresh, floor
+    )
+    return Outer(jnp.where(accept, y, outer.estimate), omega_tilde, memory)
+
+
+def subproblem(engine: Engine, it: Iterate, outer: Outer, scheduled: int) -> Subproblem:
+    """The schedule's subproblem. To verify a point, one as near as can be to the user's problem."""
+    omega, usual = it.problem.omega, _scheduled(engine, it, outer, scheduled)
+    negligible = jnp.where(omega > 0, 1e-3 * omega, it.problem.eps**0.5 * it.units.penalty)
+    sharp = jnp.minimum(_omega_tilde(engine, it, outer, scheduled), negligible)
+    return select(it.converged, Subproblem(omega, sharp, it.here.y), usual)
+
+
+def _scheduled(engine: Engine, it: Iterate, outer: Outer, scheduled: int) -> Subproblem:
+    omega_tilde = _omega_tilde(engine, it, outer, scheduled)
+    return engine.subproblem(it.problem.omega, omega_tilde, outer.estimate)
+
+
+def _omega_tilde(engine: Engine, it: Iterate, outer: Outer, scheduled: int) -> Array:
+    """In the units of ω. Rows before the `scheduled` ones are the residuals of a fit."""
+    m = it.here.y.size
+    return jnp.where(jnp.arange(m) >= m - scheduled, outer.omega_tilde * engine.penalty_unit(it), 0)
+
+
+def _scaled(it: Iterate, rows: Array) -> Array:
+    return beyond(rows, it.optimality.row_rounding) / it.units.rows
 
 
 def blank_memory(schedule: Schedule, omega_tilde: Array, steps: Array) -> Any:
     """The schedule's state in its shape, for a loop to carry until `decide` fills it in."""
-    zero = jnp.zeros((), omega_tilde.dtype)
-    progress = Progress(steps, omega_tilde, omega_tilde, zero, zero, zero, zero, zero)
+    zero, rows = jnp.zeros((), omega_tilde.dtype), omega_tilde
+    progress = Progress(steps, rows, rows, zero, zero, zero, zero, zero, rows, rows)
     typed = lambda v: jnp.zeros(v.shape, zero.dtype if v.dtype.kind == "f" else v.dtype)
     return jax.tree.map(typed, jax.eval_shape(schedule.init, progress))
 
@@ -38,97 +111,3 @@ def decide(
     omega_tilde, accept, updated = schedule.update(progress, memory)
     omega_tilde = jnp.fmax(like(omega_tilde, progress.omega_tilde), floor)
     return omega_tilde, jnp.asarray(accept), like(updated, memory)
-
-
-def _is_proximal(attempt: Attempt) -> bool:
-    """Whether to set λ ← y at every step. No step on a quadratic program can mislead y."""
-    return attempt.engine.walls.quadratic and attempt.engine.schedule._safeguarded
-
-
-def penalty_unit(attempt: Attempt, state: State) -> Array:
-    """The unit of ω̃. Where y can be trusted, ω̃y must also stay small in the row's unit."""
-    units = state.units
-    if _is_proximal(attempt):
-        return jnp.minimum(units.penalty, units.rows / abs(state.point.y))
-    return units.penalty
-
-
-def subproblem(
-    attempt: Attempt, state: State, problem: Problem, unit: Array, verifying: Any
-) -> Subproblem:
-    """The current subproblem. To verify a solution, one as near as can be to the user's problem."""
-    engine, omega = attempt.engine, problem.omega
-    omega_tilde = state.omega_tilde * (unit if engine.scale else 1 / state.scaling.penalty)
-    sharp = jnp.minimum(omega_tilde, jnp.where(omega > 0, _NEGLIGIBLE * omega, _SHARP * unit))
-    if engine.schedule._safeguarded:
-        omega_tilde = jnp.where(omega > 0, sharp, omega_tilde)
-    # The residuals of a least-squares objective come first, and are no business of the schedule.
-    scheduled = jnp.arange(omega.size) >= omega.size - state.answer.y.size
-    usual = engine.subproblem(omega, jnp.where(scheduled, omega_tilde, 0), state.anchor)
-    return select(verifying, Subproblem(omega, sharp, state.point.y), usual)
-
-
-def stand(
-    attempt: Attempt,
-    state: State,
-    problem: Problem,
-    here: Linearisation,
-    terms: Terms,
-    optimality: Optimality,
-    gradient: Array,
-) -> Standing:
-    point, units = state.point, state.units
-    signed = minus_slacks(here.rows, point.s) + problem.omega * point.y
-    clear = beyond(signed, optimality.rounding.rows)
-    residuals, worth = clear / units.rows, abs(jnp.sum(point.y * jnp.sign(signed) * clear))
-    (primal,) = largest_each(residuals)
-    left, gap = attempt.engine.walls.balance(problem, state.walls, point, gradient)
-    noise = joined(8 * problem.eps * (terms.pulls + terms.bends), jnp.zeros_like(point.s))
-    (dual,) = largest_each(
-        beyond(left, noise) * joined(terms.unit, of_inequalities(units.rows, point.s))
-    )
-    return Standing(residuals, primal, dual / units.objective, gap, worth)
-
-
-def consult(
-    attempt: Attempt,
-    state: State,
-    problem: Problem,
-    here: Linearisation,
-    optimality: Optimality,
-    standing: Standing,
-    unit: Array,
-) -> State:
-    """Let the schedule move ω̃ and λ, once for each step."""
-    rounding, units = optimality.rounding.rows, state.units
-    sub = subproblem(attempt, state, problem, unit, verifying=False)
-    defect = sub.defect(here.rows, state.point)
-    defect, violation = largest_each(
-        beyond(defect, rounding) / units.rows,
-        beyond(problem.violation(here.rows), rounding) / state.first.rows,
-    )
-    # Near the ceiling the subproblem is running away, and there is no use in pursuing it.
-    spent = (state.safeguards.failures > 0) | (violation > CEILING / 10)
-    progress = Progress(
-        steps=state.answer.steps,
-        omega_tilde=state.omega_tilde,
-        residuals=standing.residuals,
-        defect=jnp.where(spent, 0, defect),
-        subproblem_error=jnp.where(spent, 0, jnp.maximum(standing.dual, defect)),
-        error=jnp.maximum(standing.error, standing.gap / units.objective),
-        step_length=state.step_length,
-        tol=attempt.settings.tol,
-    )
-    first = state.answer.steps == attempt.first_step
-    omega_tilde, accept, memory = decide(
-        attempt.engine.schedule, progress, state.schedule, first, problem.eps**1.4
-    )
-    anchor = jnp.where(accept | _is_proximal(attempt), state.point.y, state.anchor)
-    if attempt.engine.schedule._safeguarded:
-        # λ would keep for good a spurious part of y that cancels between dependent rows, and that
-        # spoils the steps. Without λ the multipliers are the least that fit.
-        (effect,) = largest_each(omega_tilde * unit * anchor / units.rows)
-        spare = (state.step_length < 1) & (effect < _UNFELT * standing.error)
-        anchor = jnp.where(problem.hard & spare, 0, anchor)
-    consulted = state._replace(anchor=anchor, omega_tilde=omega_tilde, schedule=memory)
-    return select(state.fresh, consulted, state)._replace(fresh=jnp.bool_(False))

@@ -1,217 +1,155 @@
-"""The natural units of a problem: found at the start, and followed as the iterates move.
+"""The units of a problem: found at the start, and followed as the iterates move.
 
-Each rule is a ratio of the problem's own quantities. So a change of the user's units changes
-these in step, and the solve, which reads everything in them, does not notice.
+Every size that the engine compares with a constant is first divided by its unit. Units scale with
+the user's own, and do not grow with an offset in x or a constant in f.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import repeat
-from .._core.norms import largest_each, power_of_two, probe, reciprocal
-from .._core.problem import Linearisation, Problem, Units
-from .terms import Terms
+from .._core.norms import beyond, finite, largest_each, norm, reciprocal
+from .._core.problem import Units
+from . import constants as k
+from .evaluation import Evaluation
 
-_SWEEPS = 4  # Each passes units on from a variable to those that share a row with it.
-_LEAST_START = 1e-3  # A start below this share of what the rows or f suggest is as good as zero.
-_OVERSHOOT = 1e3  # A guess that is off by less than this does no harm.
-_HYSTERESIS = 4  # A change of units changes the merit function, so it must be worth making.
-_HOLDING = 1e-3  # A row this near zero keeps its unit, though its gradient may vanish there.
-_YIELDING = 1e-3  # A penalty that lets a row go by this share of its unit is too mild to trust f.
-_DOMINANT = 1e4  # Scaled multipliers beyond this show a penalty at work: it must not weaken.
+
+class Frame(NamedTuple):
+    """Where a run began, and the units of x and f there."""
+
+    origin: Array
+    x: Array
+    objective: Array
+
+    def distance(self, x: Array) -> Array:
+        return norm((x - self.origin) / self.x)
+
+
+def resolution(size: Array, unit: Array) -> Array:
+    """A quantity far below its unit is wanted relative to itself, down to ε^¼ of that unit."""
+    return jnp.clip(size, float(jnp.finfo(unit.dtype).eps) ** 0.25 * unit, unit)
+
+
+def measure(
+    here: Evaluation, frame: Frame, old: Units, fresh: Array, restoring: Array
+) -> tuple[Frame, Units]:
+    """The frame, which is new if the run is `fresh`, and the units here."""
+    # After a restart x may sit at a zero that the last run found. That is no hint of its size.
+    least = here.problem.eps**0.25 * frame.x
+    first = jnp.where(fresh, jnp.maximum(first_units(here, fresh & here.finite), least), frame.x)
+    origin = jnp.where(fresh, here.x, frame.origin)
+    units = follow(here, jnp.maximum(first, abs(here.x - origin)), old, restoring)
+    return Frame(origin, first, jnp.where(fresh, units.objective, frame.objective)), units
+
+
+def follow(here: Evaluation, unit: Array, old: Units, restoring: Array | bool = False) -> Units:
+    """The units of the rows and of f: by how much a move of one `unit` changes them.
+
+    They rise at once, and fall by at most half in a step. `old` ones of 0 are unknown.
+    """
+    problem, moving = here.problem, here.problem.movable(unit)
+    rows = jnp.maximum(jnp.maximum(here.jacobian.row_sizes(moving), abs(here.rows)), old.rows / 2)
+    # Curvature near x = 0 may be singular, and says little about a move of a whole unit.
+    nearby = resolution(abs(here.x), unit)
+    by_slope, by_curvature = largest_each(
+        abs(here.f_gradient) * moving, here.curvature * nearby * nearby
+    )
+    # Without an objective of its own, a problem is as large as its penalty terms.
+    soft = lambda v: jnp.where(problem.hard, 0, v * (v / problem.omega))
+    penalty, reach = largest_each(soft(problem.violation(here.rows)), soft(rows))
+    penalty = jnp.maximum(penalty, jnp.where(restoring, 0, problem.eps**0.5 * reach))
+    alone = restoring | (by_slope + by_curvature * (old.objective == 0) == 0)
+    least = jnp.maximum(by_slope, jnp.where(alone, penalty, 0))
+    # The Hessian grows with the multipliers, which grow with f's unit. So it may only hold that up.
+    held = jnp.clip(by_curvature, old.objective / 2, _known(old.objective))
+    objective = jnp.where(restoring, least, jnp.maximum(least, held))
+    objective = jnp.where(least > 0, objective, jnp.maximum(old.objective, objective))
+    return Units(unit, jnp.where(rows > 0, rows, 1), jnp.where(objective > 0, objective, 1))
+
+
+def typical_objective(here: Evaluation, units: Units) -> Array:
+    """The unit of f, raised halfway to the Hessian's size, which large multipliers inflate."""
+    curvature = norm(here.curvature * units.x * units.x)
+    return jnp.maximum(units.objective, jnp.sqrt(units.objective * curvature))
+
+
+def first_units(here: Evaluation, wanted: Array) -> Array:
+    """A variable's unit is |x| at the start, unless that is an offset or next to nothing."""
+    problem, size = here.problem, abs(here.x)
+    width = jnp.inf if problem.bounds is None else _known(problem.bounds[1] - problem.bounds[0])
+    values = beyond(here.rows, k.ROUNDING * problem.eps * here.jacobian.row_sums(size))
+    asked, gain = _asked_moves(here, values)
+    cap = jnp.maximum(k.OFFSET * jnp.minimum(_known(asked), width), problem.eps**0.5 * size)
+    unit = _raise_negligible(here, jnp.minimum(size, cap), values, asked, gain, width, wanted)
+    return jnp.where(unit > 0, unit, jnp.where(size > 0, size, 1))
+
+
+def _asked_moves(here: Evaluation, values: Array) -> tuple[Array, Array]:
+    """How far the rows or f ask each variable to move, and the most that f gains by one move."""
+    jacobian, curvature, size = here.jacobian, here.curvature, abs(here.x)
+    slopes = abs(here.problem.movable(here.f_gradient))
+    weights = reciprocal(jnp.maximum(jacobian.row_sizes(size), values))
+    steepest = jacobian.column_sizes(weights)
+    by_rows = finite(jacobian.column_sums(weights * (weights * values)) / steepest / steepest)
+    asked = jnp.maximum(by_rows, finite(slopes / curvature))
+    gain = norm(slopes * jnp.minimum(asked, jnp.where(curvature > 0, slopes / curvature, size)))
+    return jnp.maximum(asked, finite(jnp.fmin(jnp.sqrt(gain / curvature), gain / slopes))), gain
 
 
 class _Sweep(NamedTuple):
-    number: Array
     unit: Array
-    cleaned: Array
-    """Whether it replaced a unit that was rounding. Its neighbours' may be too."""
+    zero: Array
+    """The variables whose start counts as 0."""
+    lenient: Array
+    """Whether the sweeps have settled once, so that even implausibly small values are hints."""
+    done: Array
 
 
-def provisional(problem: Problem, x: Array) -> Units:
-    """Units in which to evaluate the first derivatives."""
-    one = jnp.ones((), x.dtype)
-    return Units(power_of_two(jnp.where(x == 0, 1, abs(x))), jnp.ones_like(problem.omega), one)
-
-
-def rounded(units: Units) -> Units:
-    return jax.tree.map(power_of_two, units)
-
-
-def first_units(
-    problem: Problem,
-    here: Linearisation,
-    diagonal: Array,
-    x: Array,
-    generous: bool = False,
-    literal: Array | bool = False,
-) -> Units:
-    """A variable's unit is its start. For a zero, it is the least move that a row or f notices.
-
-    `generous` takes the largest such move where a row gives no other hint, as suits a quadratic
-    program: its steps cannot overshoot. `literal` trusts a start, however small it seems.
-    """
-    jacobian, slopes = here.jacobian, abs(problem.movable(here.gradient))
-    lower, upper = problem.bounds or (-jnp.inf, jnp.inf)
-    width = jnp.broadcast_to(upper - lower, x.shape).astype(x.dtype)
-    span = jnp.where(width < jnp.inf, width, 0)
-    anchored = jacobian.row_sums(abs(x)) > 0
-    binding = ~problem.is_ineq | (here.rows <= 0)
-    known = lambda v: jnp.where(v > 0, v, jnp.inf)
+def _raise_negligible(
+    here: Evaluation,
+    unit: Array,
+    values: Array,
+    asked: Array,
+    gain: Array,
+    width: Array | float,
+    wanted: Array,
+) -> Array:
+    """Raise a unit that is next to nothing to the least move that f or a row notices."""
+    problem, jacobian, curvature, eps = (
+        here.problem,
+        here.jacobian,
+        here.curvature,
+        here.problem.eps,
+    )
+    slopes, size, tiny = abs(problem.movable(here.f_gradient)), abs(here.x), eps**0.75
+    plausible = jnp.where(values > tiny * jacobian.row_sizes(jnp.ones_like(size)), values, 0)
 
     def sweep(last: _Sweep) -> _Sweep:
-        k, unit, _ = last
-        rows = jnp.maximum(jacobian.row_sizes(unit), abs(here.rows))
-        rows = jnp.where(binding | (k > 0), rows, 0)
-        guesses = largest_each(
-            jnp.maximum(slopes, diagonal * unit) * unit,
-            slopes * (slopes * reciprocal(diagonal)),
-            slopes * span,
-            unit,
-        )
-        objective = _first_positive(
-            guesses[0],
-            jnp.where(k > 0, _first_positive(abs(here.f), guesses[1]), 0),
-            jnp.where(k > 1, guesses[2], 0),
-        )
-        by_objective = jnp.minimum(known(objective / slopes), known(jnp.sqrt(objective / diagonal)))
-        # With nothing to go by, the gentlest variable gets the unit 1 and passes it on.
-        blind = (k > 1) & (objective == 0) & (guesses[3] == 0)
-        by_objective = jnp.where(blind, 1 / jnp.maximum(slopes, jnp.sqrt(diagonal)), by_objective)
-        if generous:
-            least = lambda mask: 1 / jacobian.column_sizes(jnp.where(mask, reciprocal(rows), 0))
-            most = jacobian.column_reach(jnp.where(anchored, 0, rows))
-            most = jnp.maximum(most, jnp.where(diagonal == 0, _LEAST_START * span, 0))
-            loose = jnp.where(unit > 0, jnp.maximum(least(~anchored), _LEAST_START * most), most)
-            by_rows = jnp.minimum(least(anchored), known(loose))
-        else:
-            by_rows = 1 / jacobian.column_sizes(reciprocal(rows))
-        natural = jnp.minimum(known(by_rows), by_objective)
-        natural = jnp.where(natural < jnp.inf, jnp.minimum(natural, width), (k == 2) * span)
-        other = jnp.minimum(jnp.minimum(jacobian.column_reach(rows), by_objective), width)
-        dusty = (x == 0) & _is_dust(problem, _first_positive(unit, natural), other)
-        natural = jnp.where(dusty, other, natural)
-        raised = jnp.where((k > 0) | literal, 0, _LEAST_START * natural)
-        unit = jnp.maximum(unit, jnp.where(x == 0, natural, raised))
-        return _Sweep(k + 1, _without_outliers(problem, here, unit, guessed=x == 0), dusty.any())
+        unit = last.unit
+        # The part of a row's value that comes from starts which count as 0 is no hint.
+        hints = beyond(plausible, 4 * jacobian.row_sums(jnp.where(last.zero, size, 0)))
+        hints = jnp.where(last.lenient, values, hints)
+        rows = jnp.maximum(jacobian.row_sizes(problem.movable(unit)), hints)
+        objective = jnp.maximum(norm(jnp.maximum(slopes, curvature * unit) * unit), gain)
+        by_curvature = _known(jnp.sqrt(objective / curvature))
+        least = jnp.minimum(1 / jacobian.column_sizes(reciprocal(rows)), width)
+        least = jnp.minimum(least, jnp.minimum(_known(objective / slopes), by_curvature))
+        most = jnp.minimum(jnp.maximum(jacobian.column_reach(rows), asked), by_curvature)
+        vanishes = ~last.zero & (unit < eps**0.5 * jnp.minimum(most, 1 / eps**0.25))
+        usable = least < jnp.where(last.lenient, jnp.inf, 1 / tiny)
+        raised = jnp.where((unit < k.NEGLIGIBLE * least) & usable, least, unit)
+        raised = jnp.where(vanishes, 0, raised)
+        same = (raised == unit).all()
+        done = same & (last.lenient | (unit > 0).all())
+        return _Sweep(raised, last.zero | vanishes, last.lenient | same, done)
 
-    first = _Sweep(jnp.int32(0), abs(x), jnp.bool_(False))
-    over = lambda last: (last.number >= _SWEEPS) & ~last.cleaned
-    unit = _first_positive(repeat(sweep, first, until=over, most=4 * _SWEEPS).unit, 1.0)
-    reach = jacobian.row_sizes(problem.movable(unit))
-    rows = jnp.where(binding | (reach == 0), jnp.maximum(reach, abs(here.rows)), reach)
-    rows = _first_positive(rows, _as_weighty(problem, rows), 1.0)
-    (steepest,) = largest_each(jnp.maximum(slopes, diagonal * unit) * unit)
-    return Units(
-        unit, rows, _first_positive(steepest, largest_penalty(problem, rows), abs(here.f), 1.0)
-    )
+    zero = size < tiny
+    first = _Sweep(jnp.where(zero, 0, unit), zero, jnp.bool_(False), ~wanted)
+    return repeat(sweep, first, until=lambda last: last.done, most=k.SWEEPS).unit
 
 
-def _as_weighty(problem: Problem, rows: Array) -> Array:
-    """For a soft row with neither value nor slope, the unit that matches the weightiest other.
-
-    A unit of 1 would set the size of a fit, however small its data are.
-    """
-    root = jnp.sqrt(problem.omega)
-    return root * largest_each(jnp.where(problem.hard, 0, rows / root))[0]
-
-
-def _without_outliers(problem: Problem, here: Linearisation, unit: Array, guessed: Array) -> Array:
-    """Guess again where a guess drowns all the other terms of a row in its rounding.
-
-    It came through a slope that should be zero, and that rounding has disturbed.
-    """
-    jacobian, values, drowned = here.jacobian, abs(here.rows), problem.eps**0.75
-    largest = jacobian.row_sizes(unit)
-    alone = jacobian.row_sums(unit) + values < (1 + drowned) * largest
-    suspect = guessed & (jacobian.column_sizes(jnp.where(alone, 1 / largest, 0)) * unit > 0.5)
-    others = jnp.maximum(jacobian.row_sizes(jnp.where(suspect, 0, unit)), values)
-    noticed = 1 / jacobian.column_sizes(reciprocal(others))
-    suspect &= (noticed < drowned * unit) & ~_is_dust(problem, noticed, unit)
-    return jnp.where(suspect, noticed, unit)
-
-
-def _is_dust(problem: Problem, guess: Array, other: Array) -> Array:
-    """Whether a guess stems from a row's value that should be zero, like 0.3 − 0.1 − 0.2.
-
-    In other units that is the same as a disturbed slope behind the other guess. So here alone the
-    user's units decide.
-    """
-    return (guess > 0) & (guess < jnp.minimum(problem.eps**0.75 * other, problem.eps**0.6))
-
-
-def within_reason(first: Units, units: Units, here: Linearisation, x0: Array) -> Units:
-    """Take back a guessed unit over which a row would now move by far more than its own.
-
-    The slope that it was guessed from may have been a zero that rounding disturbed.
-    """
-    steepness = here.jacobian.column_sizes(1 / jnp.maximum(first.rows, units.rows))
-    most = jnp.maximum(abs(x0), _OVERSHOOT / steepness)
-    return first._replace(x=jnp.where(most > 0, jnp.fmin(first.x, most), first.x))
-
-
-def follow(
-    units: Units,
-    first: Units,
-    problem: Problem,
-    here: Linearisation,
-    terms: Terms,
-    x: Array,
-    y: Array,
-    omega_tilde: Array | float = 0.0,
-) -> Units:
-    """The units at x, where they differ much from those in use.
-
-    f's unit is local, so that steep slopes at the start loosen no later test.
-    """
-    rows = jnp.minimum(terms.reach, jnp.maximum(first.rows, terms.in_rows))
-    violation = abs(problem.violation(here.rows))
-    rows = jnp.maximum(rows, jnp.minimum(units.rows, violation))
-    old = units.objective
-    by_slope, by_curvature = largest_each(terms.slopes * x, terms.in_gradient * x)
-    penalties, force = largest_each(
-        2 * problem.penalty(-rows), jnp.where(problem.hard, y / units.multipliers, 0)
-    )
-    rows = jnp.where(rows > 0, rows, units.rows)
-    # Where x or the slopes vanish, the unit sinks by a tenth a step and not below this.
-    floor = jnp.maximum(jnp.minimum(old / 10, 1e-2 * terms.steepest), 1e-12 * terms.steepest)
-    objective = jnp.maximum(by_slope, jnp.minimum(old, jnp.maximum(by_curvature, floor)))
-    objective = jnp.where(terms.has_objective, objective, _first_positive(penalties, old))
-    rows = jnp.where(abs(here.rows) < _HOLDING * units.rows, jnp.maximum(rows, units.rows), rows)
-    rows = jnp.where(force > _DOMINANT, jnp.minimum(rows, units.rows), rows)
-    # If f falls because a mild penalty yields, a smaller unit would make the penalty milder still.
-    give = jnp.minimum(omega_tilde * abs(y) / units.multipliers, violation / units.rows)
-    held = (force > _DOMINANT) | (problem.hard & (give > _YIELDING)).any()
-    objective = jnp.where(held, jnp.maximum(objective, old), objective)
-
-    def adopted(old: Array, new: Array) -> Array:
-        return jnp.where((new > _HYSTERESIS * old) | (_HYSTERESIS * new < old), new, old)
-
-    return Units(terms.unit, adopted(units.rows, rows), adopted(old, objective))
-
-
-def neighbour(problem: Problem, x: Array, unit: Array, distance: float) -> Array:
-    """A point near x, within the bounds, in no special direction."""
-    step = distance * unit * probe(x)
-    if problem.bounds is None:
-        return x + step
-    lower, upper = problem.bounds
-    step *= jnp.minimum(1, (upper - lower) / unit)
-    return problem.clip(x + jnp.where((x + step > lower) & (x + step < upper), step, -step))
-
-
-def largest_penalty(problem: Problem, rows: Array) -> Array:
-    """With no objective of its own, a problem is as large as its penalty terms."""
-    tiny = jnp.finfo(rows.dtype).tiny
-    return largest_each(jnp.where(problem.hard, 0, jnp.maximum(2 * problem.penalty(-rows), tiny)))[
-        0
-    ]
-
-
-def _first_positive(first: Array, *others: Array | float) -> Array:
-    for other in others:
-        first = jnp.where(first > 0, first, other)
-    return first
+def _known(v: Array) -> Array:
+    """Infinite where v says nothing, so that a minimum ignores it."""
+    return jnp.where(v > 0, v, jnp.inf)

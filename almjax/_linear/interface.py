@@ -112,6 +112,11 @@ class LinearSolver(abc.ABC):
         With `second_order=False`, `Backend.hessian` is never called.
         """
 
+    @property
+    def trusts_pattern(self) -> bool:
+        """Whether J is only as right as a pattern that the user gave."""
+        return False
+
     def seeks_sparsity(self, variables: int) -> bool:
         """Whether `prepare` would search a model of this size for its patterns."""
         return False

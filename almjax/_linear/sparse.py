@@ -201,6 +201,10 @@ class Sparse(LinearSolver):
             if not isinstance(matrix, _GivenPattern | None):
                 object.__setattr__(self, name, _GivenPattern(name, matrix))
 
+    @property
+    def trusts_pattern(self) -> bool:
+        return self.jacobian is not None
+
     def seeks_sparsity(self, variables: int) -> bool:
         return True
 

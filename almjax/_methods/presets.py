@@ -1,15 +1,15 @@
-"""The methods that are presets of the engine: a choice of subproblem and of walls."""
+"""The methods that are presets of the engine: a subproblem, and a strategy for bounds."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.problem import Answer, Problem, Settings, Start
 from .._core.record import record
-from .._engine import attempts
-from .._engine.quadratic import is_quadratic
-from .._engine.state import Engine
+from .._engine import loop
+from .._engine.bounds import Hybrid, Projected, Shifted, Strategy
+from .._engine.outer import Engine
 from .._engine.subproblem import Subproblem
-from .._engine.walls import Hybrid, Projected, Shifted, Walls
+from .._fits import levenberg_marquardt
 from ..schedules import Adaptive, DifficultyDriven, Schedule
 from .interface import Method
 
@@ -26,17 +26,18 @@ class _Preset(Method):
                 f"not {self.schedule!r}."
             )
 
-    def _subproblem(self, omega: Array, omega_tilde: Array, anchor: Array) -> Subproblem:
-        return Subproblem(omega, omega_tilde, anchor)
+    def _subproblem(self, omega: Array, omega_tilde: Array, estimate: Array) -> Subproblem:
+        return Subproblem(omega, omega_tilde, estimate)
 
-    def _walls(self, problem: Problem, x: Array) -> Walls:
-        return Hybrid(quadratic=is_quadratic(problem, x))
+    def _strategy(self) -> Strategy:
+        return Hybrid()
 
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
-        has_walls = problem.n_ineq or problem.bounds is not None
-        walls = self._walls(problem, start.x) if has_walls else Walls()
-        engine = Engine(self.schedule, walls, self._subproblem, self.scale)
-        return attempts.run(problem, start, settings, engine)
+        if levenberg_marquardt.suits(problem):
+            return levenberg_marquardt.run(problem, start, settings)
+        strategy = self._strategy() if problem.has_bounds else Strategy()
+        engine = Engine(self.schedule, strategy, self._subproblem, self.scale)
+        return loop.run(problem, start, settings, engine)
 
 
 @record
@@ -65,8 +66,8 @@ class ALM(_Preset):
         scale: As for `MALM`.
     """
 
-    def _subproblem(self, omega: Array, omega_tilde: Array, anchor: Array) -> Subproblem:
-        return Subproblem(omega, jnp.where(omega > 0, 0, omega_tilde), anchor)
+    def _subproblem(self, omega: Array, omega_tilde: Array, estimate: Array) -> Subproblem:
+        return Subproblem(omega, jnp.where(omega > 0, 0, omega_tilde), estimate)
 
 
 @record
@@ -80,8 +81,8 @@ class Penalty(_Preset):
 
     schedule: Schedule = DifficultyDriven()
 
-    def _subproblem(self, omega: Array, omega_tilde: Array, anchor: Array) -> Subproblem:
-        return Subproblem(omega, jnp.maximum(omega_tilde - omega, 0), jnp.zeros_like(anchor))
+    def _subproblem(self, omega: Array, omega_tilde: Array, estimate: Array) -> Subproblem:
+        return Subproblem(omega, jnp.maximum(omega_tilde - omega, 0), jnp.zeros_like(estimate))
 
 
 @record
@@ -98,7 +99,7 @@ class BoundConstrained(_Preset):
 
     schedule: Schedule = Adaptive(start=1e-1)
 
-    def _walls(self, problem: Problem, x: Array) -> Walls:
+    def _strategy(self) -> Strategy:
         return Projected()
 
 
@@ -115,5 +116,5 @@ class ShiftedPenalty(_Preset):
 
     schedule: Schedule = Adaptive(start=1e-1)
 
-    def _walls(self, problem: Problem, x: Array) -> Walls:
+    def _strategy(self) -> Strategy:
         return Shifted()

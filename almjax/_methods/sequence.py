@@ -10,7 +10,7 @@ from jax import Array
 from .._core.loops import iterate
 from .._core.problem import Answer, Problem, Settings, Start, Units
 from .._engine.answer import blank_answer, log
-from .._engine.inspection import Frame, inspect
+from .._engine.inspection import Outset, inspect
 from .._linear.auto import Auto
 from .._linear.interface import Model
 from .._linear.sparse import Sparse
@@ -64,19 +64,24 @@ class Sequence(Method):
 
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
         blank, tol = blank_answer(problem, start, settings), settings.tol
-        frame = Frame.at(problem, start.x, second_order=True)
-        scaling = frame.scaling
-        first = jax.tree.map(jnp.divide, frame.first, scaling)
-        problem = problem.in_units(scaling)
+        outset = Outset.at(problem, start.x, second_order=True)
+        scaling = outset.scaling
+        problem, outset = problem.in_units(scaling), outset.in_units(scaling)
 
         def advance(state: _State) -> _State:
             last, steps = state.round, state.answer.steps
             seen = inspect(
-                problem, last.x, last.y, units=state.units, first=first, tol=tol, second_order=True
+                problem,
+                last.x,
+                last.y,
+                outset=outset,
+                units=state.units,
+                tol=tol,
+                second_order=True,
             )
             # Only a solved subproblem has passed the test of curvature.
             status = first_status(
-                (~seen.finite, Status.NONFINITE),
+                (~seen.here.finite, Status.NONFINITE),
                 (seen.solved & (last.inner_status == Status.SUCCESS), Status.SUCCESS),
                 (last.exhausted & ~seen.feasible, Status.INFEASIBLE),
                 ((last.inner_status == Status.UNBOUNDED) & seen.feasible, Status.UNBOUNDED),
@@ -92,7 +97,7 @@ class Sequence(Method):
             def next_round() -> tuple[Round, Array]:
                 budget = jnp.minimum(settings.max_steps - steps, _MOST_INNER_STEPS)
                 inner = Settings(tol / 10, budget.astype(jnp.int32))
-                return self._round(problem, last, first, seen.optimality.error, inner)
+                return self._round(problem, last, outset.units, seen.optimality.error, inner)
 
             ended = lambda: (last, jnp.int32(0))
             following, taken = jax.lax.cond(answer.status < 0, next_round, ended)
@@ -101,9 +106,9 @@ class Sequence(Method):
 
         y = jnp.zeros_like(problem.omega) if start.y is None else start.y / scaling.multipliers
         weight, memory = self._first(problem, scaling)
-        x, weight = frame.x / scaling.x, jnp.asarray(weight, y.dtype)
+        x, weight = outset.x, jnp.asarray(weight, y.dtype)
         opening = Round(x, y, weight, memory, jnp.int32(-1), jnp.bool_(False))
-        return iterate(advance, _State(opening, jnp.int32(0), first, blank)).answer
+        return iterate(advance, _State(opening, jnp.int32(0), outset.units, blank)).answer
 
 
 def solve_derived(

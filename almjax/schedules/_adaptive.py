@@ -1,6 +1,6 @@
 """The default schedule."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,57 +9,36 @@ from .._core.record import record
 from .._user.checks import check_positive
 from ._interface import Progress, Schedule
 
-_SHARP = 1e-8
-
-
-class _Memory(NamedTuple):
-    least_error: Array
-    violation: Array
-    """At the last update of λ."""
-    cap: Array
+_MILDEST = 1e-2
 
 
 @record
 class Adaptive(Schedule):
-    """The default. It never waits for a subproblem to be solved exactly, and may act at any step.
+    """The default. It sets λ ← y at every step, and lets ω̃ fall with the violation:
 
-    - ω̃ stays below a tenth of the error, and a soft row's below a thousandth of its ω.
-    - When the error is small and has halved, set λ ← y. Near a solution this happens at every
-      step, and convergence is superlinear.
-    - When the subproblem's error is small beside the violation, set λ ← y. If the violation has
-      not fallen tenfold since the last time, ω̃ is too large for these rows, because they are
-      nearly dependent or inconsistent: cut it for good.
+        ω̃ = |c + ωy| / ρ,   ρ = 100 max(1, m/10) + 3 |y|,
 
-    With this schedule the solver also drops a λ that is too small to matter after a step that was
-    cut short, and on a quadratic program sets λ ← y at every step.
+    for m rows, in scaled units and Euclidean norms. A step can then change y by about ρ, which
+    keeps multipliers from blowing up where rows are dependent or inconsistent, and near a solution
+    it is Newton's step, so convergence is superlinear. ω̃ is at most 0.01, and for a soft row at
+    most ω/100.
 
     Attributes:
-        start: The first ω̃, and the largest. For m > 300 equalities it is multiplied by (300/m)²,
-            as a fine mesh needs, except with `scale=False` or on a quadratic program.
+        start: A floor for the first ω̃. It falls tenfold with each step.
     """
 
     start: Any = 1e-8
-    _safeguarded = True
 
     def __post_init__(self) -> None:
         check_positive("start", self.start)
 
-    def init(self, progress: Progress) -> _Memory:
-        never = jnp.full_like(progress.error, jnp.inf)
-        return _Memory(never, never, progress.omega_tilde)
+    def init(self, progress: Progress) -> Array:
+        return jnp.full_like(progress.error, self.start)
 
-    def update(self, progress: Progress, state: _Memory) -> tuple[Array, Array, _Memory]:
-        violation = progress.violation
-        settled = progress.subproblem_error <= 0.1 * violation
-        cut = progress.omega_tilde * jnp.where(violation > 0.9 * state.violation, 1e-4, 1e-2)
-        cap = jnp.where(settled & (violation > 0.1 * state.violation), cut, state.cap)
-        converging = progress.error <= jnp.minimum(state.least_error / 2, 0.1)
-        # A mild penalty does not come back, or the solve could cycle between two subproblems.
-        cap = jnp.minimum(cap, jnp.maximum(progress.error / 10, _SHARP))
-        accept = settled | converging
-        memory = _Memory(
-            jnp.where(converging, progress.error, state.least_error),
-            jnp.where(accept, violation, state.violation),
-            cap,
-        )
-        return jnp.minimum(cap, progress.error / 10), accept, memory
+    def update(self, progress: Progress, state: Array) -> tuple[Array, bool, Array]:
+        residuals, y, omega = progress.residuals, progress.multipliers, progress.omega
+        rho = 100 * max(1, residuals.size / 10) + 3 * jnp.sqrt(jnp.sum(y * y))
+        omega_tilde = jnp.minimum(jnp.sqrt(residuals @ residuals) / rho, _MILDEST)
+        omega_tilde = jnp.maximum(omega_tilde, state)
+        omega_tilde = jnp.where(omega > 0, jnp.minimum(omega_tilde, omega / 100), omega_tilde)
+        return omega_tilde, True, state / 10

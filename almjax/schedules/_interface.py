@@ -1,7 +1,7 @@
 """What a schedule sees and what it decides."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +23,8 @@ class Progress:
         error: The error in the optimality conditions of the whole problem.
         step_length: The length of the last step: 1 for a full Newton step, 0 for none.
         tol: The tolerance of the solve.
+        multipliers: y for each row.
+        omega: ω for each row, in the units of ω̃.
     """
 
     steps: Array
@@ -33,6 +35,8 @@ class Progress:
     error: Array
     step_length: Array
     tol: Array
+    multipliers: Any = 0.0
+    omega: Any = 0.0
 
     @property
     def violation(self) -> Array:
@@ -51,7 +55,6 @@ class Schedule(abc.ABC):
     """
 
     start: Any = 1e-2
-    _safeguarded: ClassVar[bool] = False  # Whether the engine may overrule it in trouble.
 
     def init(self, progress: Progress) -> Any:
         """The schedule's own state at the starting point: any pytree of arrays."""

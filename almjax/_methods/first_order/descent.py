@@ -33,7 +33,7 @@ class Iterate(NamedTuple):
 def value_of(problem: Problem, sub: Subproblem, x: Array) -> tuple[Array, tuple[Array, Array]]:
     """f + |c − ω̃λ|²/(2δ), the rows, and the y that makes its gradient ∇f − Jᵀy."""
     f, rows = problem.model(x)
-    penalised = problem.violation(rows - sub.omega_tilde * sub.anchor)
+    penalised = problem.violation(rows - sub.omega_tilde * sub.estimate)
     y = -penalised / sub.delta
     return f - jnp.sum(y * penalised) / 2, (rows, y)
 

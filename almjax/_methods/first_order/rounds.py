@@ -27,7 +27,7 @@ _INEXACT = 0.1  # A subproblem is solved when its gradient is this share of the 
 def play_round(run: Run, state: State) -> State:
     settings, seen = run.settings, verdict.examine(run, state)
     ran_away = run.ran_away(state.point.rows)
-    state = state._replace(units=select(seen.finite & ~ran_away, seen.units, state.units))
+    state = state._replace(units=select(seen.here.finite & ~ran_away, seen.units, state.units))
     still = (state.distance <= 10 * run.problem.eps) & (state.answer.steps > 0)
     stuck = still & (_progress(run, state, seen).subproblem_error > 0)
     state = state._replace(
@@ -62,18 +62,16 @@ def play_round(run: Run, state: State) -> State:
 def _progress(run: Run, state: State, last: Inspection) -> Progress:
     """The schedule's view. It needs no derivatives beyond those of the `last` assessment."""
     point, units, tol = state.point, state.weighing, run.settings.tol
-    rounding = last.optimality.rounding
+    optimality = last.optimality
     # This is |c + ωy|, and for an inequality that has let go, what is left of its multiplier.
-    residuals = state.omega_tilde * units.penalty * (point.y - state.anchor)
-    residuals = beyond(residuals, rounding.rows) / units.rows
-    gradient = beyond(point.gradient, rounding.gradient)
+    residuals = state.omega_tilde * units.penalty * (point.y - state.estimate)
+    residuals = beyond(residuals, optimality.row_rounding) / units.rows
+    gradient = beyond(point.gradient, optimality.gradient_rounding)
     unit = jnp.maximum(units.objective, 1e-2 * largest(point.y * units.rows))
     stationarity, violation = largest(gradient * units.x) / unit, largest(residuals)
     solved = stationarity <= _INEXACT * jnp.minimum(violation, 1)
-    enough = jnp.where(
-        last.optimality.rows_hold, tol / 2 / verdict.strain(last), run.problem.eps**0.75
-    )
-    solved |= largest(gradient / last.optimality.gradient_unit) <= enough
+    enough = tol / 2 / verdict.strain(last)
+    solved |= largest(gradient / optimality.gradient_unit) <= enough
     return Progress(
         steps=state.answer.steps,
         omega_tilde=state.omega_tilde,
@@ -83,6 +81,8 @@ def _progress(run: Run, state: State, last: Inspection) -> Progress:
         error=jnp.maximum(stationarity, violation),
         step_length=state.step_length,
         tol=jnp.where(run.problem.hard.all(), tol, tol**1.5),
+        multipliers=point.y / units.multipliers,
+        omega=run.problem.omega / units.penalty,
     )
 
 
@@ -99,7 +99,7 @@ def _next_subproblem(
     accept |= (point.value >= state.origin.value) & ~first
     x = jnp.where(ran_away, state.origin.x, _extrapolated(run, state))
     state = state._replace(
-        anchor=jnp.where(accept & ~ran_away, point.y, state.anchor),
+        estimate=jnp.where(accept & ~ran_away, point.y, state.estimate),
         omega_tilde=jnp.where(ran_away, jnp.maximum(state.omega_tilde / 10, eps), omega_tilde),
         weighing=select(ran_away, state.weighing, _reweighed(run, state, seen)),
     )
@@ -122,7 +122,7 @@ def _extrapolated(run: Run, state: State) -> Array:
     An optimizer's own steps are too short to show that a problem is unbounded.
     """
     point, origin, stretch = state.point, state.origin, 1e3
-    huge = largest(point.x / run.first.x) > 1e6
+    huge = largest(point.x / run.outset.units.x) > 1e6
     x = run.problem.clip(jnp.where(huge, point.x + stretch * (point.x - origin.x), point.x))
     value, (rows, _) = descent.value_of(run.problem, run.subproblem(state), x)
     keeps_up = point.value - value > stretch / 2 * abs(origin.value - point.value)

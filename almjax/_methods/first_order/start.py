@@ -7,16 +7,18 @@ from jax import Array, lax
 
 from ..._core.norms import largest, power_of_two
 from ..._core.problem import Problem, Settings, Start, Units
+from ..._engine import evaluation
 from ..._engine.answer import blank_answer
-from ..._engine.inspection import Frame, Secant
-from ..._engine.outer import CEILING, blank_memory
+from ..._engine.inspection import Outset, Secant
+from ..._engine.outer import blank_memory
+from ..._engine.restart import neighbour
 from ..._engine.subproblem import Subproblem
-from ..._engine.units import neighbour
 from ...schedules import Schedule
 from .descent import evaluate, uses_lbfgs
 from .state import Run, State, weighing
 
 _SWEEPS = 4
+_CEILING = 1e3  # The most that a row may be violated by, in its first unit.
 
 
 def begin(
@@ -27,14 +29,15 @@ def begin(
     settings: Settings,
 ) -> tuple[Run, State]:
     answer = blank_answer(problem, start, settings)
-    frame = Frame.at(problem, start.x, second_order=False)
+    outset = Outset.at(problem, start.x, second_order=False)
     if uses_lbfgs(jax.eval_shape(optimizer.init, start.x)):
-        scaling = _balanced(problem, frame)
+        scaling = _balanced(problem, outset)
     else:
-        scaling = jax.tree.map(jnp.ones_like, frame.first)
-    problem, x = problem.in_units(scaling), frame.x / scaling.x
-    first = jax.tree.map(jnp.divide, frame.first, scaling)
-    here = problem.linearise(x)
+        scaling = jax.tree.map(jnp.ones_like, outset.units)
+    problem, outset = problem.in_units(scaling), outset.in_units(scaling)
+    x, first = outset
+    y = jnp.zeros_like(problem.omega)
+    here = evaluation.evaluate(problem, x, y, Secant(problem, x, y))
     weights = weighing(problem, here, x, first)
     weights = weights._replace(objective=jnp.maximum(weights.objective, 1e-3 * first.objective))
     worst = jnp.maximum(largest(problem.violation(here.rows) / weights.rows), 1)
@@ -44,29 +47,29 @@ def begin(
         settings=settings,
         optimizer=optax.with_extra_args_support(optimizer),
         schedule=schedule,
-        first=first,
+        outset=outset,
         first_weighing=weights,
-        ceiling=CEILING * worst * weights.rows,
+        ceiling=_CEILING * worst * weights.rows,
     )
 
     # Gradients never break a symmetry of the start, and may follow it to a saddle.
-    nudged = neighbour(problem, x, first.x, 1e-3 / x.size**0.5)
+    nudged = neighbour(problem, x, 1e-3 / x.size**0.5 * first.x)
     f, rows = problem.model(nudged)
     defined = jnp.isfinite(f + rows.sum() + here.f + here.rows.sum())
     x = jnp.where(defined & (settings.max_steps > 0) & ~start.is_warm, nudged, x)
-    anchor, omega_tilde = jnp.zeros_like(rows), jnp.full_like(rows, schedule.start)
+    estimate, omega_tilde = jnp.zeros_like(rows), jnp.full_like(rows, schedule.start)
     if start.y is not None and start.omega_tilde is not None:
         y = jnp.where(start.is_warm & jnp.isfinite(start.y), start.y, 0)
-        anchor = problem.admissible(y / scaling.multipliers)
+        estimate = problem.admissible(y / scaling.multipliers)
         # Newton's method leaves an ω̃ that is far too sharp for gradient steps.
         kept = jnp.maximum(start.omega_tilde, omega_tilde / 100)
         omega_tilde = jnp.where(start.omega_tilde > 0, kept, omega_tilde)
 
-    point = evaluate(problem, Subproblem(problem.omega, omega_tilde * weights.penalty, anchor), x)
+    point = evaluate(problem, Subproblem(problem.omega, omega_tilde * weights.penalty, estimate), x)
     return run, State(
         point=point,
         origin=point,
-        anchor=anchor,
+        estimate=estimate,
         omega_tilde=omega_tilde,
         weighing=weights,
         units=first,
@@ -79,11 +82,11 @@ def begin(
     )
 
 
-def _balanced(problem: Problem, frame: Frame) -> Units:
+def _balanced(problem: Problem, outset: Outset) -> Units:
     """Units in which every variable meets about the same curvature, by Ruiz's iteration."""
-    scaling = frame.scaling
-    problem, x = problem.in_units(scaling), frame.x / scaling.x
-    first = jax.tree.map(jnp.divide, frame.first, scaling)
+    scaling = outset.scaling
+    problem, outset = problem.in_units(scaling), outset.in_units(scaling)
+    x, first = outset
     jacobian = problem.backend.jacobian(problem.model, x)
     hessian = Secant(problem, x, jnp.zeros_like(problem.omega))
 

@@ -7,9 +7,11 @@ import optax
 from jax import Array
 
 from ..._core.norms import largest
-from ..._core.problem import Answer, Linearisation, Problem, Settings, Units
+from ..._core.problem import Answer, Problem, Settings, Units
+from ..._engine.evaluation import Evaluation
+from ..._engine.inspection import Outset
+from ..._engine.status import runaway
 from ..._engine.subproblem import Subproblem
-from ..._engine.verdict import runaway
 from ...schedules import Schedule
 from .descent import Iterate
 
@@ -18,7 +20,7 @@ class State(NamedTuple):
     point: Iterate
     origin: Iterate
     """Where the last round began."""
-    anchor: Array
+    estimate: Array
     omega_tilde: Array
     """In the unit of each row's penalty."""
     weighing: Units
@@ -54,28 +56,30 @@ class Run(NamedTuple):
     settings: Settings
     optimizer: optax.GradientTransformationExtraArgs
     schedule: Schedule
-    first: Units
+    outset: Outset
     first_weighing: Units
     ceiling: Array
     """The largest violation of each row that a round may reach."""
 
     def subproblem(self, state: State) -> Subproblem:
         omega_tilde = state.omega_tilde * state.weighing.penalty
-        return Subproblem(self.problem.omega, omega_tilde, state.anchor)
+        return Subproblem(self.problem.omega, omega_tilde, state.estimate)
 
     def ran_away(self, rows: Array) -> Array:
         return (abs(self.problem.violation(rows)) > self.ceiling).any()
 
     def out_of_reach(self, x: Array, f: Array) -> Array:
         limit = runaway(x.dtype)
-        return (largest(x / self.first.x) > limit) | (f < -limit * self.first.objective)
+        return (largest(x / self.outset.units.x) > limit) | (
+            f < -limit * self.outset.units.objective
+        )
 
 
-def weighing(problem: Problem, here: Linearisation, x: Array, fallback: Units) -> Units:
+def weighing(problem: Problem, here: Evaluation, x: Array, fallback: Units) -> Units:
     """How much f and the rows change over the optimizer's unit step."""
     size = jnp.maximum(abs(x), 1)
     moving = problem.movable(size)
     rows = jnp.maximum(here.jacobian.row_sizes(moving), abs(problem.violation(here.rows)))
     known = lambda v, other: jnp.where((v > 0) & (v < jnp.inf), v, other)
-    objective = largest(here.gradient * moving)
+    objective = largest(here.f_gradient * moving)
     return Units(size, known(rows, fallback.rows), known(objective, fallback.objective))

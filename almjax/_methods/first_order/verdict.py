@@ -5,20 +5,20 @@ from jax import Array
 
 from ..._core.norms import largest
 from ..._engine.inspection import Inspection, inspect
-from ..._engine.verdict import MOST_FAILURES
 from ..._linear.matrix_free import conjugate_gradients
 from ..._status import Status, first_status
 from .descent import pressed
 from .state import Run, State
 
 _MOST_CONFIRMATIONS = 8
+_MOST_FAILURES = 8
 
 
 def examine(run: Run, state: State) -> Inspection:
     """Assess the point as a solution of the user's problem."""
     x, y, tol = state.point.x, _polished(run, state), run.settings.tol
     return inspect(
-        run.problem, x, y, units=state.units, first=run.first, tol=tol, second_order=False
+        run.problem, x, y, outset=run.outset, units=state.units, tol=tol, second_order=False
     )
 
 
@@ -42,7 +42,9 @@ def _polished(run: Run, state: State) -> Array:
 
 def strain(seen: Inspection) -> Array:
     """By how much the pulls of clashing soft rows exceed f's, and so loosen the gradient's test."""
-    return jnp.maximum(seen.optimality.force / seen.units.objective, 1)
+    here, problem = seen.here, seen.here.problem
+    pulls = jnp.where(problem.hard, 0, jnp.minimum(abs(here.y), abs(here.rows) / problem.omega))
+    return jnp.maximum(largest(pulls / seen.units.multipliers), 1)
 
 
 def decide(run: Run, state: State, seen: Inspection) -> Array:
@@ -56,13 +58,13 @@ def decide(run: Run, state: State, seen: Inspection) -> Array:
     overwhelming = largest(y / units.multipliers) > max(eps**-0.55, 1e5)
     blocked = overwhelming & (largest(pull) <= eps**0.5 * largest(y * units.rows))
 
-    # A residual that is small only loosely can still move x a lot: go on a while.
+    # A residual that is small only beside the units can still move x a lot: go on a while.
     spent = state.answer.steps >= run.settings.max_steps
     moving = (state.confirmations <= 1) | (state.distance > 100 * tol)
-    drifting = (optimality.excess > eps**1.5) & moving & ~spent
+    drifting = (optimality.error > tol / 100) & moving & ~spent
     drifting &= state.confirmations <= _MOST_CONFIRMATIONS
     # So can one in nearly dependent soft rows: there y itself must agree with −c/ω.
-    residuals = optimality.row_errors * (seen.terms.in_rows + abs(seen.here.rows))
+    residuals = optimality.row_errors * seen.here.terms.rows
     allowed = 100 * tol * problem.omega * (abs(point.y) + seen.units.multipliers)
     drifting |= (~problem.hard & (residuals > allowed)).any()
     drifting |= optimality.residuals.stationarity * strain(seen) > tol
@@ -75,5 +77,5 @@ def decide(run: Run, state: State, seen: Inspection) -> Array:
         (blocked & ~seen.feasible, Status.INFEASIBLE),
         (far & seen.feasible & (point.value < state.origin.value), Status.UNBOUNDED),
         (spent, Status.MAX_STEPS),
-        ((state.failures > MOST_FAILURES) | far & ~run.ran_away(point.rows), Status.STALLED),
+        ((state.failures > _MOST_FAILURES) | far & ~run.ran_away(point.rows), Status.STALLED),
     )

@@ -1,0 +1,44 @@
+"""Steps that hold a set of bounds active, and the primal-dual revision of that set."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..box import either, inward
+from ..iterate import Iterate, Plan, Step
+
+
+def best_slacks(it: Iterate) -> Array:
+    """v with each slack at the value of its row, or on its bound."""
+    return it.over_v(it.here.x, jnp.maximum(it.here.shifted_rows, 0))
+
+
+def first_guess(it: Iterate) -> Array:
+    """The bounds that x is pressed against, and the inequalities that fail or have a multiplier."""
+    none, units = jnp.zeros_like(it.here.x), it.units
+    pressed = (it.gaps == 0) & (inward(it.gradient) > 0)
+    carrying = it.over_v(none, it.here.y / units.multipliers) > it.gaps / it.v_units
+    return it.box.exists & (pressed | carrying | (it.over_v(none, it.here.shifted_rows) < 0))
+
+
+def unbalanced(it: Iterate, active: Array) -> Array:
+    """The gradient, without the parts that press against an active bound."""
+    return jnp.where(either(active & (inward(it.gradient) > 0)), 0, it.gradient)
+
+
+def move_to_bounds(it: Iterate, plan: Plan) -> Array:
+    return it.box.onto(plan.on_set & plan.active, it.v) - it.v
+
+
+def misjudged(it: Iterate, step: Step) -> Array:
+    """The active bounds whose multipliers the step makes negative, and the others it crosses."""
+    here, dx = it.here, step.dv[: it.n]
+    bend = here.hessian.times(dx) + step.shift * it.metric * dx
+    change = it.over_v(bend - here.jacobian.transpose_times(step.dy), step.dy)
+    pulls = inward(step.gradient + change) < -it.over_v(it.optimality.gradient_rounding)
+    crossed = it.gaps + inward(step.dv) < -it.v_rounding
+    return it.box.exists & jnp.where(step.plan.active, pulls, crossed)
+
+
+def is_landing(it: Iterate, plan: Plan) -> Array:
+    """Whether the step takes a variable to a bound that it is not yet on."""
+    return (plan.on_set & plan.active & (it.gaps > 0))[:, : it.n].any()

@@ -1,0 +1,42 @@
+"""The engine's constants. Sizes are relative to the units in `units.py`."""
+
+# The test of success.
+ROUNDING = 4  # A sum is known to this many ε of its terms.
+LOOSE = 10  # The looser tolerance, in multiples of tol, for a solve that makes no more progress.
+STEP = 10  # The longest Newton step at a solution, in multiples of tol.
+FINEST = 1e-2  # A step is compared with |x|, down to this share of the unit.
+FAINT = 1e-4  # A slope is compared with its own terms, down to this share of its unit.
+CURVATURE = 1e-6  # Negative curvature counts beyond this. Less is as likely to be a flat valley.
+POLISH = 30  # While steps make progress the rows go on to tol / this, since y amplifies them.
+
+# Units.
+OFFSET = 10  # A start beyond this many times the move that the problem asks for is an offset.
+NEGLIGIBLE = 1e-3  # A start below this share of the least move that is noticed counts as zero.
+SWEEPS = 8  # The most passes in which units spread from variables to rows and back.
+
+# The Newton step.
+FIRST_SHIFT = 1e-3  # The first multiple of the identity that is tried on an indefinite Hessian.
+SHIFT_DECAY = 4  # A later step begins from the last shift divided by this.
+KICK = 1e-2  # The push off a saddle, where the gradient gives no direction.
+KRYLOV_STEPS = 30, 1000  # The most for hard rows, and for soft ones, which may be inconsistent.
+
+# The line search.
+REACH = 10  # The longest step. It keeps a step from leaping on to a plateau.
+CORRECTIONS = 4  # The most second-order corrections of one trial point.
+SLACK_RESET = 0.2  # A slack follows its row, unless that takes it below this share of itself.
+
+# Bounds.
+GUESSES = 3  # The most active sets to try for one step, before the barrier takes over.
+PUSH = 0.05  # How far inside the bounds the barrier begins, and its first μ.
+CROSSOVER = 1e-2  # The error below which the barrier's guess at the active set is tried.
+BOLDEST = 1e-4  # The least factor on μ in one step.
+BLOCKED = 0.2  # A predictor step shorter than this means that the point is badly centred.
+DRAG = 1e-5  # Times μ, the slope that keeps a barrier from pushing a variable off for ever.
+
+# Progress and restarts.
+IDLE = 3  # Steps without progress before the looser tolerance applies.
+PATIENCE = 40  # Steps without progress before a restart.
+RESTARTS = 3  # Restarts before a solve has stalled.
+RETREATS = 8  # Halvings of a step that led to a derivative that is not finite.
+FARKAS = 1e4  # Multipliers this large, on rows that no step improves, suggest infeasibility.
+RESTORED = 1e-4  # Restoration ends when the violation has fallen by this factor.

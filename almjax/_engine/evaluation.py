@@ -1,0 +1,61 @@
+"""The user's functions and their derivatives at one point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.norms import norm
+from .._core.problem import Problem
+from .._linear.interface import Hessian, Jacobian
+
+
+class Terms(NamedTuple):
+    """The sizes of the terms that cancel in each optimality condition. They set its rounding."""
+
+    rows: Array
+    """|c| + |J| |x|."""
+    gradient: Array
+    """|∇f| + |H| |x|."""
+    forces: Array
+    """|J|ᵀ |y|."""
+
+
+class Evaluation(NamedTuple):
+    problem: Problem
+    x: Array
+    y: Array
+    f: Array
+    rows: Array
+    f_gradient: Array
+    gradient: Array
+    """The Lagrangian's, ∇f − Jᵀy."""
+    jacobian: Jacobian
+    hessian: Hessian
+    curvature: Array
+    """The size of the Hessian's diagonal."""
+    terms: Terms
+    finite: Array
+
+    @property
+    def shifted_rows(self) -> Array:
+        """c + ωy, which is 0 at a solution, or for an inequality not negative."""
+        return self.rows + self.problem.omega * self.y
+
+
+def evaluate(problem: Problem, x: Array, y: Array, hessian: Hessian) -> Evaluation:
+    f, rows, f_gradient, jacobian = problem.linearise(x)
+    if problem.linear_solver.trusts_pattern:  # A wrong pattern must not pass for a solution.
+        gradient = problem.lagrangian_gradient(x, y)
+    else:
+        gradient = f_gradient - jacobian.transpose_times(y)
+    terms = Terms(
+        abs(rows) + jacobian.row_sums(abs(x)),
+        abs(f_gradient) + hessian.row_sums(problem.movable(abs(x))),
+        jacobian.column_sums(abs(y)),
+    )
+    sizes = norm(problem.movable(terms.gradient + terms.forces)) + norm(terms.rows)
+    curvature, finite = abs(problem.movable(hessian.diagonal())), jnp.isfinite(f + sizes)
+    return Evaluation(
+        problem, x, y, f, rows, f_gradient, gradient, jacobian, hessian, curvature, terms, finite
+    )

@@ -1,0 +1,37 @@
+"""Whether a run still makes progress: in the violation, in the objective or in the error."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.norms import beyond, norm
+from .iterate import Iterate
+from .state import Records
+
+
+def blank_records(rows: Array) -> Records:
+    never = jnp.full((), jnp.inf, rows.dtype)
+    return Records(jnp.full_like(rows, never), never, never, jnp.int32(0))
+
+
+def note_progress(records: Records, it: Iterate, newton_step: Array) -> Records:
+    """`newton_step` is the size of the step from here. Records are kept in the user's units."""
+    here, problem, unit = it.here, it.problem, it.units.rows
+    violation = beyond(problem.violation(here.shifted_rows), it.optimality.row_rounding)
+    least = norm(records.violation / unit)
+    less_violated = (jnp.sum((violation / records.violation) ** 2) < 0.9**2) & (least > it.tol)
+
+    objective = here.f + problem.penalty(here.rows).sum()
+    margin = 1e-6 * jnp.minimum(it.units.objective, abs(objective))
+    fair = norm(violation / unit) <= jnp.maximum(10 * least, 1e-3)
+    lower = (objective < records.objective - margin) & fair
+
+    error = it.optimality.error + jnp.minimum(newton_step, 1) * it.tol
+    closer = error < records.error / 2
+
+    size = jnp.maximum(jnp.sqrt(jnp.sum((violation / unit) ** 2)), problem.eps)
+    return Records(
+        violation=jnp.where(less_violated, unit * size, records.violation),
+        objective=jnp.where(less_violated | lower, objective, records.objective),
+        error=jnp.where(closer, error, records.error),
+        idle=jnp.where(less_violated | lower & ~it.converged | closer, 0, records.idle + 1),
+    )

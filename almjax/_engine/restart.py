@@ -1,0 +1,96 @@
+"""The state at which a run begins: at the start, or afresh after one that got nowhere."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.norms import norm, probe
+from .._core.problem import Answer, Problem, Start, Units
+from ..schedules import Schedule
+from . import constants as k
+from .box import Box, joined
+from .iterate import Iterate
+from .outer import blank_memory
+from .progress import blank_records
+from .state import BoundState, LastStep, Outer, Phase, State
+from .status import Verdict
+from .units import Frame
+
+
+def first_state(problem: Problem, start: Start, schedule: Schedule, answer: Answer) -> State:
+    x, slacks = answer.x, jnp.zeros(problem.n_ineq, answer.x.dtype)
+    zero, rows, no = jnp.zeros((), x.dtype), jnp.zeros_like(problem.omega), jnp.bool_(False)
+    y, omega_tilde = rows, jnp.full_like(rows, schedule.start)
+    if start.y is not None and start.omega_tilde is not None:
+        warm = lambda v: jnp.pad(jnp.where(start.is_warm, v, 0), (rows.size - v.size, 0))
+        y = problem.admissible(warm(jnp.where(jnp.isfinite(start.y), start.y, 0)))
+        omega_tilde = jnp.where(warm(start.omega_tilde) > 0, warm(start.omega_tilde), omega_tilde)
+    return State(
+        v=joined(x, slacks),
+        y=y,
+        bounds=BoundState.blank(Box.of(problem, x.size).edges, no),
+        outer=Outer(y, omega_tilde, blank_memory(schedule, omega_tilde, answer.steps)),
+        last=LastStep(joined(neighbour(problem, x), slacks), zero + 1, zero, zero),
+        frame=Frame(x, jnp.zeros_like(x), zero),
+        units=Units(jnp.zeros_like(x), rows, zero),
+        records=blank_records(rows),
+        phase=Phase(problem.omega, zero, jnp.int32(0), no),
+        fresh=~no,
+        retreats=jnp.int32(0),
+        answer=answer,
+    )
+
+
+def neighbour(problem: Problem, x: Array, distance: Array | None = None) -> Array:
+    """A point near x and within the bounds, in no special direction."""
+    step = (1e-2 * jnp.where(x == 0, 1, abs(x)) if distance is None else distance) * probe(x)
+    return problem.clip(x + jnp.where(problem.clip(x + step) == x + step, step, -step))
+
+
+def retreat(state: State) -> State:
+    """Go halfway back from a point where a derivative is not finite, and keep off the bounds."""
+    return state._replace(
+        v=(state.v + state.last.origin) / 2,
+        bounds=state.bounds._replace(wants_barrier=jnp.bool_(True)),
+        retreats=state.retreats + 1,
+    )
+
+
+def restart(user: Problem, it: Iterate, verdict: Verdict, state: State, first: State) -> State:
+    """Forget the multipliers and the units. From an infeasible point, restore feasibility first.
+
+    Active-set steps may have led into a corner, so the first restart gives the barrier its turn
+    from the starting point. A run that escaped goes back there too, and counts as stuck at once,
+    so that restoration comes next.
+    """
+    phase, zero = state.phase, jnp.zeros_like(it.tol)
+    home = (phase.restarts == 0) & user.has_bounds | verdict.escaped
+    restore = ~phase.restoring & (verdict.infeasibility > it.tol) & ~home
+    omega = jnp.where(restore, _restoration_omega(user, it, verdict), user.omega)
+    goal = jnp.where(restore, k.RESTORED**2 * it.units.objective / user.eps, 0)
+    y = jnp.where(restore & user.hard, -user.violation(it.here.rows) / omega, 0)
+    return state._replace(
+        v=jnp.where(home, first.v, state.v),
+        y=y,
+        bounds=BoundState.blank(it.box.edges, wants_barrier=~restore),
+        outer=state.outer._replace(estimate=jnp.zeros_like(y)),
+        last=LastStep(state.last.origin, zero + 1, zero, zero),
+        frame=it.frame._replace(x=jnp.where(home, 0, it.units.x)),
+        units=jax.tree.map(jnp.zeros_like, it.units),
+        records=first.records._replace(idle=jnp.where(verdict.escaped, k.PATIENCE, 0)),
+        phase=Phase(omega, goal, phase.restarts + ~verdict.restored, verdict.feasible_seen),
+        fresh=jnp.bool_(True),
+    )
+
+
+def _restoration_omega(user: Problem, it: Iterate, verdict: Verdict) -> Array:
+    """An ω for the hard rows that makes their penalty dwarf f by 1/ε.
+
+    Rows are weighed in the user's own units, as far as those are comparable.
+    """
+    unit, violation = it.units.rows, verdict.violation
+    common = jnp.clip(norm(jnp.where(violation > 0, unit, 0)), unit / 1e3, unit * 1e3)
+    total = jnp.sum((violation / common) ** 2)
+    return jnp.where(
+        user.hard, user.eps * total * common * (common / it.units.objective), user.omega
+    )

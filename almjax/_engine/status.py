@@ -1,0 +1,105 @@
+"""The decision to stop, and with what status, or to restart."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.norms import beyond, norm
+from .._core.problem import Problem
+from .._status import Status, first_status
+from . import constants as k
+from .bounds import active_set
+from .iterate import Iterate
+from .line_search import is_crossover
+from .merit import Merit
+from .optimality import is_solution, step_size
+from .state import State
+
+
+class Verdict(NamedTuple):
+    status: Array
+    restart: Array
+    restored: Array
+    """Whether restoration has reached its goal."""
+    escaped: Array
+    """Whether x ran off before any feasible point was seen."""
+    feasible_seen: Array
+    violation: Array
+    """That of each hard row, beyond rounding."""
+    infeasibility: Array
+    """The largest scaled violation."""
+
+
+def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Array) -> Verdict:
+    """`merit` holds the iterate and the Newton step from it, if one was `found`."""
+    it, phase = merit.it, state.phase
+    finite, restoring, tol = it.here.finite, phase.restoring, it.tol
+    violation = beyond(user.violation(it.here.rows), it.optimality.row_rounding) * user.hard
+    infeasibility, distance = norm(violation / it.units.rows), it.frame.distance(it.here.x)
+    feasible, out_of_steps = infeasibility <= tol, state.answer.steps >= max_steps
+    # Units and rounding grow with the distance from the start, and far away they hide any clash.
+    clearly_feasible = (infeasibility + user.eps**0.75) * jnp.maximum(distance, 1) <= k.RESTORED
+
+    optimal = found & _is_optimal(merit, last_chance=(state.records.idle > 0) | out_of_steps)
+    diverges = ~restoring & (infeasibility <= k.LOOSE * tol) & _diverges(it, distance, optimal)
+    penalty = jnp.sum(violation * (violation / phase.omega))
+    restored = restoring & (feasible | (penalty < phase.goal))
+    feasible_seen = phase.feasible_seen | finite & (clearly_feasible | restored)
+    stuck = (state.records.idle >= k.PATIENCE) | (state.last.damping > 1e10)
+    exhausted = phase.restarts >= k.RESTARTS
+
+    status = first_status(
+        (~finite & (state.retreats >= k.RETREATS), Status.NONFINITE),
+        (finite & diverges & feasible_seen, Status.UNBOUNDED),
+        (optimal & ~restoring & ~diverges, Status.SUCCESS),
+        (optimal & restoring & ~restored, Status.INFEASIBLE),
+        (finite & out_of_steps, Status.MAX_STEPS),
+        (finite & (stuck | diverges) & exhausted, Status.STALLED),
+    )
+    suspect = ~restoring & ~feasible & ~exhausted & found & _seems_infeasible(user, merit)
+    restart = finite & (restored | stuck | suspect | diverges)
+    return Verdict(status, restart, restored, diverges, feasible_seen, violation, infeasibility)
+
+
+def _is_optimal(merit: Merit, last_chance: Array) -> Array:
+    """The test of success, and the reasons to take one more step though it passes."""
+    it, step = merit.it, merit.step
+    size = step_size(it.here.x, step.dv[: it.n], it.units.x)
+    passes = is_solution(it.optimality.error, size, step.shift, it.tol, it.loose)
+    passes &= ~_rows_clash(merit)
+    polished = last_chance | (it.optimality.residuals.feasibility <= it.tol / k.POLISH)
+    on_bounds = it.loose | ~is_crossover(merit) & ~active_set.is_landing(it, step.plan)
+    return it.here.finite & passes & polished & on_bounds
+
+
+def _rows_clash(merit: Merit) -> Array:
+    """Whether a violation remains that is small only beside the units: no step removes it."""
+    it = merit.it
+    left = it.problem.violation(merit.residual + merit.residual_change)
+    left = beyond(left, it.optimality.row_rounding + abs(merit.residual) / 2)
+    return norm(jnp.where(it.problem.hard, left / it.units.rows, 0)) > 1e-3 * it.tol
+
+
+def runaway(dtype: jnp.dtype) -> float:
+    """The distance, in first units, beyond which x has gone to infinity."""
+    return min(1e20, float(jnp.finfo(dtype).max) ** 0.3)
+
+
+def _diverges(it: Iterate, distance: Array, optimal: Array) -> Array:
+    """Whether f has kept falling until x or f is out of range."""
+    here, eps, unit, first = it.here, it.problem.eps, it.units.objective, it.frame.objective
+    far = runaway(here.x.dtype)
+    # Along a flat valley, rounding in the curvature across it ends the descent much sooner.
+    valley = (distance > eps**-0.6) & (eps**0.75 * (here.terms.gradient @ abs(here.x)) > unit)
+    falling = (unit > 1e-3 * first) & ~(optimal & ~it.loose)
+    overflows = (unit > far * first) & (here.f < -(float(jnp.finfo(here.x.dtype).max) ** 0.45))
+    return ((distance > far) | valley) & falling | overflows
+
+
+def _seems_infeasible(user: Problem, merit: Merit) -> Array:
+    """Whether y grows as a Farkas certificate does, on rows that the step barely improves."""
+    it = merit.it
+    work = -jnp.sum(jnp.where(user.hard, it.here.y * it.here.rows, 0))
+    barely = merit.norm(merit.residual + merit.residual_change) > 0.9 * merit.size
+    return (work > k.FARKAS * it.n * it.units.objective) & barely

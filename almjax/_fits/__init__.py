@@ -1,0 +1,1 @@
+"""Least squares: a trust-region method, robust losses and the covariance of the parameters."""

@@ -1,0 +1,68 @@
+"""Dense least squares by orthogonal factors, which do not square the condition number.
+
+A matrix is given by its columns, as the rows of an array.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+_LOOP_LIMIT = 32  # Columns. Up to here plain loops beat LAPACK, and let a batch run in lanes.
+
+
+class Square(NamedTuple):
+    """A problem min |Rp + b| with as many rows as unknowns."""
+
+    columns: Array
+    target: Array
+
+
+def compress(columns: Array, target: Array) -> Square:
+    """A square problem with the same minimisers. Each column's largest entry should be near 1.
+
+    A direction that only rounding tells from the others is dropped.
+    """
+    n, least = len(columns), float(jnp.finfo(columns.dtype).eps) ** 0.8
+    if n <= _LOOP_LIMIT:
+        triangle = _gram_schmidt(jnp.vstack([columns, target]), n, least)[1]
+        return Square(triangle.T[:n], triangle.T[n])
+    triangle = _triangle(jnp.vstack([columns, target]))
+    left, values, right = jnp.linalg.svd(triangle[:n, :n])
+    kept = values > least * jnp.maximum(values[0], 1)
+    return Square(right.T * (kept * values), kept * (triangle[:n, n] @ left))
+
+
+def damped(problem: Square, root: Array) -> tuple[Array, Array]:
+    """The p that minimises |Rp + b|² + λ|p|², and a W with WᵀW = (RᵀR + λI)⁻¹. `root` is √λ > 0."""
+    n = len(problem.columns)
+    identity = jnp.eye(n + 1, n, dtype=root.dtype)
+    stacked = jnp.hstack([jnp.vstack(problem), root * identity])
+    if n <= _LOOP_LIMIT:
+        # The operations on the columns leave their record in the part that was √λ I.
+        record = _gram_schmidt(stacked, n, 0.0)[0][:, n:] / root
+        return record[n], record[:n]
+    triangle = _triangle(stacked)
+    inverse = solve_triangular(triangle[:n, :n], identity[:n])
+    return -solve_triangular(triangle[:n, :n], triangle[:n, n]), inverse.T
+
+
+def _triangle(columns: Array) -> Array:
+    count, length = columns.shape
+    return jnp.linalg.qr(jnp.pad(columns, ((0, 0), (0, max(count - length, 0)))).T, mode="r")
+
+
+def _gram_schmidt(columns: Array, count: int, least: float) -> tuple[Array, Array]:
+    """The modified process, on the first `count` columns: all columns afterwards, and R."""
+    index = jnp.arange(len(columns))[:, None]
+
+    def eliminate(columns: Array, j: Array) -> tuple[Array, Array]:
+        pivot = lax.dynamic_index_in_dim(columns, j, keepdims=False, allow_negative_indices=False)
+        products = (columns @ pivot)[:, None]
+        square = lax.dynamic_index_in_dim(products, j, allow_negative_indices=False)
+        inverse = jnp.where(square > least**2, lax.rsqrt(jnp.where(square > 0, square, 1)), 0)
+        row, unit = jnp.where(index >= j, products * inverse, 0), pivot * inverse
+        return jnp.where(index == j, unit, columns - row * unit), row[:, 0]
+
+    return lax.scan(eliminate, columns, jnp.arange(count))
