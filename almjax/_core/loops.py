@@ -11,13 +11,37 @@ from .._status import RUNNING
 
 T = TypeVar("T")
 
+_FUSED = 8  # The most operands of a concatenation that XLA computes in one kernel.
 ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
 
 
 def iterate(advance: Callable[[T], T], state: T) -> T:
     """Apply `advance` until `state.status` is set, which it must be by `max_steps`."""
-    running: Callable[[Any], Array] = lambda state: state.status == RUNNING
-    return lax.while_loop(running, advance, state)
+    pack, unpack = _packing(state)
+    running = lambda packed: unpack(packed).status == RUNNING
+    return unpack(lax.while_loop(running, lambda p: pack(advance(unpack(p))), pack(state)))
+
+
+def _packing(state: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Gather the scalars in vectors, and back. Each array that a loop carries costs a kernel."""
+    leaves, structure = jax.tree.flatten(state)
+    scalars: dict[Any, list[int]] = {}
+    for place, leaf in enumerate(leaves):
+        if not jnp.ndim(leaf):
+            scalars.setdefault(jnp.result_type(leaf), []).append(place)
+    groups = [p[i : i + _FUSED] for p in scalars.values() for i in range(0, len(p), _FUSED)]
+
+    def pack(state: Any) -> Any:
+        rest = dict(enumerate(jax.tree.leaves(state)))
+        return [jnp.stack([rest.pop(place) for place in group]) for group in groups], rest
+
+    def unpack(packed: Any) -> Any:
+        vectors, found = packed[0], dict(packed[1])
+        for group, vector in zip(groups, vectors, strict=True):
+            found.update(zip(group, jnp.unstack(vector), strict=True))
+        return structure.unflatten([found[place] for place in range(len(leaves))])
+
+    return pack, unpack
 
 
 def repeat(advance: Callable[[T], T], state: T, *, until: Callable[[T], Array], most: Any) -> T:

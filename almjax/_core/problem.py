@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._linear.interface import Backend, Jacobian, LinearSolver, Model
@@ -61,7 +62,7 @@ class Problem(NamedTuple):
 
     @property
     def is_ineq(self) -> Array:
-        return jnp.arange(self.omega.size) >= self.n_eq
+        return jnp.asarray(np.arange(self.omega.size) >= self.n_eq)
 
     @property
     def hard(self) -> Array:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core.problem import Problem
@@ -19,7 +20,7 @@ def on_rows(of_slacks: Array, problem: Problem) -> Array | float:
 
 def inward(d: Array) -> Array:
     """The part of d that points away from the lower bounds, and from the upper ones."""
-    return jnp.stack([d, -d])
+    return np.array([[1], [-1]], d.dtype) * d
 
 
 def either(sides: Array) -> Array:
@@ -46,7 +47,7 @@ class Box(NamedTuple):
 
     def gaps(self, v: Array) -> Array:
         """1 where there is no bound."""
-        return jnp.where(self.exists, jnp.stack([v - self.edges[0], self.edges[1] - v]), 1)
+        return jnp.where(self.exists, inward(v - self.edges), 1)
 
     def net(self, forces: Array) -> Array:
         """The lower bounds' forces minus the upper bounds'."""

@@ -66,7 +66,8 @@ def newton_direction(
     skip = ~it.here.finite | it.bounds.wants_barrier & strategy.can_enter_barrier(it)
     first = _Attempt(step, factor, jnp.int32(0), no, skip)
     last = repeat(attempt, first, until=lambda a: a.over, most=(k.GUESSES + 2) * _MOST_SHIFTS)
-    return Direction(last.step, last.found, system_for(last.step.plan), last.factor)
+    step = last.step if it.problem.has_bounds else last.step._replace(plan=plan)
+    return Direction(step, last.found, system_for(step.plan), last.factor)
 
 
 def _next_shift(it: Iterate, last: LastStep, failed: Array, corrected: Array) -> Array:

@@ -112,7 +112,7 @@ def _noted(state: State, it: Iterate, plan: Plan, verdict: Verdict, omega_tilde:
     here, units, n, restoring = it.here, it.units, it.n, state.phase.restoring
     fixed = it.problem.movable(jnp.ones_like(here.x)) == 0
     held = either(plan.active & (inward(it.gradient) * it.v_units > it.tol * units.objective))
-    residuals = it.optimality.residuals
+    bound, residuals = (either(plan.active)[:n] | fixed) & ~restoring, it.optimality.residuals
     feasibility = jnp.where(restoring, verdict.infeasibility, residuals.feasibility)
     failing = verdict.violation > jnp.minimum(it.tol, verdict.infeasibility / 2) * units.rows
     return note_point(
@@ -121,7 +121,7 @@ def _noted(state: State, it: Iterate, plan: Plan, verdict: Verdict, omega_tilde:
         units,
         residuals=type(residuals)(residuals.stationarity, feasibility, residuals.complementarity),
         y=jnp.where(restoring, 0, here.y),
-        z=jnp.where((either(plan.active)[:n] | fixed) & ~restoring, here.gradient, 0),
+        z=state.answer.z if it.problem.bounds is None else jnp.where(bound, here.gradient, 0),
         active=(jnp.pad(held[n:], (it.problem.n_eq, 0), constant_values=True), held[:n] | fixed),
         violation=jnp.where(failing & (restoring | ~it.converged), verdict.violation, 0),
         omega_tilde=omega_tilde,

@@ -48,14 +48,16 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
     feasible_seen = phase.feasible_seen | finite & (clearly_feasible | restored)
     stuck = (state.records.idle >= k.PATIENCE) | (state.last.damping > 1e10)
     exhausted = phase.restarts >= k.RESTARTS
+    # Where the violation is only flat, and the Hessian had to be shifted, it may not be least.
+    least_violated = optimal & restoring & ~restored & ~(it.loose & merit.step.corrected)
 
     status = first_status(
         (~finite & (state.retreats >= k.RETREATS), Status.NONFINITE),
         (finite & diverges & feasible_seen, Status.UNBOUNDED),
         (optimal & ~restoring & ~diverges, Status.SUCCESS),
-        (optimal & restoring & ~restored, Status.INFEASIBLE),
+        (least_violated, Status.INFEASIBLE),
         (finite & out_of_steps, Status.MAX_STEPS),
-        (finite & (stuck | diverges) & exhausted, Status.STALLED),
+        (finite & (stuck & (phase.restarts >= k.RESTARTS - 1) | diverges & exhausted), Status.STALLED),
     )
     suspect = ~restoring & ~feasible & ~exhausted & found & _seems_infeasible(user, merit)
     restart = finite & (restored | stuck | suspect | diverges)

@@ -50,7 +50,8 @@ def follow(here: Evaluation, unit: Array, old: Units, restoring: Array | bool = 
     They rise at once, and fall by at most half in a step. `old` ones of 0 are unknown.
     """
     problem, moving = here.problem, here.problem.movable(unit)
-    rows = jnp.maximum(jnp.maximum(here.jacobian.row_sizes(moving), abs(here.rows)), old.rows / 2)
+    sizes = jnp.maximum(here.jacobian.row_sizes(moving), abs(here.rows))
+    rows = jnp.maximum(sizes, old.rows / 2)
     # Curvature near x = 0 may be singular, and says little about a move of a whole unit.
     nearby = resolution(abs(here.x), unit)
     by_slope, by_curvature = largest_each(
@@ -58,7 +59,7 @@ def follow(here: Evaluation, unit: Array, old: Units, restoring: Array | bool = 
     )
     # Without an objective of its own, a problem is as large as its penalty terms.
     soft = lambda v: jnp.where(problem.hard, 0, v * (v / problem.omega))
-    penalty, reach = largest_each(soft(problem.violation(here.rows)), soft(rows))
+    penalty, reach = largest_each(soft(problem.violation(here.rows)), soft(sizes))
     penalty = jnp.maximum(penalty, jnp.where(restoring, 0, problem.eps**0.5 * reach))
     alone = restoring | (by_slope + by_curvature * (old.objective == 0) == 0)
     least = jnp.maximum(by_slope, jnp.where(alone, penalty, 0))

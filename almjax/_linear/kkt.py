@@ -64,6 +64,7 @@ class KKT(NamedTuple):
             return self.solve_moderate(factor, a, b)
         eps = float(jnp.finfo(b.dtype).eps)
         excess = jnp.maximum(self.floor - jnp.maximum(self.delta, 100 * eps * self.floor), 0)
+        given, blur = sum_each(b * (b / self.moderate), noise * (noise / self.moderate))
 
         def step(s: _Krylov) -> _Krylov:
             """The first pass is the moderate solve, so that the program holds only one."""
@@ -73,9 +74,7 @@ class KKT(NamedTuple):
             usable = s.first | (curvature > eps * norm)
             length = jnp.where(s.first, 1, s.size / curvature)
             residual = s.residual - length * (s.search - py)
-            size, given, blur = sum_each(
-                excess * residual**2, b * (b / self.moderate), noise * (noise / self.moderate)
-            )
+            size = jnp.sum(excess * residual**2)
             return _Krylov(
                 dx=jnp.where(usable, s.dx + length * px, s.dx),
                 dy=jnp.where(usable, s.dy + length * py, s.dy),

@@ -43,7 +43,7 @@ class Strategy:
         return jnp.bool_(False)
 
     def plan(self, it: Iterate, sub: Subproblem, error: Array) -> Plan:
-        return Plan.holding(it.bounds.active, jnp.bool_(True), it.v)
+        return Plan.holding(jnp.zeros_like(it.bounds.active), jnp.bool_(True), it.v)
 
     def terms(self, it: Iterate, plan: Plan) -> BoundTerms:
         return BoundTerms(jnp.zeros(it.v.shape, bool), jnp.zeros_like(it.v), it.units.penalty)
