@@ -8,6 +8,7 @@ from jax import Array
 from ._core.record import record
 from ._status import Status
 from ._user.faults import worst_rows
+from ._user.kinks import ADVICE
 from ._user.report import Outcome
 from ._user.summary import Size, Summary
 
@@ -56,7 +57,7 @@ class History:
         feasibility: As in `Residuals`.
         complementarity: As in `Residuals`.
         omega_tilde: The largest ω̃, in scaled units.
-        barrier: The weight of the logarithmic barrier.
+        barrier: The barrier parameter μ, or 0 for a step on an active set.
         shift: What was added to the Hessian, in scaled units.
         step_length: 1 for a full Newton step.
     """
@@ -76,7 +77,7 @@ class Solution(Outcome):
     """The result of a solve, as a pytree. Under `vmap` every array gains the batch axes.
 
     Attributes:
-        x: The solution, or after a failure the best finite point. Shaped like `x0`.
+        x: The solution, or after a failure the last finite point. Shaped like `x0`.
         fun: f(x), without the penalty term.
         multipliers: The Lagrange multipliers.
         status: Why the solve stopped; compare it with `Status`.
@@ -84,6 +85,9 @@ class Solution(Outcome):
         residuals: The errors in the optimality conditions.
         history: The iterations, if `history=` asked for them.
         aux: The auxiliary output of f at x, with `has_aux=True`.
+        covariance: From `least_squares(..., covariance=True)`, that of the flattened x. It is 0
+            in the directions that active constraints fix, and `inf` in the row and the column of
+            a parameter that the data do not determine.
     """
 
     x: PyTree
@@ -98,6 +102,7 @@ class Solution(Outcome):
     _faulty: dict[str, PyTree]
     """By function: 0 for no fault, the size of a violation, or inf for what is not finite."""
     _summary: Array
+    covariance: Array | None = None
 
     @property
     def linear_solver(self) -> str | None:
@@ -118,7 +123,10 @@ class Solution(Outcome):
         if "_summary" not in state:  # Saved by version 0.1.0.
             unknown = np.tile(Summary().packed(), (*np.shape(state["status"]), 1))
             state = state | {"_summary": unknown}
-        self.__dict__.update(state)
+        elif np.shape(summary := state["_summary"])[-1:] == (4,):  # Saved without `has_kinks`.
+            flag = np.zeros((*summary.shape[:-1], 1), np.int32)
+            state = state | {"_summary": np.concatenate([summary, flag], -1)}
+        self.__dict__.update({"covariance": None} | state)
 
     def _precision(self) -> Any:
         return self.fun.dtype
@@ -128,7 +136,9 @@ class Solution(Outcome):
             "Violated": worst_rows(self._faulty, status == Status.INFEASIBLE, with_sizes=True),
             "Not finite": worst_rows(self._faulty, status == Status.NONFINITE, with_sizes=False),
         }
-        return [f"{label}: {rows}." for label, rows in found.items() if rows]
+        details = [f"{label}: {rows}." for label, rows in found.items() if rows]
+        stuck = np.isin(status, [Status.STALLED, Status.MAX_STEPS]).any()
+        return details + [ADVICE] * bool(stuck and Summary.unpacked(self._summary).has_kinks)
 
     def _figures(self) -> dict[str, Any]:
         residuals = ", ".join(f"{k} {v:.1e}" for k, v in vars(self.residuals).items())

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._core.problem import Answer, Problem, Settings, Start
 from .._core.trees import split
+from .._fits.covariance import covariance
 from .._linear.gauss_newton import GaussNewton
 from .._linear.interface import Backend, Model
 from .._solution import Multipliers, Solution
@@ -18,6 +19,7 @@ from .._transforms.jit import jit_numbers
 from .._user.checks import tolerance
 from .._user.derivatives import explaining_failure
 from .._user.handles import lending_callback
+from .._user.kinks import has_kinks
 from .._user.layout import Layout
 from .._user.length import warning_of_length
 from .._user.request import Request
@@ -54,6 +56,8 @@ def answer_request(request: Request) -> Solution:
 
     tol = jnp.where(request.default_tol, tolerance(None, dtype), request.tol.astype(dtype))
     valid = _is_valid(data) & (tol > 0)
+    if (loss := request.functions.loss) is not None:
+        valid &= (loss.scale > 0) & (loss.scale < jnp.inf)
     start = Start(
         *(Layout.flatten(v, dtype) for v in (request.x0, request.multipliers, request.omega_tilde))
     )
@@ -67,15 +71,18 @@ def answer_request(request: Request) -> Solution:
         method = method_skeleton.fill(controls.method)
         answer = method._run(poser.for_search(data), controls.start, settings)
         status = jnp.where(controls.valid, answer.status, jnp.int32(Status.INVALID_INPUT))
+        if poser.least_squares:  # A sum of squares is bounded below, even where x runs off.
+            status = jnp.where(status == Status.UNBOUNDED, jnp.int32(Status.STALLED), status)
         answer = answer._replace(status=status)
         return watcher.finish(answer) if watcher else answer
 
     by_name = request.functions.by_name
     with warning_of_length(by_name), explaining_failure(by_name, working_shapes(request.x0)):
-        solve = differentiable(search, poser.exact, has_walls=bool(ineq.size or bounds))
+        solve = differentiable(search, poser.exact, has_bounds=bool(ineq.size or bounds))
         callback = split(request.callback)[0]
         answer = solve(data, _Controls(start, tol, max_steps, valid, method, callback))
-    return _solution(request, answer, poser.summary(data))
+        spread = poser.covariance(data, answer) if request.covariance else None
+    return _solution(request, answer, poser.summary(data), spread)
 
 
 def _watcher(request: Request, variables: Layout) -> Watcher | None:
@@ -104,10 +111,12 @@ class _Poser:
         dtype = functions.dtype(seen)
 
         @jax.jit
-        def values(parameters: list[Any], x: Array) -> tuple[Array, Array]:
+        def raw(parameters: list[Any], x: Array) -> tuple[Array, Array]:
             return skeleton.fill(parameters).values(variables.unflatten(x.astype(seen)), dtype)
 
-        self.values, self.solver = values, request.linear_solver
+        self.raw, self.solver = raw, request.linear_solver
+        self.loss = lambda parameters: skeleton.fill(parameters).loss
+        self.has_kinks = any(has_kinks(f.program) for f in functions.by_name.values())
         self.least_squares = request.least_squares
         self.n_eq, self.n_residuals = (
             functions.rows[0].size,
@@ -116,6 +125,15 @@ class _Poser:
         self.x = jax.ShapeDtypeStruct((variables.size,), dtype)
         self.backends: dict[bool, Backend] = {}
 
+    def values(self, parameters: list[Any], x: Array) -> tuple[Array, Array]:
+        (output, rows), loss = self.raw(parameters, x), self.loss(parameters)
+        return output if loss is None else loss.equivalent(output), rows
+
+    def covariance(self, data: Data, answer: Answer) -> Array:
+        data = _constant_unless(answer.status == Status.SUCCESS, data)
+        values = lambda x: self.raw(data.parameters, x)
+        return covariance(values, self.loss(data.parameters), data.omega, answer)
+
     def _backend(self, model: Model, second_order: bool) -> Backend:
         if second_order not in self.backends:
             self.backends[second_order] = self.solver.prepare(model, self.x, second_order)
@@ -123,7 +141,7 @@ class _Poser:
 
     def summary(self, data: Data) -> Summary:
         name, nonzeros = self.for_search(data).backend.describe()
-        return Summary(name, Size(self.x.size, data.omega.size, nonzeros))
+        return Summary(name, Size(self.x.size, data.omega.size, nonzeros), self.has_kinks)
 
     def _model(self, data: Data) -> Model:
         def model(x: Array) -> tuple[Array, Array]:
@@ -149,7 +167,7 @@ class _Poser:
         return self._problem(data, GaussNewton(inner, stacked, self.n_residuals))
 
 
-def _solution(request: Request, answer: Answer, summary: Summary) -> Solution:
+def _solution(request: Request, answer: Answer, summary: Summary, spread: Array | None) -> Solution:
     functions, variables = request.functions, Layout.of(request.x0)
     eq, ineq = functions.rows
 
@@ -176,15 +194,20 @@ def _solution(request: Request, answer: Answer, summary: Summary) -> Solution:
         _omega_tilde=answer.omega_tilde,
         _faulty=dict(zip(names, (objective, *by_rows(rows)), strict=True)),
         _summary=jnp.asarray(summary.packed()),
+        covariance=spread,
     )
 
 
 def _aux(aux: Any, x: PyTree, success: Array) -> PyTree:
     """f's second output at x. Like the rest of a failed solve, it is then a constant."""
+    seen, parameters = working_dtype(x), _constant_unless(success, aux.parameters)
+    return aux.program(parameters, jax.tree.map(lambda v: v.astype(seen), x))
+
+
+def _constant_unless(success: Array, tree: PyTree) -> PyTree:
     real = lambda v: jnp.issubdtype(jnp.result_type(v), jnp.inexact)
     hold = lambda v: jnp.where(success, v, jax.lax.stop_gradient(v)) if real(v) else v
-    seen = working_dtype(x)
-    return aux.program(list(map(hold, aux.parameters)), jax.tree.map(lambda v: v.astype(seen), x))
+    return jax.tree.map(hold, tree)
 
 
 def with_passengers(solution: Solution, passengers: Passengers | None) -> Solution:

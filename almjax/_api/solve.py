@@ -8,7 +8,7 @@ from .._linear.interface import LinearSolver
 from .._methods.interface import Method
 from .._methods.presets import MALM
 from .._solution import Solution
-from .._user.options import Options
+from .._user.options import Fit, Options
 from .._user.request import make_request
 from .answer import answer_request, with_passengers
 
@@ -109,11 +109,15 @@ def least_squares(
     c: Callable[..., Any] | PyTree = None,
     x0: PyTree = _REQUIRED,
     args: Any = (),
+    *,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    covariance: bool = False,
     **options: Any,
 ) -> Solution:
     """Solve with f = |residuals|²/2, by Levenberg-Marquardt steps and first derivatives alone.
 
-    The Hessian of the Lagrangian is replaced by RᵀR, where R is the residuals' Jacobian. That
+    The Hessian of the Lagrangian is replaced by JᵀJ, where J is the residuals' Jacobian. That
     converges fast when the residuals and multipliers are small at the solution, and linearly
     otherwise. Success then promises a stationary point, with no test of curvature.
     Differentiating the solution does use second derivatives.
@@ -123,13 +127,17 @@ def least_squares(
         c: As for `solve`.
         x0: As for `solve`.
         args: As for `solve`.
+        loss: The ρ in f = Σ C² ρ(r²/C²) / 2, as in SciPy: `"linear"`, `"soft_l1"`, `"huber"`,
+            `"cauchy"` or `"arctan"`. In this order they care less and less about outliers.
+        f_scale: C, the size of residual at which outliers begin. It may be traced.
+        covariance: Whether to fill in `Solution.covariance`. That takes a dense Jacobian.
         **options: Any keyword argument of `solve`.
 
     Returns:
-        A `Solution` whose `fun` is |residuals|²/2.
+        A `Solution` whose `fun` is f, which SciPy calls `cost`.
     """
     checked = Options.passed_to("least_squares", options)
-    return solve_with(residuals, c, x0, args, checked, least_squares=True)
+    return solve_with(residuals, c, x0, args, checked, Fit.checked(loss, f_scale, covariance))
 
 
 def solve_with(
@@ -138,11 +146,11 @@ def solve_with(
     x0: PyTree,
     args: Any,
     options: Options,
-    least_squares: bool = False,
+    fit: Fit | None = None,
 ) -> Solution:
     if x0 is _REQUIRED:
         if c is None or isinstance(c, types.FunctionType):
             raise TypeError("x0, the starting point, is missing.")
         c, x0 = None, c
-    request, passengers = make_request(f, c, x0, args, options, least_squares)
+    request, passengers = make_request(f, c, x0, args, options, fit)
     return with_passengers(answer_request(request), passengers)

@@ -48,21 +48,43 @@ def damped(problem: Square, root: Array) -> tuple[Array, Array]:
     return -solve_triangular(triangle[:n, :n], triangle[:n, n]), inverse.T
 
 
+def orthonormal(columns: Array, least: float) -> Array:
+    """An orthonormal basis of the columns' span, with zeros for those within `least` of the rest."""
+    basis, triangle = _gram_schmidt(columns, len(columns), least)
+    return jnp.where(jnp.diagonal(triangle)[:, None] > 0, basis, 0)
+
+
+def inverse_factor(columns: Array, least: float) -> tuple[Array, Array]:
+    """A matrix W, and which columns of A are further than `least` from the ones before them.
+
+    The rows of W for those give WᵀW = (AᵀA)⁻¹. The other rows span the null space of A.
+    """
+    n, length = columns.shape
+    stacked = jnp.hstack([columns, jnp.eye(n, dtype=columns.dtype)])
+    record, triangle = _gram_schmidt(stacked, n, least, length)
+    return record[:, length:], jnp.diagonal(triangle) > 0
+
+
 def _triangle(columns: Array) -> Array:
     count, length = columns.shape
     return jnp.linalg.qr(jnp.pad(columns, ((0, 0), (0, max(count - length, 0)))).T, mode="r")
 
 
-def _gram_schmidt(columns: Array, count: int, least: float) -> tuple[Array, Array]:
-    """The modified process, on the first `count` columns: all columns afterwards, and R."""
+def _gram_schmidt(
+    columns: Array, count: int, least: float, length: int | None = None
+) -> tuple[Array, Array]:
+    """The modified process, on the first `count` columns: all columns afterwards, and R.
+
+    Only the first `length` entries count in inner products. A dependent column is not normalised.
+    """
     index = jnp.arange(len(columns))[:, None]
 
     def eliminate(columns: Array, j: Array) -> tuple[Array, Array]:
         pivot = lax.dynamic_index_in_dim(columns, j, keepdims=False, allow_negative_indices=False)
-        products = (columns @ pivot)[:, None]
+        products = (columns[:, :length] @ pivot[:length])[:, None]
         square = lax.dynamic_index_in_dim(products, j, allow_negative_indices=False)
         inverse = jnp.where(square > least**2, lax.rsqrt(jnp.where(square > 0, square, 1)), 0)
         row, unit = jnp.where(index >= j, products * inverse, 0), pivot * inverse
-        return jnp.where(index == j, unit, columns - row * unit), row[:, 0]
+        return jnp.where((index == j) & (inverse > 0), unit, columns - row * unit), row[:, 0]
 
     return lax.scan(eliminate, columns, jnp.arange(count))

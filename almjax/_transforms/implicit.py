@@ -34,7 +34,7 @@ class Data(NamedTuple):
 
 
 def differentiable(
-    solve: Callable[[Data, Any], Answer], pose: Callable[[Data], Problem], has_walls: bool
+    solve: Callable[[Data, Any], Answer], pose: Callable[[Data], Problem], has_bounds: bool
 ) -> Callable[[Data, Any], Answer]:
     """Give `solve(data, controls)` its derivative and batching. Controls only steer the search."""
     linear_solve = memberwise(
@@ -57,7 +57,7 @@ def differentiable(
         dx, dy, dz, df = motion.push(lambda *a: system(*a)[1], (unknowns, change))
         return {"x": dx, "y": dy, "z": dz, "f": df}
 
-    return with_derivative(memberwise(solve, diverging=has_walls), changes)
+    return with_derivative(memberwise(solve, diverging=has_bounds), changes)
 
 
 class _Active(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._core.record import record, static
+from .._fits.loss import Loss
 from .checks import check_objective, check_real
 from .layout import Layout
 from .staging import Staged, stage
@@ -29,6 +30,8 @@ class Functions:
     ineq: Staged | None
     aux: Staged | None
     objective_name: str = static()
+    loss: Loss | None = None
+    """That of a robust fit."""
 
     @property
     def by_name(self) -> dict[str, Staged]:
@@ -85,6 +88,7 @@ def stage_functions(
     passengers: Passengers | None = None,
     has_aux: bool = False,
     least_squares: bool = False,
+    loss: Loss | None = None,
     find_zeros: bool = False,
 ) -> Functions:
     """The functions see every leaf of x in the widest precision among them, at least float32."""
@@ -102,4 +106,4 @@ def stage_functions(
         check_real(key, function.output)
     if not least_squares:
         check_objective("f", staged["f"].output, "has_aux=True if it returns (value, aux)")
-    return Functions(staged[name], staged.get("c"), staged.get("ineq"), aux, name)
+    return Functions(staged[name], staged.get("c"), staged.get("ineq"), aux, name, loss)

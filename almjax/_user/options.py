@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._fits.loss import NAMES, Loss
 from .._linear.interface import LinearSolver
 from .._methods.interface import Method
 from .._methods.presets import MALM
 from .._solution import Solution
-from .checks import check_callable, check_stopping
+from .arguments import as_floats
+from .checks import check_callable, check_positive, check_stopping
 
 PyTree = Any
 
@@ -64,3 +66,19 @@ class Options(NamedTuple):
                 f"history must be a number of entries, such as 100, not {self.history!r}."
             )
         check_stopping(self.tol, self.step_limit)
+
+
+class Fit(NamedTuple):
+    """The arguments that `least_squares` adds."""
+
+    loss: Loss | None
+    covariance: bool
+
+    @classmethod
+    def checked(cls, loss: Any, f_scale: Any, covariance: Any) -> "Fit":
+        if not (isinstance(loss, str) and loss in NAMES):
+            raise ValueError(f"loss must be one of {', '.join(map(repr, NAMES))}, not {loss!r}.")
+        check_positive("f_scale", f_scale)
+        if not isinstance(covariance, _FLAG[0]):
+            raise TypeError(f"covariance must be {_FLAG[1]}, not {covariance!r}.")
+        return cls(None if loss == "linear" else Loss(as_floats(f_scale), loss), bool(covariance))

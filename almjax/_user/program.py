@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -53,10 +53,16 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.fingerprint(2) == other.fingerprint(2)
 
+    def equations(self) -> Iterator[Any]:
+        """Nested ones included."""
+        for eqn, _, _ in self._steps:
+            yield eqn
+            for inner in core.jaxprs_in_params(eqn.params):
+                yield from equations(inner)
+
     @property
     def operations(self) -> int:
-        nested = lambda eqn: sum(len(list(equations(j))) for j in core.jaxprs_in_params(eqn.params))
-        return sum(1 + nested(eqn) for eqn, _, _ in self._steps)
+        return sum(1 for _ in self.equations())
 
     def __call__(self, parameters: Sequence[Any], *inputs: PyTree) -> PyTree:
         results = self._differentiable(*parameters, *jax.tree.leaves(inputs))

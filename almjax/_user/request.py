@@ -13,7 +13,7 @@ from .._solution import Solution
 from .arguments import as_arguments, as_floats, checked_bounds, checked_omega
 from .checks import check_callable
 from .flat import Functions, stage_functions
-from .options import Options
+from .options import Fit, Options
 from .variables import Passengers, separate, working_dtype
 
 PyTree = Any
@@ -43,6 +43,7 @@ class Request:
     history: int = static()
     verbose: bool = static()
     progress: bool = static()
+    covariance: bool = static()
 
     @property
     def least_squares(self) -> bool:
@@ -55,10 +56,10 @@ def make_request(
     x0: PyTree,
     args: Any,
     options: Options,
-    least_squares: bool = False,
+    fit: Fit | None = None,
 ) -> tuple[Request, Passengers | None]:
     """The request, and the leaves of x0 that are no variables."""
-    check_callable("residuals" if least_squares else "f", f)
+    check_callable("residuals" if fit else "f", f)
     check_callable("c", c, optional=True)
     options.check()
     x0, passengers = separate(x0)
@@ -74,7 +75,8 @@ def make_request(
         as_arguments(args),
         passengers=passengers,
         has_aux=bool(options.has_aux),
-        least_squares=least_squares,
+        least_squares=fit is not None,
+        loss=fit.loss if fit else None,
         find_zeros=solver.seeks_sparsity(sum(leaf.size for leaf in jax.tree.leaves(x0))),
     )
     multipliers, omega_tilde = _warm(options.warm_start, functions, working_dtype(x0))
@@ -97,6 +99,7 @@ def make_request(
         history=options.history,
         verbose=bool(options.verbose),
         progress=bool(options.progress),
+        covariance=fit is not None and fit.covariance,
     )
     return request, passengers
 

@@ -1,4 +1,4 @@
-"""Which linear solver ran, and on how large a problem."""
+"""Which linear solver ran, and on what kind of problem."""
 
 from typing import Any, NamedTuple
 
@@ -19,20 +19,21 @@ class Size(NamedTuple):
 class Summary(NamedTuple):
     linear_solver: str | None = None
     size: Size = Size(None, None, None)
+    has_kinks: bool = False
 
     def packed(self) -> np.ndarray:
         """As numbers, so that solutions from different solvers are pytrees of one structure."""
-        numbers = _SOLVERS.index(self.linear_solver), *self.size
+        numbers = _SOLVERS.index(self.linear_solver), *self.size, self.has_kinks
         return np.array([-1 if v is None else v for v in numbers], np.int32)
 
     @classmethod
     def unpacked(cls, packed: Any) -> "Summary":
         """That of the first member of a batch. All members share it."""
-        members = np.asarray(packed).reshape(-1, 4)
+        members = np.asarray(packed).reshape(-1, 5)
         if not members.size:
             return cls()
-        solver, *size = map(int, members[0])
-        return cls(_SOLVERS[solver], Size(*(None if v < 0 else v for v in size)))
+        solver, *size, has_kinks = map(int, members[0])
+        return cls(_SOLVERS[solver], Size(*(None if v < 0 else v for v in size)), bool(has_kinks))
 
     def __str__(self) -> str:
         counts = (

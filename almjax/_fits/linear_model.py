@@ -1,0 +1,76 @@
+"""The residuals and their Jacobian at one point, scaled so that no square overflows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.norms import norm, reciprocal, sum_each
+from .._core.problem import Problem, Units
+from .._engine import constants as k
+from .._engine.evaluation import Terms
+from .._engine.optimality import Optimality, assess
+from .._linear.dense import DenseBackend
+from .._linear.gauss_newton import GaussNewton
+
+
+def residuals(problem: Problem, x: Array) -> Array:
+    assert isinstance(problem.backend, GaussNewton)
+    return problem.backend.stacked(x)[1]
+
+
+class LinearModel(NamedTuple):
+    """r(x + d) ≈ size · b + Σ dⱼ · slopesⱼ · columnsⱼ. No entry of b or of a column exceeds 1."""
+
+    problem: Problem
+    x: Array
+    size: Array
+    b: Array
+    slopes: Array
+    columns: Array
+    terms: Array
+    """The sizes of the terms that cancel in b."""
+    square: Array
+    """|b|²."""
+    rounding: Array
+    """That of |b|²."""
+    terms_square: Array
+    finite: Array
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array) -> "LinearModel":
+        r = residuals(problem, x)
+        columns = DenseBackend().jacobian(lambda x: (x, residuals(problem, x)), x).entries.T
+        slopes, size = problem.movable(jnp.max(abs(columns), axis=1, initial=0)), norm(r)
+        finite = jnp.isfinite(size + slopes.sum())
+        size = jnp.where(size > 0, size, float(jnp.finfo(x.dtype).tiny) ** 0.5)
+        b, columns = r / size, columns * reciprocal(slopes)[:, None]
+        terms = abs(b) + (abs(x) * slopes / size) @ abs(columns)
+        sums = sum_each(b * b, k.ROUNDING * problem.eps * abs(b) * terms, terms * terms)
+        return cls(problem, x, size, b, slopes, columns, terms, *sums, finite)
+
+    @property
+    def cost(self) -> Array:
+        return self.square * self.size * self.size / 2
+
+    @property
+    def gradient(self) -> Array:
+        return (self.columns @ self.b) * self.slopes * self.size
+
+    @property
+    def noticed(self) -> Array:
+        """The move of each variable that changes the residuals by their own size."""
+        return self.size * reciprocal(self.slopes)
+
+    def units(self, origin: Array) -> Units:
+        """As in the general engine, they follow the distance from the start, and no offset."""
+        travel = abs(self.x - origin)
+        unit = jnp.maximum(self.noticed, jnp.clip(abs(self.x), self.problem.eps * travel, travel))
+        unit = jnp.where(unit > 0, unit, 1)
+        return Units(unit, self.b[:0], jnp.maximum(norm(self.slopes * unit), self.size) ** 2)
+
+    def optimality(self, units: Units, tol: Array) -> Optimality:
+        x, none = self.x, self.b[:0]
+        of_gradient = abs(self.columns) @ self.terms * self.slopes * self.size
+        terms = Terms(none, of_gradient, jnp.zeros_like(x))
+        return assess(self.problem, x, none, none, self.gradient, terms, units, tol)
