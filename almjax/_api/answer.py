@@ -14,6 +14,8 @@ from .._linear.gauss_newton import GaussNewton
 from .._linear.interface import Backend, Model
 from .._solution import Multipliers, Solution
 from .._status import Status
+from .._transforms.batching import memberwise
+from .._transforms.derivative import with_derivative
 from .._transforms.implicit import Data, differentiable
 from .._transforms.jit import jit_numbers
 from .._user.checks import tolerance
@@ -39,6 +41,11 @@ class _Controls(NamedTuple):
     valid: Array
     method: list[Any]
     callback: list[Any]
+
+
+class _Spread(NamedTuple):
+    status: Array
+    matrix: Array
 
 
 @lending_callback
@@ -130,9 +137,14 @@ class _Poser:
         return output if loss is None else loss.equivalent(output), rows
 
     def covariance(self, data: Data, answer: Answer) -> Array:
-        data = _constant_unless(answer.status == Status.SUCCESS, data)
-        values = lambda x: self.raw(data.parameters, x)
-        return covariance(values, self.loss(data.parameters), data.omega, answer)
+        def matrix(given: tuple[Data, Answer]) -> Array:
+            (parameters, omega, _), answer = given
+            values = lambda x: self.raw(parameters, x)
+            return covariance(values, self.loss(parameters), omega, answer)
+
+        compute = memberwise(lambda given, _: _Spread(given[1].status, matrix(given)))
+        changes = lambda motion, _: {"matrix": motion.push(matrix)}
+        return with_derivative(compute, changes)((data, answer), None).matrix
 
     def _backend(self, model: Model, second_order: bool) -> Backend:
         if second_order not in self.backends:
@@ -200,14 +212,10 @@ def _solution(request: Request, answer: Answer, summary: Summary, spread: Array 
 
 def _aux(aux: Any, x: PyTree, success: Array) -> PyTree:
     """f's second output at x. Like the rest of a failed solve, it is then a constant."""
-    seen, parameters = working_dtype(x), _constant_unless(success, aux.parameters)
-    return aux.program(parameters, jax.tree.map(lambda v: v.astype(seen), x))
-
-
-def _constant_unless(success: Array, tree: PyTree) -> PyTree:
     real = lambda v: jnp.issubdtype(jnp.result_type(v), jnp.inexact)
     hold = lambda v: jnp.where(success, v, jax.lax.stop_gradient(v)) if real(v) else v
-    return jax.tree.map(hold, tree)
+    seen = working_dtype(x)
+    return aux.program(list(map(hold, aux.parameters)), jax.tree.map(lambda v: v.astype(seen), x))
 
 
 def with_passengers(solution: Solution, passengers: Passengers | None) -> Solution:

@@ -57,7 +57,10 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
         (optimal & ~restoring & ~diverges, Status.SUCCESS),
         (least_violated, Status.INFEASIBLE),
         (finite & out_of_steps, Status.MAX_STEPS),
-        (finite & (stuck & (phase.restarts >= k.RESTARTS - 1) | diverges & exhausted), Status.STALLED),
+        (
+            finite & (stuck & (phase.restarts >= k.RESTARTS - 1) | diverges & exhausted),
+            Status.STALLED,
+        ),
     )
     suspect = ~restoring & ~feasible & ~exhausted & found & _seems_infeasible(user, merit)
     restart = finite & (restored | stuck | suspect | diverges)

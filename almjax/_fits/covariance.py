@@ -50,8 +50,6 @@ def covariance(
     return jnp.where(unknown | unknown[:, None], jnp.inf, variance * (factor.T @ factor))
 
 
-
-
 def _balancing_units(columns: Array, fallback: Array) -> Array:
     """Units in which each column's largest entry is 1. A zero column takes the solver's unit."""
     sizes = jnp.max(abs(columns), axis=1, initial=0)

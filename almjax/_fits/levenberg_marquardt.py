@@ -54,7 +54,9 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
     def advance(state: _State) -> _State:
         x, model = state.x, LinearModel.at(problem, state.x)
         axes = next_axes(model, state.axes, x - origin, x - state.previous, state.slopes)
-        step = _step(model, axes, state.radius)
+        columns, target = compress(model.columns, model.b)
+        square = Square(columns * (model.slopes * axes / model.size)[:, None], target)
+        step = _step(model, square, axes, state.radius)
 
         units, finite, loose = model.units(origin), model.finite, state.idle >= k.IDLE
         optimality, newton = model.optimality(units, tol), step_size(x, step.newton * axes, units.x)
@@ -69,7 +71,7 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
             (state.idle >= k.PATIENCE, Status.STALLED),
         )
 
-        trial = try_step(model, axes, step, wanted=finite & (status == RUNNING))
+        trial = try_step(model, square, axes, step, wanted=finite & (status == RUNNING))
         moved, norm = finite & trial.accepted, jnp.sqrt(model.square) * model.size
         lower = finite & (norm < state.least_norm * (1 - 1e-6))
         progress = lower | finite & (newton < 0.9 * state.least_step)
@@ -92,15 +94,13 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
     return with_rounded_units(iterate(advance, first).answer)
 
 
-def _step(model: LinearModel, axes: Array, radius: Array) -> Step:
+def _step(model: LinearModel, square: Square, axes: Array, radius: Array) -> Step:
     """The trust region's step, in multiples of its axes."""
-    columns, target = compress(model.columns, model.b)
-    scaled = Square(columns * (model.slopes * axes / model.size)[:, None], target)
     to = lambda bound: jnp.where(bound == model.x, 0, (bound - model.x) / axes)
     bounds = model.problem.bounds
     # A radius of 0 would make the damping NaN.
     radius = jnp.maximum(radius, model.problem.eps**2)
-    return step_within(scaled, radius, bounds and (to(bounds[0]), to(bounds[1])))
+    return step_within(square, radius, bounds and (to(bounds[0]), to(bounds[1])))
 
 
 def _noted(answer: Answer, model: LinearModel, optimality: Optimality, step: Step) -> Answer:

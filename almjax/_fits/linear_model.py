@@ -44,7 +44,7 @@ class LinearModel(NamedTuple):
         slopes, size = problem.movable(jnp.max(abs(columns), axis=1, initial=0)), norm(r)
         finite = jnp.isfinite(size + slopes.sum())
         size = jnp.where(size > 0, size, float(jnp.finfo(x.dtype).tiny) ** 0.5)
-        b, columns = r / size, columns * reciprocal(slopes)[:, None]
+        b, columns = r * (1 / size), columns * reciprocal(slopes)[:, None]
         terms = abs(b) + (abs(x) * slopes / size) @ abs(columns)
         sums = sum_each(b * b, k.ROUNDING * problem.eps * abs(b) * terms, terms * terms)
         return cls(problem, x, size, b, slopes, columns, terms, *sums, finite)

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import ARMIJO, repeat
+from .._linear.orthogonal import Square
 from .linear_model import LinearModel, residuals
 from .trust_region import Step
 
 MOST_BEND = 0.5  # A correction above this share of the step refutes the model, even if f fell.
 CORRECTIONS = 10
+_WORTH = 0.1  # A correction must promise this share of what the fall lacks.
 _POOR, _GOOD = 0.25, 0.75  # Shares of the predicted fall.
 
 
@@ -36,25 +38,26 @@ class _Attempt(NamedTuple):
     over: Array
 
 
-def try_step(model: LinearModel, axes: Array, step: Step, wanted: Array) -> Trial:
-    """`step` is in multiples of the `axes`."""
+def try_step(model: LinearModel, square: Square, axes: Array, step: Step, wanted: Array) -> Trial:
+    """`square` is the compressed linear model. It and the `step` are in multiples of the `axes`."""
     problem, b, rounding, inverse = model.problem, model.b, model.rounding, step.inverse_factor
     weights = model.slopes * axes / model.size
-    linear, along = (step.move * weights) @ model.columns, inverse @ step.move
-    predicted = -jnp.sum(linear * (2 * b + linear))
+    linear, along = step.move @ square.columns, inverse @ step.move
+    predicted, expected = -linear @ (2 * square.target + linear), square.columns @ linear
 
     def attempt(last: _Attempt) -> _Attempt:
         x = problem.clip(model.x + last.move * axes)
         if problem.bounds is not None:
             x = jnp.where(step.side == 0, x, jnp.where(step.side < 0, *problem.bounds))
-        new = residuals(problem, x) / model.size
+        new = residuals(problem, x) * (1 / model.size)
         fall = jnp.sum((b - new) * (b + new))
         # Remove what the linear model missed, by a move across the step.
-        missed = inverse @ (weights * (model.columns @ (new - b - linear)))
-        back = (along * ((along @ missed) / (along @ along)) - missed) @ inverse
+        missed = inverse @ (weights * (model.columns @ (new - b)) - expected)
+        missed -= along * ((along @ missed) / (along @ along))
+        back, futile = -missed @ inverse, missed @ missed < _WORTH * (predicted - fall)
         is_first, better = last.fall == -jnp.inf, fall > last.fall
         bend = jnp.where(is_first, abs(back).max() / abs(step.move).max(), last.bend)
-        over = ~better | (fall > _GOOD * predicted - rounding) | ~(bend < MOST_BEND)
+        over = ~better | futile | (fall > _GOOD * predicted - rounding) | ~(bend < MOST_BEND)
         best = jnp.where(better, x, last.best)
         return _Attempt(last.move + back, best, jnp.fmax(fall, last.fall), bend, over)
 

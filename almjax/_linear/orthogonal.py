@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+_UNROLLED = 4  # Columns. So few are worth code of their own, which skips the finished ones.
 _LOOP_LIMIT = 32  # Columns. Up to here plain loops beat LAPACK, and let a batch run in lanes.
 
 
@@ -77,14 +78,32 @@ def _gram_schmidt(
 
     Only the first `length` entries count in inner products. A dependent column is not normalised.
     """
+    if 0 < count <= _UNROLLED:
+        return _unrolled(columns, count, least, length)
     index = jnp.arange(len(columns))[:, None]
 
     def eliminate(columns: Array, j: Array) -> tuple[Array, Array]:
         pivot = lax.dynamic_index_in_dim(columns, j, keepdims=False, allow_negative_indices=False)
         products = (columns[:, :length] @ pivot[:length])[:, None]
         square = lax.dynamic_index_in_dim(products, j, allow_negative_indices=False)
-        inverse = jnp.where(square > least**2, lax.rsqrt(jnp.where(square > 0, square, 1)), 0)
+        inverse = _inverse_length(square, least)
         row, unit = jnp.where(index >= j, products * inverse, 0), pivot * inverse
         return jnp.where((index == j) & (inverse > 0), unit, columns - row * unit), row[:, 0]
 
     return lax.scan(eliminate, columns, jnp.arange(count))
+
+
+def _unrolled(columns: Array, count: int, least: float, length: int | None) -> tuple[Array, Array]:
+    done, rows = [], []
+    for j in range(count):
+        products = columns[:, :length] @ columns[0, :length]
+        inverse = _inverse_length(products[0], least)
+        done.append(columns[0] * jnp.where(inverse > 0, inverse, 1))
+        rows.append(jnp.pad(products * inverse, (j, 0)))
+        columns = columns[1:] - (products[1:] * inverse * inverse)[:, None] * columns[0]
+    return jnp.vstack([*done, columns]), jnp.stack(rows)
+
+
+def _inverse_length(square: Array, least: float) -> Array:
+    kept = square > least**2
+    return jnp.where(kept, lax.rsqrt(jnp.where(kept, square, 1)), 0)

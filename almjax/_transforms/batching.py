@@ -21,9 +21,9 @@ from .platform import by_platform
 
 Function = Callable[..., Any]
 
-_CPU_LANES = 32
-_CPU_ENTRIES = 2**14  # In the largest array of all lanes together, to stay within the cache.
-_FEWEST_CPU_LANES = 8
+_FEWEST_CPU_LANES, _CPU_LANES = 8, 32
+# Entries in the largest array of all lanes together: what suits the first cache, and the second.
+_CPU_ENTRIES, _MOST_CPU_ENTRIES = 2**11, 2**14
 _FEWEST_CPU_MEMBERS = 128  # Lanes take twice as long to compile, which a small batch never repays.
 _ACCELERATOR_LANES = 2**14  # About as many threads as a GPU runs at once.
 _ACCELERATOR_ENTRIES = 2**27
@@ -102,8 +102,8 @@ class _Batch(NamedTuple):
         )
 
     def _on_cpu(self, *arrays: Array) -> list[Array]:
-        width = self._width(_CPU_LANES, _CPU_ENTRIES)
-        pays = width >= _FEWEST_CPU_LANES and self.size >= _FEWEST_CPU_MEMBERS
+        width = max(self._width(_CPU_LANES, _CPU_ENTRIES), _FEWEST_CPU_LANES)
+        pays = self.size >= _FEWEST_CPU_MEMBERS and self._width(width, _MOST_CPU_ENTRIES) == width
         if pays and not self.diverging and all(map(is_plain_arithmetic, equations(self.program))):
             return self._in_lanes(width, arrays)
         return self._in_turn(*arrays)

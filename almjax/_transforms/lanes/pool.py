@@ -15,7 +15,7 @@ from ..._core.jaxprs import callee, equations, opened
 from .interpreter import Lanes, Loop, varying, where
 from .values import Value
 
-_REFILL_COST = 2  # In passes of the main loop. Lanes are left idle until that has cost as much.
+_REFILL_COST = 0.5  # In passes of the main loop. Lanes are left idle until that has cost as much.
 
 
 class _Suspended(NamedTuple):

@@ -1,7 +1,8 @@
 """Reductions and products in lanes, written out term by term where they are short.
 
 XLA makes the reduced axis the innermost loop, or hands the work to a library. Written out, each
-term is one vector operation.
+term is one vector operation. A barrier stores each result, or XLA would sum it anew for every
+entry of an array that reads it.
 """
 
 import functools
@@ -11,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
@@ -39,13 +41,14 @@ def reduce(eqn: Any, operands: list[Value], width: int) -> list[Array]:
     # Without the barrier, each term would be compiled with its own copy of all that leads to it.
     terms = [_terms(v, axes) for v in lax.optimization_barrier(arrays)]
     if not starts:
-        return [functools.reduce(COMBINERS[eqn.primitive.name], *terms)]
+        return lax.optimization_barrier([functools.reduce(COMBINERS[eqn.primitive.name], *terms)])
     combine = core.jaxpr_as_fun(eqn.params["jaxpr"])
     for _ in terms[0][0].shape:
         combine = jax.vmap(combine)
     combine = jax.jit(combine)
     first = [jnp.broadcast_to(v.array, terms[0][0].shape) for v in starts]
-    return functools.reduce(lambda a, b: combine(*a, *b), zip(*terms, strict=True), first)
+    results = functools.reduce(lambda a, b: combine(*a, *b), zip(*terms, strict=True), first)
+    return lax.optimization_barrier(results)
 
 
 def product(eqn: Any, operands: list[Value], width: int) -> list[Array]:
@@ -59,11 +62,18 @@ def product(eqn: Any, operands: list[Value], width: int) -> list[Array]:
     for v, *paired in zip(operands, summed, batched, strict=True):
         first = [k for axes in paired for k in axes]
         own = [k for k in range(len(v.shape)) if k not in first]
-        array = lax.transpose(v.spread(width), (*first, *own, len(v.shape))).astype(result.dtype)
-        axes = *range(shared), *range(start, start + len(own)), len(shape) - 1
-        factors.append(_terms(lax.broadcast_in_dim(array, shape, axes), range(len(lengths))))
+        targets = *range(shared), *range(start, start + len(own)), len(shape) - 1
+        axes = [
+            target for _, target in sorted(zip([*first, *own, len(v.shape)], targets, strict=True))
+        ]
+        # The operand keeps its order of axes until it is in terms. Transposing it would copy it.
+        order = [k for k in range(len(shape)) if k not in axes] + axes
+        array = jnp.broadcast_to(v.spread(width).astype(result.dtype), [shape[k] for k in order])
+        terms = _terms(array, [order.index(k) for k in range(len(lengths))])
+        back = np.argsort([k for k in order if k >= len(lengths)]).tolist()
+        factors.append([lax.transpose(term, back) for term in terms])
         start += len(own)
-    return [functools.reduce(lax.add, map(lax.mul, *factors))]
+    return lax.optimization_barrier([functools.reduce(lax.add, map(lax.mul, *factors))])
 
 
 def accumulate(eqn: Any, operands: list[Value], width: int) -> list[Array]:
@@ -76,6 +86,8 @@ def accumulate(eqn: Any, operands: list[Value], width: int) -> list[Array]:
 
 
 def _terms(array: Array, axes: Any) -> list[Array]:
+    if len(axes) == 1:
+        return list(jnp.unstack(array, axis=axes[0]))
     count = math.prod(array.shape[k] for k in axes)
     array = jnp.moveaxis(array, tuple(axes), range(len(axes)))
     return list(jnp.unstack(array.reshape(count, *array.shape[len(axes) :])))
