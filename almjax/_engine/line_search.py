@@ -39,6 +39,8 @@ def search(merit: Merit, direction: Direction, longest: Array, wanted: Array) ->
         ideal = sub.primal_residual(rows, y)
         v = joined(v[:n], strategy.reset_slacks(plan, v[n:], ideal[problem.n_eq :]))
         residual = ideal - on_rows(v[n:], problem)
+        # The merit function is linear in the rows, so it may even fall where they explode.
+        residual = jnp.where(abs(residual) > k.WORST * it.units.rows, jnp.inf, residual)
         change = merit.change(v, y, f, rows, residual)
         accepted = jnp.isfinite(change) & (change <= ARMIJO * length * merit.slope + rounding)
 
@@ -47,16 +49,16 @@ def search(merit: Merit, direction: Direction, longest: Array, wanted: Array) ->
         helps = (
             ~accepted & (last.corrections < k.CORRECTIONS) & (size > 0) & (size < 0.7 * last.miss)
         )
-        dv, dy = _correction(direction, miss, helps)
-        corrects = helps & (norm(dv[:n] / it.units.x) < length * reach)
+        fixed_v, fixed_y = _corrected(direction, v, y, miss, helps)
+        corrects = helps & (norm((fixed_v - v)[:n] / it.units.x) < length * reach)
 
         length = jnp.where(accepted | corrects, length, shorten(length, change, merit.slope))
-        pick = lambda at, fix, back: jnp.where(accepted, at, jnp.where(corrects, at + fix, back))
+        pick = lambda at, fix, back: jnp.where(accepted, at, jnp.where(corrects, fix, back))
         # A crossover is all or nothing. A function that is undefined on a bound needs the barrier.
         futile = is_crossover(merit) | landing & ~jnp.isfinite(change) | (length < 1e-12 * first)
         return Trial(
-            v=pick(v, dv, it.v + length * step.dv),
-            y=pick(y, dy * (problem.omega > 0), y0 + length * step.dy),
+            v=pick(v, fixed_v, it.v + length * step.dv),
+            y=pick(y, fixed_y, y0 + length * step.dy),
             length=length,
             corrections=jnp.where(corrects, last.corrections + 1, 0),
             miss=jnp.where(corrects, size, jnp.inf),
@@ -76,8 +78,13 @@ def is_crossover(merit: Merit) -> Array:
     return merit.step.plan.on_set & (merit.it.bounds.mu > 0) & merit.it.problem.has_bounds
 
 
-def _correction(direction: Direction, miss: Array, wanted: Array) -> tuple[Array, Array]:
-    none = jnp.zeros_like(direction.step.dv), jnp.zeros_like(miss)
-    if not miss.size or not k.CORRECTIONS:
-        return none
-    return lax.cond(wanted, lambda: direction.system.correct(direction.factor, miss), lambda: none)
+def _corrected(
+    direction: Direction, v: Array, y: Array, miss: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """The trial point after a second-order correction. Only soft rows' multipliers take part."""
+
+    def correct() -> tuple[Array, Array]:
+        dv, dy = direction.system.correct(direction.factor, miss)
+        return v + dv, jnp.where(direction.system.it.problem.hard, y, y + dy)
+
+    return lax.cond(wanted, correct, lambda: (v, y)) if miss.size and k.CORRECTIONS else (v, y)

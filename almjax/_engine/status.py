@@ -47,20 +47,15 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
     restored = restoring & (feasible | (penalty < phase.goal))
     feasible_seen = phase.feasible_seen | finite & (clearly_feasible | restored)
     stuck = (state.records.idle >= k.PATIENCE) | (state.last.damping > 1e10)
-    exhausted = phase.restarts >= k.RESTARTS
-    # Where the violation is only flat, and the Hessian had to be shifted, it may not be least.
-    least_violated = optimal & restoring & ~restored & ~(it.loose & merit.step.corrected)
+    exhausted, hopeless = phase.restarts >= k.RESTARTS, stuck & (phase.restarts >= k.RESTARTS - 1)
 
     status = first_status(
         (~finite & (state.retreats >= k.RETREATS), Status.NONFINITE),
         (finite & diverges & feasible_seen, Status.UNBOUNDED),
         (optimal & ~restoring & ~diverges, Status.SUCCESS),
-        (least_violated, Status.INFEASIBLE),
+        (optimal & restoring & ~restored, Status.INFEASIBLE),
         (finite & out_of_steps, Status.MAX_STEPS),
-        (
-            finite & (stuck & (phase.restarts >= k.RESTARTS - 1) | diverges & exhausted),
-            Status.STALLED,
-        ),
+        (finite & (hopeless | diverges & exhausted), Status.STALLED),
     )
     suspect = ~restoring & ~feasible & ~exhausted & found & _seems_infeasible(user, merit)
     restart = finite & (restored | stuck | suspect | diverges)

@@ -40,6 +40,9 @@ def measure(
     least = here.problem.eps**0.25 * frame.x
     first = jnp.where(fresh, jnp.maximum(first_units(here, fresh & here.finite), least), frame.x)
     origin = jnp.where(fresh, here.x, frame.origin)
+    # A unit that was raised on a plateau would swamp the rows once the plateau is left.
+    noticed = k.OFFSET / here.jacobian.column_sizes(reciprocal(old.rows))
+    first = jnp.minimum(first, jnp.maximum(abs(origin), noticed))
     units = follow(here, jnp.maximum(first, abs(here.x - origin)), old, restoring)
     return Frame(origin, first, jnp.where(fresh, units.objective, frame.objective)), units
 
@@ -140,7 +143,9 @@ def _raise_negligible(
         most = jnp.minimum(jnp.maximum(jacobian.column_reach(rows), asked), by_curvature)
         vanishes = ~last.zero & (unit < eps**0.5 * jnp.minimum(most, 1 / eps**0.25))
         usable = least < jnp.where(last.lenient, jnp.inf, 1 / tiny)
-        raised = jnp.where((unit < k.NEGLIGIBLE * least) & usable, least, unit)
+        # On a plateau no move is noticed, however sound the start. So only a small one is raised.
+        negligible = unit < k.NEGLIGIBLE * jnp.minimum(least, 1)
+        raised = jnp.where(negligible & usable, least, unit)
         raised = jnp.where(vanishes, 0, raised)
         same = (raised == unit).all()
         done = same & (last.lenient | (unit > 0).all())

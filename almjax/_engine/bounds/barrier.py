@@ -34,8 +34,7 @@ def penalty_unit(it: Iterate, pinned: Array, sigma: Array) -> Array:
     """Σ stiffens the variables near their bounds. In the others, curvature may fade with μ."""
     eps, units, mu = it.problem.eps, it.units, it.bounds.mu
     fade = jnp.where(mu > 0, jnp.clip(100 * mu / units.objective, eps**0.25, 1), 1)
-    least = fade * typical_objective(it.here, units) / units.x / units.x
-    stiffness = sigma[: it.n] + jnp.maximum(least, it.here.curvature)
+    stiffness = sigma[: it.n] + fade * typical_objective(it.here, units) / units.x / units.x
     give = jnp.where(free_variables(it, pinned), lax.rsqrt(stiffness), 0)
     reach = it.here.jacobian.row_sizes(give)
     return jnp.clip(reach**2, eps * units.penalty, units.penalty / fade)
