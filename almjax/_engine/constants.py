@@ -23,6 +23,7 @@ KRYLOV_STEPS = 30, 1000  # The most for hard rows, and for soft ones, which may 
 # The line search.
 REACH = 10  # The longest step. It keeps a step from leaping on to a plateau.
 WORST = 1e4  # The largest residual of a row at a trial point, as in Ipopt's filter.
+NEAR = 1e-3  # The error below which the merit function begins to trust the multipliers.
 CORRECTIONS = 4  # The most second-order corrections of one trial point.
 SLACK_RESET = 0.2  # A slack follows its row, unless that takes it below this share of itself.
 

@@ -30,7 +30,7 @@ def search(merit: Merit, direction: Direction, longest: Array, wanted: Array) ->
     it, step, strategy, sub = merit.it, merit.step, merit.strategy, direction.system.sub
     problem, n, plan, y0 = it.problem, it.n, step.plan, it.here.y
     reach, rounding = norm(step.dv[:n] / it.units.x), merit.rounding
-    first = jnp.minimum(longest, k.REACH / reach)
+    first = longest / jnp.maximum(1, longest * reach / k.REACH)
     landing = active_set.is_landing(it, plan)
 
     def attempt(last: Trial) -> Trial:

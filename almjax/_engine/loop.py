@@ -62,8 +62,6 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
 
         size = jnp.where(direction.found, step_size(x, step.dv[:n], it.units.x), 1)
         last, damping = state.last, next_damping(state.last, step, trial.length / longest)
-        # A barrier that begins at the start leaves the first restart nothing new to try.
-        restarts = jnp.maximum(state.phase.restarts, enters & (state.answer.steps == 0))
         following = state._replace(
             v=move.v,
             y=move.y,
@@ -78,7 +76,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             frame=it.frame,
             units=it.units,
             records=select(counts, note_progress(state.records, it, size), state.records),
-            phase=state.phase._replace(restarts=restarts, feasible_seen=verdict.feasible_seen),
+            phase=state.phase._replace(feasible_seen=verdict.feasible_seen),
             fresh=jnp.bool_(False),
             retreats=jnp.where(counts, 0, state.retreats),
         )

@@ -47,7 +47,9 @@ class Merit(NamedTuple):
         slope = step.gradient @ step.dv + strategy.barrier_slope(it, step)
         fall = jnp.where(size > 0, jnp.sum(residual * (weights * change)) / size, 0)
         dual_norm = lambda y: jnp.sqrt(jnp.sum(y * (y / weights)))
-        price = 2 * dual_norm(step.dy) + dual_norm(here.y * problem.hard)
+        # Far from a solution y may be all wrong. Near one, a price for that only blocks steps.
+        doubt = jnp.minimum(it.optimality.error / k.NEAR, 1)
+        price = 2 * dual_norm(step.dy) + doubt * dual_norm(here.y * problem.hard)
         price = jnp.maximum(price, jnp.where(fall < 0, -2 * slope / fall, 0))
         price = jnp.minimum(price, size)  # The subproblem's own penalty charges no more.
         slope = jnp.minimum(slope + price * fall, 0)

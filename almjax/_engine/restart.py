@@ -59,9 +59,9 @@ def retreat(state: State) -> State:
 def restart(user: Problem, it: Iterate, verdict: Verdict, state: State, first: State) -> State:
     """Forget the multipliers and the units. From an infeasible point, restore feasibility first.
 
-    Active-set steps may have led into a corner, so the first restart gives the barrier its turn
-    from the starting point. A run that escaped goes back there too, and counts as stuck at once,
-    so that restoration comes next.
+    Bounds make corners in which the violation is locally least. So with bounds, the first restart
+    is a second start, with the barrier and about a unit from the first. A run that escaped goes
+    there too, and counts as stuck at once, so that restoration comes next.
     """
     phase, zero = state.phase, jnp.zeros_like(it.tol)
     home = (phase.restarts == 0) & user.has_bounds | verdict.escaped
@@ -69,8 +69,9 @@ def restart(user: Problem, it: Iterate, verdict: Verdict, state: State, first: S
     omega = jnp.where(restore, _restoration_omega(user, it, verdict), user.omega)
     goal = jnp.where(restore, k.RESTORED**2 * it.units.objective / user.eps, 0)
     y = jnp.where(restore & user.hard, -user.violation(it.here.rows) / omega, 0)
+    second_start = neighbour(user, first.v[: it.n], it.frame.x)
     return state._replace(
-        v=jnp.where(home, first.v, state.v),
+        v=jnp.where(home, it.over_v(second_start), state.v),
         y=y,
         bounds=BoundState.blank(it.box.edges, wants_barrier=~restore),
         outer=state.outer._replace(estimate=jnp.zeros_like(y)),

@@ -36,12 +36,12 @@ def measure(
     here: Evaluation, frame: Frame, old: Units, fresh: Array, restoring: Array
 ) -> tuple[Frame, Units]:
     """The frame, which is new if the run is `fresh`, and the units here."""
-    # After a restart x may sit at a zero that the last run found. That is no hint of its size.
-    least = here.problem.eps**0.25 * frame.x
-    first = jnp.where(fresh, jnp.maximum(first_units(here, fresh & here.finite), least), frame.x)
+    # After a restart x may sit at a zero that the last run found. So units stay near the last.
+    span, first = here.problem.eps**0.25, first_units(here, fresh & here.finite)
+    first = jnp.where(fresh, jnp.clip(first, span * frame.x, _known(frame.x) / span), frame.x)
     origin = jnp.where(fresh, here.x, frame.origin)
     # A unit that was raised on a plateau would swamp the rows once the plateau is left.
-    noticed = k.OFFSET / here.jacobian.column_sizes(reciprocal(old.rows))
+    noticed = k.REACH / here.jacobian.column_sizes(reciprocal(old.rows))
     first = jnp.minimum(first, jnp.maximum(abs(origin), noticed))
     units = follow(here, jnp.maximum(first, abs(here.x - origin)), old, restoring)
     return Frame(origin, first, jnp.where(fresh, units.objective, frame.objective)), units
@@ -50,13 +50,15 @@ def measure(
 def follow(here: Evaluation, unit: Array, old: Units, restoring: Array | bool = False) -> Units:
     """The units of the rows and of f: by how much a move of one `unit` changes them.
 
-    They rise at once, and fall by at most half in a step. `old` ones of 0 are unknown.
+    They rise at once, and fall by half in a step, unless a row's is far too large.
+    `old` ones of 0 are unknown.
     """
     problem, moving = here.problem, here.problem.movable(unit)
     sizes = jnp.maximum(here.jacobian.row_sizes(moving), abs(here.rows))
-    rows = jnp.maximum(sizes, old.rows / 2)
-    # Curvature near x = 0 may be singular, and says little about a move of a whole unit.
-    nearby = resolution(abs(here.x), unit)
+    rows = jnp.clip(old.rows / 2, sizes, problem.eps**-0.6 * _known(sizes))
+    # Curvature near x = 0 may be singular, and say little about a move of a whole unit. If it is
+    # finite at 0 itself, it is not.
+    nearby = jnp.where(here.x == 0, unit, resolution(abs(here.x), unit))
     by_slope, by_curvature = largest_each(
         abs(here.f_gradient) * moving, here.curvature * nearby * nearby
     )
@@ -121,21 +123,19 @@ def _raise_negligible(
     wanted: Array,
 ) -> Array:
     """Raise a unit that is next to nothing to the least move that f or a row notices."""
-    problem, jacobian, curvature, eps = (
-        here.problem,
-        here.jacobian,
-        here.curvature,
-        here.problem.eps,
-    )
+    problem, jacobian, curvature = here.problem, here.jacobian, here.curvature
+    eps = problem.eps
     slopes, size, tiny = abs(problem.movable(here.f_gradient)), abs(here.x), eps**0.75
     plausible = jnp.where(values > tiny * jacobian.row_sizes(jnp.ones_like(size)), values, 0)
+    violation = jnp.minimum(abs(problem.violation(here.rows)), values)
 
     def sweep(last: _Sweep) -> _Sweep:
         unit = last.unit
         # The part of a row's value that comes from starts which count as 0 is no hint.
         hints = beyond(plausible, 4 * jacobian.row_sums(jnp.where(last.zero, size, 0)))
         hints = jnp.where(last.lenient, values, hints)
-        rows = jnp.maximum(jacobian.row_sizes(problem.movable(unit)), hints)
+        reach = jacobian.row_sizes(problem.movable(unit))
+        rows = jnp.maximum(reach, hints)
         objective = jnp.maximum(norm(jnp.maximum(slopes, curvature * unit) * unit), gain)
         by_curvature = _known(jnp.sqrt(objective / curvature))
         least = jnp.minimum(1 / jacobian.column_sizes(reciprocal(rows)), width)
@@ -146,6 +146,11 @@ def _raise_negligible(
         # On a plateau no move is noticed, however sound the start. So only a small one is raised.
         negligible = unit < k.NEGLIGIBLE * jnp.minimum(least, 1)
         raised = jnp.where(negligible & usable, least, unit)
+        # A violation far out of reach raises its row's variables, each by its share in the row.
+        needed = jacobian.column_sizes(finite(violation / reach / reach)) * unit / k.REACH
+        raised = jnp.where(
+            needed > 2, jnp.maximum(raised, jnp.minimum(needed * unit, width)), raised
+        )
         raised = jnp.where(vanishes, 0, raised)
         same = (raised == unit).all()
         done = same & (last.lenient | (unit > 0).all())
