@@ -12,6 +12,7 @@ POLISH = 30  # While steps make progress the rows go on to tol / this, since y a
 # Units.
 OFFSET = 10  # A start beyond this many times the move that the problem asks for is an offset.
 NEGLIGIBLE = 1e-3  # A start below this share of the least move that is noticed counts as zero.
+SPAN = 10  # How many times its unit a row's violation, or its change over a raised unit, may be.
 SWEEPS = 8  # The most passes in which units spread from variables to rows and back.
 
 # The Newton step.

@@ -38,9 +38,7 @@ def search(merit: Merit, direction: Direction, longest: Array, wanted: Array) ->
         f, rows = problem.model(v[:n])
         ideal = sub.primal_residual(rows, y)
         v = joined(v[:n], strategy.reset_slacks(plan, v[n:], ideal[problem.n_eq :]))
-        residual = ideal - on_rows(v[n:], problem)
-        # The merit function is linear in the rows, so it may even fall where they explode.
-        residual = jnp.where(abs(residual) > k.WORST * it.units.rows, jnp.inf, residual)
+        residual = _capped(ideal - on_rows(v[n:], problem), it.units.rows)
         change = merit.change(v, y, f, rows, residual)
         accepted = jnp.isfinite(change) & (change <= ARMIJO * length * merit.slope + rounding)
 
@@ -78,6 +76,11 @@ def is_crossover(merit: Merit) -> Array:
     return merit.step.plan.on_set & (merit.it.bounds.mu > 0) & merit.it.problem.has_bounds
 
 
+def _capped(residual: Array, unit: Array) -> Array:
+    """The merit function is linear in the rows, so it may even fall where they explode."""
+    return jnp.where(abs(residual) > k.WORST * unit, jnp.inf, residual)
+
+
 def _corrected(
     direction: Direction, v: Array, y: Array, miss: Array, wanted: Array
 ) -> tuple[Array, Array]:
@@ -87,4 +90,4 @@ def _corrected(
         dv, dy = direction.system.correct(direction.factor, miss)
         return v + dv, jnp.where(direction.system.it.problem.hard, y, y + dy)
 
-    return lax.cond(wanted, correct, lambda: (v, y)) if miss.size and k.CORRECTIONS else (v, y)
+    return lax.cond(wanted, correct, lambda: (v, y)) if miss.size else (v, y)

@@ -68,10 +68,10 @@ def restart(user: Problem, it: Iterate, verdict: Verdict, state: State, first: S
     restore = ~phase.restoring & (verdict.infeasibility > it.tol) & ~home
     omega = jnp.where(restore, _restoration_omega(user, it, verdict), user.omega)
     goal = jnp.where(restore, k.RESTORED**2 * it.units.objective / user.eps, 0)
-    y = jnp.where(restore & user.hard, -user.violation(it.here.rows) / omega, 0)
-    second_start = neighbour(user, first.v[: it.n], it.frame.x)
+    # Short steps may have left a soft row's y far behind, and with it that row's curvature.
+    y = jnp.where((omega > 0) & ~home, -user.violation(it.here.rows) / omega, 0)
     return state._replace(
-        v=jnp.where(home, it.over_v(second_start), state.v),
+        v=jnp.where(home, _second_start(it, first), state.v),
         y=y,
         bounds=BoundState.blank(it.box.edges, wants_barrier=~restore),
         outer=state.outer._replace(estimate=jnp.zeros_like(y)),
@@ -82,6 +82,10 @@ def restart(user: Problem, it: Iterate, verdict: Verdict, state: State, first: S
         phase=Phase(omega, goal, phase.restarts + ~verdict.restored, verdict.feasible_seen),
         fresh=jnp.bool_(True),
     )
+
+
+def _second_start(it: Iterate, first: State) -> Array:
+    return it.over_v(neighbour(it.problem, first.v[: it.n], it.frame.x))
 
 
 def _restoration_omega(user: Problem, it: Iterate, verdict: Verdict) -> Array:

@@ -80,8 +80,8 @@ def _conditions(problem: Problem, bounds: Any, at: _Active, unknowns: Array) -> 
     x, y = jnp.split(unknowns, [at.x.size])
     moved_x = x
     if problem.bounds is not None:
-        wall = lambda bounds: jnp.where(at.held, jnp.where(at.at_lower, bounds[0], bounds[1]), 0)
-        moved_x = jnp.where(at.held, at.x + (wall(problem.bounds) - wall(bounds)), x)
+        edge = lambda bounds: jnp.where(at.held, jnp.where(at.at_lower, bounds[0], bounds[1]), 0)
+        moved_x = jnp.where(at.held, at.x + (edge(problem.bounds) - edge(bounds)), x)
     moved_y = jnp.where(at.binding, y, 0)
     (f, rows), pull_back = jax.vjp(problem.model, moved_x)
     (gradient,) = pull_back((jnp.ones_like(f), -moved_y))

@@ -29,7 +29,7 @@ def test_no_success_in_a_narrow_valley_or_on_a_plateau(seed):
     t, truth = np.linspace(40, 130, 14), np.array([0.01, 5000, 300])
     data = np.asarray(growth(truth, t, 0))
     start = np.array([2, 3e5, 2e4]) * np.random.default_rng(seed).uniform(0.9, 1.1, 3)
-    sol = almjax.solve(lambda *_: 0.0, growth, start, (t, data), omega=1.0)
+    sol = almjax.least_squares(growth, None, start, (t, data))
     assert not sol.success or np.allclose(sol.x, truth, rtol=1e-5)
 
 

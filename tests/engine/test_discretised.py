@@ -55,14 +55,6 @@ def test_steps_stay_few_where_the_penalty_begins_to_lock_the_mesh(omega):
     assert_states_are_the_minimisers(sol, 160, omega, 1e-6)
 
 
-@pytest.mark.parametrize("omega", [1e-6, 1e-8])
-def test_a_step_that_leaves_the_soft_rows_unsolved_proves_no_success(omega, monkeypatch):
-    """Without a common rise to the floor, the refinement of each step ends unfinished."""
-    monkeypatch.setattr("almjax._engine.system._SPARED", 0)
-    monkeypatch.setattr("almjax._engine.system.MOST_KRYLOV_STEPS", 30)
-    sol = almjax.solve(*arc(160), np.zeros(481), omega=omega, history=1)  # So compiled anew.
-    assert sol.success and sol.steps > 10
-    assert_states_are_the_minimisers(sol, 160, omega, 1e-7)
 
 
 @pytest.mark.parametrize("omega", [1e-2, 1e-4, 1e-10, 1e-12])

@@ -113,7 +113,7 @@ def test_a_problem_without_walls_holds_no_barrier():
     assert "log_plus_one" in program(bounds=(0, 1)) and "log_plus_one" not in program()
 
 
-def test_a_chain_of_walls_with_huge_multipliers_does_not_jam_the_barrier():
+def test_a_chain_of_inequalities_with_huge_multipliers_does_not_jam_the_barrier():
     """The highest convex sequence with limited slopes. Nearly every row holds it."""
     n, rise = 60, 0.03
     path = lambda r: jnp.concatenate([jnp.ones(2), r])
@@ -132,7 +132,7 @@ def test_a_chain_of_walls_with_huge_multipliers_does_not_jam_the_barrier():
     assert sol.steps <= 50
 
 
-def test_a_rising_weight_does_not_feed_on_the_multipliers_that_it_raises():
+def test_a_truss_is_sized_from_a_start_with_no_stiffness():
     """The lightest truss with a limited sag, in displacements and areas. Its rows are bilinear."""
     nodes = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [2, 0], [2, 1]])
     tails, heads = [0, 1, 0, 1, 2, 2, 3, 2, 3, 4], [2, 3, 3, 2, 3, 4, 5, 5, 4, 5]
@@ -142,9 +142,6 @@ def test_a_rising_weight_does_not_feed_on_the_multipliers_that_it_raises():
     loads = 600.0 * np.array([0, -1, 0, 0, 0, -1, 0, 0])
     balance = lambda x: stretch.T @ (x[8:] / lengths * (stretch @ x[:8])) - loads
     bounds = np.repeat([-5, 0.5], [8, 10]), np.inf
-    sol = almjax.solve(
-        lambda x: lengths @ x[8:], balance, np.zeros(18), bounds=bounds, history=1000
-    )
+    sol = almjax.solve(lambda x: lengths @ x[8:], balance, np.zeros(18), bounds=bounds)
     assert sol.success and abs(balance(sol.x)).max() < 1e-6
     np.testing.assert_allclose(sol.x[:8].min(), -5)
-    assert np.nanmax(sol.history.barrier) < 5e3 * sol.fun

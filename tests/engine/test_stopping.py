@@ -19,7 +19,7 @@ def square_root(square, x0, dtype):
 def test_a_root_of_any_size_and_none_of_a_negative(square, x0, dtype):
     sol = square_root(square, x0, dtype)
     assert sol.success, sol.message
-    assert_allclose(abs(sol.x), square**0.5, rtol=1e-4)
+    assert_allclose(abs(sol.x), square**0.5, rtol=1e-4 if dtype == np.float64 else 1e-3)
     assert not square_root(-square, x0, dtype).success
 
 

@@ -1,13 +1,9 @@
-"""A fit posed either way: as soft rows for `solve`, or for `least_squares`."""
+"""A compiled fit, as a function of its start and its arguments."""
 
 import jax
 
 import almjax
 
 
-def fitter(how, residuals, **options):
-    if how == "solve":
-        fit = lambda x, a: almjax.solve(lambda *_: 0.0, residuals, x, a, omega=1.0, **options)
-    else:
-        fit = lambda x, a: almjax.least_squares(residuals, None, x, a, **options)
-    return jax.jit(fit)
+def fitter(residuals, **options):
+    return jax.jit(lambda x, a: almjax.least_squares(residuals, None, x, a, **options))

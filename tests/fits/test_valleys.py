@@ -24,10 +24,9 @@ def planted(seed):
     return POWERS @ rng.normal(0, 30, 6) + 100 * column + noise, place, noise @ noise
 
 
-@pytest.mark.parametrize("how", ["solve", "least_squares"])
-def test_a_curved_valley_is_followed_to_its_end(how):
+def test_a_curved_valley_is_followed_to_its_end():
     # A pole further off is a polynomial to ten digits, which makes every such point stationary.
-    fit = fitter(how, pole, bounds=(np.r_[[-np.inf] * 6, 1e-5, 1e-5], np.r_[[np.inf] * 7, 12]))
+    fit = fitter(pole, bounds=(np.r_[[-np.inf] * 6, 1e-5, 1e-5], np.r_[[np.inf] * 7, 12]))
     for seed in range(12):
         data, place, least = planted(seed)
         on_bound = np.linalg.lstsq(np.c_[POWERS, 1 / (12 + T)], data, rcond=1e-15)[0]
@@ -38,9 +37,8 @@ def test_a_curved_valley_is_followed_to_its_end(how):
             assert_allclose(sol.x[7], place, rtol=1e-2)
 
 
-@pytest.mark.parametrize("how", ["solve", "least_squares"])
-def test_linear_fits_of_any_condition_and_rank(how):
-    fit, t = fitter(how, lambda p, matrix, data: matrix @ p - data), np.linspace(0, 1, 30)
+def test_linear_fits_of_any_condition_and_rank():
+    fit, t = fitter(lambda p, matrix, data: matrix @ p - data), np.linspace(0, 1, 30)
     for seed in range(6):
         rng = np.random.default_rng(seed)
         data = np.sin(5 * t) + rng.normal(0, 1e-2, 30)
