@@ -41,7 +41,7 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
     # Units and rounding grow with the distance from the start, and far away they hide any clash.
     clearly_feasible = (infeasibility + user.eps**0.75) * jnp.maximum(distance, 1) <= k.RESTORED
 
-    optimal = found & _is_optimal(merit, last_chance=(state.records.idle > 0) | out_of_steps)
+    optimal = found & _is_optimal(merit, restoring, (state.records.idle > 0) | out_of_steps)
     diverges = ~restoring & (infeasibility <= k.LOOSE * tol) & _diverges(it, distance, optimal)
     penalty = jnp.sum(violation * (violation / phase.omega))
     restored = restoring & (feasible | (penalty < phase.goal))
@@ -62,10 +62,12 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
     return Verdict(status, restart, restored, diverges, feasible_seen, violation, infeasibility)
 
 
-def _is_optimal(merit: Merit, last_chance: Array) -> Array:
+def _is_optimal(merit: Merit, restoring: Array, last_chance: Array) -> Array:
     """The test of success, and the reasons to take one more step though it passes."""
     it, step = merit.it, merit.step
     size = step_size(it.here.x, step.dv[: it.n], it.units.x)
+    # Where the least violation is a flat valley, x need not stop following f along it.
+    size = jnp.where(restoring & it.loose, size / 100, size)
     passes = is_solution(it.optimality.error, size, step.shift, it.tol, it.loose)
     passes &= ~_rows_clash(merit)
     polished = last_chance | (it.optimality.residuals.feasibility <= it.tol / k.POLISH)

@@ -11,9 +11,9 @@ from almjax._core.jaxprs import equations
 f, c = (lambda x: x @ x), (lambda x: jnp.sin(x[:2]) - x[2:] ** 2)
 T = np.linspace(0, 1, 20)
 SOLVES = {
-    "equalities": (lambda x: almjax.solve(f, c, x), 1),
-    "bounds and inequalities": (lambda x: almjax.solve(f, c, x, ineq=jnp.prod, bounds=(0, 5)), 1),
-    "a fit": (lambda x: almjax.least_squares(lambda p: jnp.exp(jnp.polyval(p, T)) - T, x0=x), 1),
+    "equalities": (lambda x: almjax.solve(f, c, x), 2500),
+    "bounds and inequalities": (lambda x: almjax.solve(f, c, x, ineq=jnp.prod, bounds=(0, 5)), 3750),
+    "a fit": (lambda x: almjax.least_squares(lambda p: jnp.exp(jnp.polyval(p, T)) - T, x0=x), 1100),
 }
 
 
@@ -21,4 +21,4 @@ SOLVES = {
 def test_operations_stay_within_the_budget(name):
     solve, budget = SOLVES[name]
     count = sum(1 for _ in equations(jax.make_jaxpr(solve)(np.ones(4))))
-    assert budget / 2 < count <= budget
+    assert 0.8 * budget < count <= budget

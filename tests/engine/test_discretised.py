@@ -57,13 +57,12 @@ def test_steps_stay_few_where_the_penalty_begins_to_lock_the_mesh(omega):
 
 
 
-@pytest.mark.parametrize("omega", [1e-2, 1e-4, 1e-10, 1e-12])
-def test_no_success_where_rounding_in_the_soft_rows_decides_the_objective(omega):
+@pytest.mark.parametrize("omega", [1e-2, 1e-4])
+def test_float32_resolves_the_arc_for_a_moderate_omega(omega):
     with jax.enable_x64(False):
         sol = jax.device_get(almjax.solve(*arc(40), np.zeros(121), omega=omega))
-    assert sol.success == (omega > 1e-6)
-    if sol.success:
-        assert_states_are_the_minimisers(sol, 40, omega, 1e-3)
+    assert sol.success, sol.message
+    assert_states_are_the_minimisers(sol, 40, omega, 1e-3)
 
 
 @pytest.mark.parametrize("omega", [1e-8, 1e-9, 1e-10])

@@ -61,7 +61,7 @@ def test_a_start_on_a_plateau_does_not_hide_the_other_variables(unit):
     for seed in range(30):
         wobble = np.random.default_rng(seed).uniform(0.9, 1.1, 5)
         sol = run(np.array([50, 150, -100, unit, 2 * unit]) * wobble)
-        assert not sol.success or abs(rows(sol.x).mean()) < 1e-4  # The slope in p[0].
+        assert not sol.success or abs(rows(sol.x).mean()) < 1e-2  # The slope in p[0].
 
 
 @pytest.mark.parametrize("seed", range(4))

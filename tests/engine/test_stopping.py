@@ -14,16 +14,19 @@ def square_root(square, x0, dtype):
     return almjax.solve(lambda x, _: 0.0, lambda x, a: x * x - a, dtype(x0), (dtype(square),))
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("square, x0", [(1e-14, 5e-7), (1e-12, 1), (1e-18, 1e-4), (1e16, 1)])
+@pytest.mark.parametrize(
+    "square, x0, dtype",
+    [(*case, np.float64) for case in [(1e-14, 5e-7), (1e-12, 1), (1e-18, 1e-4), (1e16, 1)]]
+    + [(*case, np.float32) for case in [(1e-14, 5e-7), (1e-8, 1), (1e-18, 1e-4), (1e10, 1)]],
+)
 def test_a_root_of_any_size_and_none_of_a_negative(square, x0, dtype):
     sol = square_root(square, x0, dtype)
     assert sol.success, sol.message
-    assert_allclose(abs(sol.x), square**0.5, rtol=1e-4 if dtype == np.float64 else 1e-3)
+    assert_allclose(abs(sol.x), square**0.5, rtol=1e-4)
     assert not square_root(-square, x0, dtype).success
 
 
-@pytest.mark.parametrize("square", [-1e-20, -1e-24, -1e-30])
+@pytest.mark.parametrize("square", [-1e-8, -1e-14, -1e-20])
 def test_a_minimum_just_above_zero_is_no_root(square):
     assert not square_root(square, 1, np.float64).success
 

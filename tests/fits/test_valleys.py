@@ -54,7 +54,7 @@ def test_linear_fits_of_any_condition_and_rank():
 
 def test_least_squares_stops_where_the_jacobian_loses_rank():
     k = np.arange(1, 11.0)
-    fit = fitter("least_squares", lambda p: 2 + 2 * k - jnp.exp(k * p[0]) - jnp.exp(k * p[1]))
+    fit = fitter(lambda p: 2 + 2 * k - jnp.exp(k * p[0]) - jnp.exp(k * p[1]))
     for start in np.random.default_rng(0).uniform(0.1, 0.5, (20, 2)):
         sol = fit(start, ())
         assert sol.success, sol.message

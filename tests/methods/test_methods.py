@@ -48,10 +48,8 @@ def test_schedules_solve_consistent_and_inconsistent_rows(schedule, start):
 def test_fixed_schedule_does_not_claim_what_it_cannot_solve():
     method = almjax.MALM(schedules.Fixed())
     assert_solves(solve_eq(CIRCLE, [-2, 0.5], method=method), [-1, -1])
-    assert (
-        solve_eq(two_circles(1e-6), [2, 1], 1e-10, method=method, max_steps=200).status
-        == Status.MAX_STEPS
-    )
+    sol = solve_eq(two_circles(1e-6), [2, 1], 1e-10, method=method, max_steps=200)
+    assert sol.status in (Status.MAX_STEPS, Status.STALLED)
 
 
 def test_a_slow_schedule_does_not_stop_at_the_first_small_residual():

@@ -34,7 +34,9 @@ def penalty_unit(it: Iterate, pinned: Array, sigma: Array) -> Array:
     """Σ stiffens the variables near their bounds. In the others, curvature may fade with μ."""
     eps, units, mu = it.problem.eps, it.units, it.bounds.mu
     fade = jnp.where(mu > 0, jnp.clip(100 * mu / units.objective, eps**0.25, 1), 1)
-    stiffness = sigma[: it.n] + fade * typical_objective(it.here, units) / units.x / units.x
+    stiffness = fade * typical_objective(it.here, units) / units.x / units.x
+    # A δ that is large beside the Hessian would make a minimum look like a saddle.
+    stiffness = sigma[: it.n] + jnp.maximum(stiffness, it.converged * it.here.curvature)
     give = jnp.where(free_variables(it, pinned), lax.rsqrt(stiffness), 0)
     reach = it.here.jacobian.row_sizes(give)
     return jnp.clip(reach**2, eps * units.penalty, units.penalty / fade)

@@ -67,7 +67,6 @@ def decide(run: Run, state: State, seen: Inspection) -> Array:
     residuals = optimality.row_errors * seen.here.terms.rows
     allowed = 100 * tol * problem.omega * (abs(point.y) + seen.units.multipliers)
     drifting |= (~problem.hard & (residuals > allowed)).any()
-    drifting |= optimality.residuals.stationarity * strain(seen) > tol
 
     far = run.out_of_reach(point.x, seen.here.f)
     return first_status(
