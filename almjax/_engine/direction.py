@@ -82,7 +82,7 @@ def _next_shift(it: Iterate, last: LastStep, failed: Array, corrected: Array) ->
 def _hessian_rounding(it: Iterate) -> Array:
     """A diagonal that keeps rounding from making a singular matrix look indefinite."""
     here, eps = it.here, it.problem.eps
-    weights = lax.rsqrt(jnp.maximum(it.units.penalty, it.problem.omega))
+    weights = jnp.sqrt(1 / jnp.maximum(it.units.penalty, it.problem.omega))  # Faster than rsqrt.
     size = jnp.maximum(here.curvature, here.jacobian.column_sizes(weights) ** 2)
     return 10 * eps * size + eps**2 * it.metric
 

@@ -25,13 +25,16 @@ def note_progress(records: Records, it: Iterate, newton_step: Array) -> Records:
     fair = norm(violation / unit) <= jnp.maximum(10 * least, 1e-3)
     lower = (objective < records.objective - margin) & fair
 
-    error = it.optimality.error + jnp.minimum(newton_step, 1) * it.tol
+    # Once the conditions hold, only a shorter step is progress.
+    unmet = jnp.where(it.optimality.error > it.tol, it.optimality.error, 0)
+    error = unmet + jnp.minimum(newton_step, 1) * it.tol
     closer = error < records.error / 2
 
+    progress = less_violated | lower & ~it.converged | closer
     size = jnp.maximum(jnp.sqrt(jnp.sum((violation / unit) ** 2)), problem.eps)
     return Records(
         violation=jnp.where(less_violated, unit * size, records.violation),
         objective=jnp.where(less_violated | lower, objective, records.objective),
         error=jnp.where(closer, error, records.error),
-        idle=jnp.where(less_violated | lower & ~it.converged | closer, 0, records.idle + 1),
+        idle=jnp.where(progress, 0, records.idle + 1),
     )

@@ -68,7 +68,9 @@ def _is_optimal(merit: Merit, restoring: Array, last_chance: Array) -> Array:
     size = step_size(it.here.x, step.dv[: it.n], it.units.x)
     # Where the least violation is a flat valley, x need not stop following f along it.
     size = jnp.where(restoring & it.loose, size / 100, size)
-    passes = is_solution(it.optimality.error, size, step.shift, it.tol, it.loose)
+    # If only rounding is left of the error, no step can make progress.
+    loose = it.loose | (it.optimality.error <= it.problem.eps)
+    passes = is_solution(it.optimality.error, size, step.shift, it.tol, loose)
     passes &= ~_rows_clash(merit)
     polished = last_chance | (it.optimality.residuals.feasibility <= it.tol / k.POLISH)
     on_bounds = it.loose | ~is_crossover(merit) & ~active_set.is_landing(it, step.plan)
