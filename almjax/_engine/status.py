@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.norms import beyond, norm
 from .._core.problem import Problem
@@ -59,7 +59,12 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
     )
     suspect = ~restoring & ~feasible & ~exhausted & found & _seems_infeasible(user, merit)
     restart = finite & (restored | stuck | suspect | diverges)
-    return Verdict(status, restart, restored, diverges, feasible_seen, violation, infeasibility)
+    # Stored, or XLA would compile all of the above again for each array that depends on it.
+    stored = lax.optimization_barrier(
+        jnp.stack([status, restart, restored, diverges, feasible_seen])
+    )
+    restart, restored, diverges, feasible_seen = jnp.unstack(stored[1:] > 0)
+    return Verdict(stored[0], restart, restored, diverges, feasible_seen, violation, infeasibility)
 
 
 def _is_optimal(merit: Merit, restoring: Array, last_chance: Array) -> Array:

@@ -55,8 +55,6 @@ def test_steps_stay_few_where_the_penalty_begins_to_lock_the_mesh(omega):
     assert_states_are_the_minimisers(sol, 160, omega, 1e-6)
 
 
-
-
 @pytest.mark.parametrize("omega", [1e-2, 1e-4])
 def test_float32_resolves_the_arc_for_a_moderate_omega(omega):
     with jax.enable_x64(False):

@@ -109,8 +109,6 @@ def test_a_minimum_whose_terms_cancel_is_found_from_far_above(size):
     assert_allclose(sol.fun, least @ least / 2, rtol=1e-3, atol=1e-80 if size else 1e-60)
 
 
-
-
 def test_no_success_where_a_model_has_become_a_constant():
     """By underflow beyond its pole, or because a numerator and its denominator ran away."""
     growth = lambda p: p[0] * jnp.exp(p[1] / (np.linspace(40, 130, 14) + p[2]))
