@@ -24,7 +24,7 @@ nav:
   - How to choose: choosing.md
   - Examples:
       - A trajectory and its gradient: trajectory.md
-      - A fit in physical units: fitting.md
+      - A fit with standard errors: fitting.md
   - Using it:
       - Batching: batching.md
       - Very large batches: solve-batch.md

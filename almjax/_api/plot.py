@@ -10,7 +10,7 @@ from .._user.checks import import_extra
 
 
 def plot_history(solution: Solution, ax: Any = None) -> Any:
-    """Plot the residuals, ω̃ and the barrier weight against the step, on a logarithmic scale.
+    """Plot the residuals, ω̃ and the barrier parameter against the step, on a log scale.
 
     Needs the `plot` extra. An exact zero lies below the axes; a curve of zeros is left out.
 

@@ -39,7 +39,7 @@ def _packing(state: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
         vectors, found = packed[0], dict(packed[1])
         for group, vector in zip(groups, vectors, strict=True):
             found.update(zip(group, jnp.unstack(vector), strict=True))
-        return structure.unflatten([found[place] for place in range(len(leaves))])
+        return jax.tree.unflatten(structure, [found[place] for place in range(len(leaves))])
 
     return pack, unpack
 

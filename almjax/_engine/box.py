@@ -42,7 +42,7 @@ class Box(NamedTuple):
         return cls(edges, jnp.isfinite(edges) & (edges[0] < edges[1]))
 
     @property
-    def count(self) -> Array:
+    def size(self) -> Array:
         return jnp.maximum(self.exists.sum(), 1).astype(self.edges.dtype)
 
     def gaps(self, v: Array) -> Array:

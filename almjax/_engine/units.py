@@ -54,13 +54,14 @@ def _lowered(first: Array, here: Evaluation, origin: Array, old: Units) -> Array
 def follow(here: Evaluation, unit: Array, old: Units, restoring: Array | bool = False) -> Units:
     """The units of the rows and of f: by how much a move of one `unit` changes them.
 
-    They rise at once, and fall by half in a step, unless a row's is far too large.
+    They rise at once, and fall by half in a step, unless they are far too large.
     `old` ones of 0 are unknown.
     """
     problem, moving = here.problem, here.problem.movable(unit)
     reach = here.jacobian.row_sizes(moving)
     sizes = jnp.maximum(reach, abs(here.rows))
-    rows = jnp.clip(old.rows / 2, sizes, problem.eps**-0.6 * known(sizes))
+    lag = problem.eps**-0.6  # With more, an old unit would let any error pass.
+    rows = jnp.clip(old.rows / 2, sizes, lag * known(sizes))
     # Curvature near x = 0 may be singular, and say little about a move of a whole unit. If it is
     # finite at 0 itself, it is not.
     nearby = jnp.where(here.x == 0, unit, resolution(abs(here.x), unit))
@@ -79,6 +80,7 @@ def follow(here: Evaluation, unit: Array, old: Units, restoring: Array | bool = 
     least = jnp.maximum(by_slope, jnp.where(alone, penalty, 0))
     # The Hessian grows with the multipliers, which grow with f's unit. So it may only hold that up.
     held = jnp.clip(by_curvature, old.objective / 2, known(old.objective))
+    held = jnp.minimum(held, lag * known(jnp.maximum(least, by_curvature)))
     objective = jnp.where(restoring, least, jnp.maximum(least, held))
     objective = jnp.where(least > 0, objective, jnp.maximum(old.objective, objective))
     return Units(unit, jnp.where(rows > 0, rows, 1), jnp.where(objective > 0, objective, 1))

@@ -31,7 +31,7 @@ def first_axes(model: LinearModel) -> Array:
 
 
 def next_axes(model: LinearModel, axes: Array, travel: Array, move: Array, slopes: Array) -> Array:
-    """They never shrink. `move` led here from a point with these `slopes`. Axes of 0 are unknown."""
+    """They never shrink. `move` came from a point with these `slopes`. Axes of 0 are unknown."""
     steady = abs(model.slopes - slopes) < _STEADY * model.slopes
     grown = jnp.maximum(jnp.maximum(axes, abs(travel)), jnp.where(steady, _STRIDE * abs(move), 0))
     return jnp.where(axes > 0, grown, first_axes(model))

@@ -50,7 +50,7 @@ def damped(problem: Square, root: Array) -> tuple[Array, Array]:
 
 
 def orthonormal(columns: Array, least: float) -> Array:
-    """An orthonormal basis of the columns' span, with zeros for those within `least` of the rest."""
+    """An orthonormal basis of the span, with zeros for columns within `least` of the others."""
     basis, triangle = _gram_schmidt(columns, len(columns), least)
     return jnp.where(jnp.diagonal(triangle)[:, None] > 0, basis, 0)
 

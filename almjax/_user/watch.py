@@ -90,7 +90,7 @@ class Watcher:
     ) -> Array:
         """Report one point, and return whether to stop.
 
-        `status` may end one attempt and not the solve, so the outcome is left to `finish`.
+        `status` may end one subproblem and not the solve, so the outcome is left to `finish`.
         """
         seen, as_tree = x, self.as_tree
         if isinstance(callback, Handle) and callback.view is not None:

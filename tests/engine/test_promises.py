@@ -119,3 +119,11 @@ def test_a_huge_soft_row_is_neither_a_constant_nor_a_reason_to_stall(size):
     assert met.success and unmet.success
     assert_allclose(met.x, size, rtol=1e-7)
     assert_allclose(unmet.x, -1e-6 / (2 * size), atol=1e-9)
+
+
+@pytest.mark.parametrize("start", [60.0, 200.0, 500.0])
+def test_a_long_fall_of_f_does_not_hide_the_slope_at_its_end(start):
+    """Newton's method divides f by e at each step, and then meets negative curvature."""
+    sol = almjax.solve(lambda x: jnp.exp(x) + jnp.cos(x / 3), x0=start)
+    assert sol.success, sol.message
+    assert abs(jnp.exp(sol.x) - jnp.sin(sol.x / 3) / 3) < 1e-7 and jnp.cos(sol.x / 3) < 0

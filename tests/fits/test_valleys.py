@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from fitting import fitter
 from numpy.testing import assert_allclose
 

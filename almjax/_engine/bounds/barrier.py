@@ -18,7 +18,7 @@ def start(it: Iterate, error: Array) -> Move:
     root = jnp.where(it.converged | it.bounds.wants_barrier, 1, jnp.sqrt(jnp.clip(error, 1e-6, 1)))
     # The gap, which is μ times the number of bounds, should not dwarf all that f can gain.
     gain = jnp.maximum(units.objective, abs(here.f_gradient) @ units.x)
-    mu = k.PUSH * root * root * jnp.minimum(units.objective, 10 * gain / box.count)
+    mu = k.PUSH * root * root * jnp.minimum(units.objective, 10 * gain / box.size)
     width = box.edges[1] - box.edges[0]
     harmless = it.over_v(jnp.sqrt(mu / here.curvature), units.rows)
     push = jnp.minimum(k.PUSH * root * jnp.minimum(it.v_units, width), harmless)
@@ -52,7 +52,7 @@ def aim(it: Iterate, predictor: Step) -> Plan:
     gap, predicted = total(gaps * z), total((gaps + primal * d_gaps) * (z + dual * dz))
     # The gap is not closed faster than a nonlinear problem is solved.
     gain = abs(dx @ (it.here.hessian.times(dx) + predictor.shift * it.metric * dx))
-    mean = gap / box.count
+    mean = gap / box.size
     mu = mean * jnp.clip(jnp.maximum((predicted / gap) ** 3, gain / gap), k.BOLDEST, 1)
     mu = jnp.maximum(mu, recentring(it, primal, mean))
     least = jnp.maximum(it.problem.eps**2 * objective, norm(z * it.v_rounding) / 10)
