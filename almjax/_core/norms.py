@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_SHORT = 32  # Entries. So few are compared one by one, which takes the least code.
+
 
 def largest(v: Array, axis: int | None = None) -> Array:
     """The maximum norm: 0 for an empty array, and infinite if an entry is NaN.
@@ -46,6 +48,8 @@ def largest_each(*vectors: Array) -> tuple[Array, ...]:
 
     Sizes are ordered as their bits are, with NaN last, and a maximum of integers is vectorised.
     """
+    if vectors[0].size <= _SHORT:
+        return _reduce_together(lax.max, [abs(v) for v in vectors])
     most = _reduce_together(lax.max, [_bits(abs(v)) for v in vectors])
     return tuple(map(lax.bitcast_convert_type, most, (v.dtype for v in vectors)))
 

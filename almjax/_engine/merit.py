@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.norms import norm
+from .._core.norms import norm, sum_each
 from . import constants as k
 from .bounds import Strategy
 from .box import on_rows
@@ -43,13 +43,17 @@ class Merit(NamedTuple):
         here, problem, n = it.here, it.problem, it.n
         change = here.jacobian.times(step.dv[:n]) - on_rows(step.dv[n:], problem)
         change += problem.omega * step.dy
-        size = weighted_norm(residual, weights)
+        hard = here.y * problem.hard
+        square, fall, of_step, of_hard = sum_each(
+            *(residual * (weights * r) for r in (residual, change)),
+            *(y * (y / weights) for y in (step.dy, hard)),
+        )
+        size = jnp.sqrt(square)
         slope = step.gradient @ step.dv + strategy.barrier_slope(it, step)
-        fall = jnp.where(size > 0, jnp.sum(residual * (weights * change)) / size, 0)
-        dual_norm = lambda y: jnp.sqrt(jnp.sum(y * (y / weights)))
+        fall = jnp.where(size > 0, fall / size, 0)
         # Far from a solution y may be all wrong. Near one, a price for that only blocks steps.
         doubt = jnp.minimum(it.optimality.error / k.NEAR, 1)
-        price = 2 * dual_norm(step.dy) + doubt * dual_norm(here.y * problem.hard)
+        price = 2 * jnp.sqrt(of_step) + doubt * jnp.sqrt(of_hard)
         price = jnp.maximum(price, jnp.where(fall < 0, -2 * slope / fall, 0))
         price = jnp.minimum(price, size)  # The subproblem's own penalty charges no more.
         slope = jnp.minimum(slope + price * fall, 0)

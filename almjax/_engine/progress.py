@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.norms import beyond, norm
+from .._core.norms import beyond, largest_each, sum_each
 from .iterate import Iterate
 from .state import Records
 
@@ -17,12 +17,15 @@ def note_progress(records: Records, it: Iterate, newton_step: Array) -> Records:
     """`newton_step` is the size of the step from here. Records are kept in the user's units."""
     here, problem, unit = it.here, it.problem, it.units.rows
     violation = beyond(problem.violation(here.shifted_rows), it.optimality.row_rounding)
-    least = norm(records.violation / unit)
-    less_violated = (jnp.sum((violation / records.violation) ** 2) < 0.9**2) & (least > it.tol)
+    least, largest = largest_each(records.violation / unit, violation / unit)
+    ratio, square, penalty = sum_each(
+        (violation / records.violation) ** 2, (violation / unit) ** 2, problem.penalty(here.rows)
+    )
+    less_violated = (ratio < 0.9**2) & (least > it.tol)
 
-    objective = here.f + problem.penalty(here.rows).sum()
+    objective = here.f + penalty
     margin = 1e-6 * jnp.minimum(it.units.objective, abs(objective))
-    fair = norm(violation / unit) <= jnp.maximum(10 * least, 1e-3)
+    fair = largest <= jnp.maximum(10 * least, 1e-3)
     lower = (objective < records.objective - margin) & fair
 
     # Once the conditions hold, only a shorter step is progress.
@@ -31,7 +34,7 @@ def note_progress(records: Records, it: Iterate, newton_step: Array) -> Records:
     closer = error < records.error / 2
 
     progress = less_violated | lower & ~it.converged | closer
-    size = jnp.maximum(jnp.sqrt(jnp.sum((violation / unit) ** 2)), problem.eps)
+    size = jnp.maximum(jnp.sqrt(square), problem.eps)
     return Records(
         violation=jnp.where(less_violated, unit * size, records.violation),
         objective=jnp.where(less_violated | lower, objective, records.objective),
