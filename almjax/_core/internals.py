@@ -58,10 +58,11 @@ def without_references(program: Any) -> Any:
     """It then holds the present value of each `jax.Ref`, and discards what it writes there."""
     if not any(isinstance(value, jax.Ref) for value in program.consts):
         return program
+    from jax._src.interpreters.partial_eval import close_jaxpr
     from jax._src.state.discharge import discharge_state
 
     values = [v[...] if isinstance(v, jax.Ref) else v for v in program.consts]
-    pure = discharge_state(partial_eval.close_jaxpr(constants_as_arguments(program)))
+    pure = discharge_state(close_jaxpr(constants_as_arguments(program)))
     run = lambda *operands: jaxpr_as_fun(pure)(*values, *operands)[: len(program.out_avals)]
     return jax.make_jaxpr(run)(*program.in_avals)
 
