@@ -23,6 +23,7 @@ KRYLOV_STEPS = 30, 1000  # The most for hard rows, and for soft ones, which may 
 
 # The line search.
 REACH = 10  # The longest step. It keeps a step from leaping on to a plateau.
+LOCAL = 1e-2  # A Newton step this short is trusted more than the values of f.
 WORST = 1e4  # The largest residual of a row at a trial point, as in Ipopt's filter.
 NEAR = 1e-3  # The error below which the merit function begins to trust the multipliers.
 CORRECTIONS = 4  # The most second-order corrections of one trial point.
@@ -34,10 +35,10 @@ PUSH = 0.05  # How far inside the bounds the barrier begins, and its first μ.
 CROSSOVER = 1e-2  # The error below which the barrier's guess at the active set is tried.
 BOLDEST = 1e-4  # The least factor on μ in one step.
 BLOCKED = 0.2  # A predictor step shorter than this means that the point is badly centred.
-DRAG = 1e-5  # Times μ, the slope that keeps a barrier from pushing a variable off for ever.
 
 # Progress and restarts.
 IDLE = 3  # Steps without progress before the looser tolerance applies.
+HEAVY_DAMPING = 1  # A step damped by more than this is not Newton's, and counts as no progress.
 PATIENCE = 40  # Steps without progress before a restart.
 RESTARTS = 3  # Restarts before a solve has stalled.
 RETREATS = 8  # Halvings of a step that led to a derivative that is not finite.

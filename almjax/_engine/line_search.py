@@ -25,11 +25,15 @@ class Trial(NamedTuple):
     over: Array
 
 
-def search(merit: Merit, direction: Direction, longest: Array, wanted: Array) -> Trial:
+def search(merit: Merit, direction: Direction, longest: Array, wanted: Array, gaining: Array) -> Trial:
     """The accepted point, or the iterate itself with a length of 0."""
     it, step, strategy, sub = merit.it, merit.step, merit.strategy, direction.system.sub
     problem, n, plan, y0 = it.problem, it.n, step.plan, it.here.y
     reach, rounding = norm(step.dv[:n] / it.units.x), merit.rounding
+    # Cancellation inside f, as in 1 − cos x, can hide the gain of a short step. So while Newton's
+    # steps are `gaining`, a short one is judged by its outcome, as in the watchdog technique.
+    local = gaining & (reach < k.LOCAL) & (step.shift == 0) & (it.bounds.mu == 0)
+    rounding = jnp.where(local, jnp.inf, rounding)
     first = longest / jnp.maximum(1, longest * reach / k.REACH)
     landing = active_set.is_landing(it, plan)
 

@@ -51,7 +51,9 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         verdict = judge(user, merit, direction.found, state, settings.max_steps)
         going = here.finite & (verdict.status == RUNNING) & ~verdict.restart
         longest = strategy.longest(it, step)
-        trial = search(merit, direction, longest, wanted=going & direction.found)
+        size = jnp.where(direction.found, step_size(x, step.dv[:n], it.units.x), 1)
+        records = note_progress(state.records, it, size, state.last.damping)
+        trial = search(merit, direction, longest, going & direction.found, records.idle == 0)
         y = _damped_multipliers(it, step, trial.v, trial.y, state.phase.restoring)
         move = strategy.accept(it, step, Move(trial.v, y, it.bounds), trial.length)
 
@@ -60,7 +62,6 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         move = select(enters, strategy.enter_barrier(it, errors.largest), move)
         counts = going & ~enters & (trial.accepted | ~is_crossover(merit))
 
-        size = jnp.where(direction.found, step_size(x, step.dv[:n], it.units.x), 1)
         last, damping = state.last, next_damping(state.last, step, trial.length / longest)
         following = state._replace(
             v=move.v,
@@ -75,7 +76,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             ),
             frame=it.frame,
             units=it.units,
-            records=select(counts, note_progress(state.records, it, size), state.records),
+            records=select(counts, records, state.records),
             phase=state.phase._replace(feasible_seen=verdict.feasible_seen),
             fresh=jnp.bool_(False),
             retreats=jnp.where(counts, 0, state.retreats),

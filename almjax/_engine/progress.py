@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.norms import beyond, largest_each, sum_each
+from . import constants as k
 from .iterate import Iterate
 from .state import Records
 
@@ -13,7 +14,7 @@ def blank_records(rows: Array) -> Records:
     return Records(jnp.full_like(rows, never), never, never, jnp.int32(0))
 
 
-def note_progress(records: Records, it: Iterate, newton_step: Array) -> Records:
+def note_progress(records: Records, it: Iterate, newton_step: Array, damping: Array) -> Records:
     """`newton_step` is the size of the step from here. Records are kept in the user's units."""
     here, problem, unit = it.here, it.problem, it.units.rows
     violation = beyond(problem.violation(here.shifted_rows), it.optimality.row_rounding)
@@ -33,7 +34,8 @@ def note_progress(records: Records, it: Iterate, newton_step: Array) -> Records:
     error = unmet + jnp.minimum(newton_step, 1) * it.tol
     closer = error < records.error / 2
 
-    progress = less_violated | lower & ~it.converged | closer
+    # Heavily damped steps gain a little for ever, as they zigzag along a kink.
+    progress = (less_violated | lower & ~it.converged | closer) & (damping < k.HEAVY_DAMPING)
     size = jnp.maximum(jnp.sqrt(square), problem.eps)
     return Records(
         violation=jnp.where(less_violated, unit * size, records.violation),

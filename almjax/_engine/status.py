@@ -46,7 +46,7 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
     penalty = jnp.sum(violation * (violation / phase.omega))
     restored = restoring & (feasible | (penalty < phase.goal))
     feasible_seen = phase.feasible_seen | finite & (clearly_feasible | restored)
-    stuck = (state.records.idle >= k.PATIENCE) | (state.last.damping > 1e10)
+    stuck = state.records.idle >= k.PATIENCE
     exhausted, hopeless = phase.restarts >= k.RESTARTS, stuck & (phase.restarts >= k.RESTARTS - 1)
 
     status = first_status(

@@ -35,7 +35,7 @@ class System(NamedTuple):
     def of(cls, it: Iterate, sub: Subproblem, terms: BoundTerms, restoring: Array) -> "System":
         problem, n = it.problem, it.n
         softness = jnp.where(terms.pinned[n:], 0, 1 / terms.sigma[n:])
-        floor = terms.penalty_unit / problem.backend.condition_limit(it.v.dtype)
+        floor = terms.penalty_unit / (problem.backend.condition_limit(it.v.dtype) * _share(it))
         floor = jnp.where(restoring, jnp.minimum(floor, problem.omega), floor)
         delta, free = sub.delta + on_rows(softness, problem), free_variables(it, terms.pinned)
         kkt = KKT(problem.backend, it.here.hessian, it.here.jacobian, delta, floor, free)
@@ -74,6 +74,14 @@ class System(NamedTuple):
         from_rows = (it.here.jacobian.times(dx) + self.sub.delta * dy + residual)[n_eq:]
         slack = self.softness > it.units.penalty[n_eq:]
         return jnp.where(slack, from_rows, -rest[n_eq:] * self.softness)
+
+
+def _share(it: Iterate) -> Array:
+    """The share of f's unit that each row's variables feel, as at the faint end of a trajectory."""
+    here, units = it.here, it.units
+    felt = (here.terms.gradient + here.terms.forces) * units.x / units.objective
+    share = here.jacobian.row_sizes(units.x * felt) / units.rows
+    return jnp.where(share > 0, jnp.clip(100 * share, it.problem.eps**0.4, 1), 1)
 
 
 def free_variables(it: Iterate, pinned: Array) -> Array:

@@ -66,20 +66,15 @@ def recentring(it: Iterate, length: Array, mean: Array) -> Array:
     return jnp.where(length < k.BLOCKED, jnp.minimum(raised, 100 * it.units.objective), 0)
 
 
-def gradient(it: Iterate, mu: Array, products: Array) -> Array:
+def gradient(it: Iterate, products: Array) -> Array:
     """That of the barrier terms, if the `products` are all μ."""
-    return mu * _drag(it) - it.box.net(products / it.gaps)
+    return -it.box.net(products / it.gaps)
 
 
 def change(it: Iterate, mu: Array, v: Array) -> Array:
     """That of the barrier terms from `it.v` to v."""
     logs = jnp.where(it.box.exists, jnp.log1p(inward(v - it.v) / it.gaps), 0)
-    return mu * (_drag(it) @ (v - it.v) - logs.sum())
-
-
-def _drag(it: Iterate) -> Array:
-    one_sided = 1.0 * it.box.exists[0] - it.box.exists[1]
-    return k.DRAG * one_sided / it.over_v(it.frame.x, it.units.rows)
+    return -mu * logs.sum()
 
 
 def kept_share(it: Iterate, mu: Array) -> Array:

@@ -52,7 +52,7 @@ class Hybrid(Strategy):
             before, predicted = last
             aim = lambda: barrier.aim(it, before)[-2:]
             mu, products = lax.cond(predicted, aim, lambda: before.plan[-2:])
-            pushed = step.gradient + jnp.where(on_set, 0, barrier.gradient(it, mu, products))
+            pushed = step.gradient + jnp.where(on_set, 0, barrier.gradient(it, products))
             dv, dy = system.solve(factor, pushed, move)
             plan = step.plan._replace(mu=mu, products=products)
             return step._replace(dv=dv, dy=dy, plan=plan), jnp.bool_(True)
@@ -97,8 +97,7 @@ class Hybrid(Strategy):
         return jnp.where(plan.on_set, 0, barrier.change(it, plan.mu, v))
 
     def barrier_slope(self, it: Iterate, step: Step) -> Array:
-        mu = step.plan.mu
-        return jnp.where(step.plan.on_set, 0, barrier.gradient(it, mu, mu)) @ step.dv
+        return jnp.where(step.plan.on_set, 0, barrier.gradient(it, step.plan.mu)) @ step.dv
 
     def accept(self, it: Iterate, step: Step, move: Move, length: Array) -> Move:
         plan, n, n_eq, old = step.plan, it.n, it.problem.n_eq, it.bounds
