@@ -13,8 +13,9 @@ from ._methods.exact_penalty import ExactPenalty
 from ._methods.first_order import FirstOrder
 from ._methods.linearly_constrained import LinearlyConstrained
 from ._methods.presets import ALM, MALM, BoundConstrained, Penalty, ShiftedPenalty
-from ._solution import Solution
+from ._solution import Multipliers, Solution
 from ._status import Status
+from ._user.options import Implicit
 
 __all__ = [
     "ALM",
@@ -23,8 +24,10 @@ __all__ = [
     "Dense",
     "ExactPenalty",
     "FirstOrder",
+    "Implicit",
     "LinearlyConstrained",
     "MatrixFree",
+    "Multipliers",
     "Penalty",
     "ShiftedPenalty",
     "Solution",

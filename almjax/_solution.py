@@ -17,19 +17,22 @@ PyTree = Any
 
 @record
 class Multipliers:
-    """The multipliers of L = f − λᵀc − μᵀg.
+    """The multipliers of L = f − λᵀc − μᵀg: those of a solution, or a `warm_start`.
+
+    In a warm start, a part left out counts as zero. Those of the bounds follow from the others,
+    so they need not be given.
 
     Attributes:
         eq: λ, shaped like the output of `c`. For ω > 0 it equals −c/ω.
-        ineq: μ ≥ 0, shaped like the output of `ineq`.
+        ineq: μ, shaped like the output of `ineq`: ≥ 0 at a lower limit, and ≤ 0 at an upper one.
         lower: Those of the lower bounds, ≥ 0 and shaped like x.
         upper: Those of the upper bounds, ≥ 0 and shaped like x.
     """
 
-    eq: PyTree
-    ineq: PyTree
-    lower: PyTree
-    upper: PyTree
+    eq: PyTree = None
+    ineq: PyTree = None
+    lower: PyTree = None
+    upper: PyTree = None
 
 
 @record
@@ -85,6 +88,8 @@ class Solution(Outcome):
         residuals: The errors in the optimality conditions.
         history: The iterations, if `history=` asked for them.
         aux: The auxiliary output of f at x, with `has_aux=True`.
+        differentiable: Whether the derivative of the solution exists: the solve succeeded, no
+            constraint is weakly active, and the Hessian along the active ones is not singular.
         covariance: From `least_squares(..., covariance=True)`, that of the flattened x. It is 0
             in the directions that active constraints fix, and `inf` in the row and the column of
             a parameter that the data do not determine.
@@ -102,6 +107,7 @@ class Solution(Outcome):
     _faulty: dict[str, PyTree]
     """By function: 0 for no fault, the size of a violation, or inf for what is not finite."""
     _summary: Array
+    differentiable: Array
     covariance: Array | None = None
 
     @property
@@ -126,7 +132,8 @@ class Solution(Outcome):
         elif np.shape(summary := state["_summary"])[-1:] == (4,):  # Saved without `has_kinks`.
             flag = np.zeros((*summary.shape[:-1], 1), np.int32)
             state = state | {"_summary": np.concatenate([summary, flag], -1)}
-        self.__dict__.update({"covariance": None} | state)
+        unknown = np.zeros(np.shape(state["status"]), bool)
+        self.__dict__.update({"covariance": None, "differentiable": unknown} | state)
 
     def _precision(self) -> Any:
         return self.fun.dtype

@@ -15,8 +15,8 @@ from .._linear.interface import Backend, Model
 from .._solution import Multipliers, Solution
 from .._status import Status
 from .._transforms.batching import memberwise
-from .._transforms.derivative import with_derivative
-from .._transforms.implicit import Data, differentiable
+from .._transforms.derivative import has_derivative, with_derivative
+from .._transforms.implicit import Data, implicit_changes, is_differentiable
 from .._transforms.jit import jit_numbers
 from .._user.checks import tolerance
 from .._user.derivatives import explaining_failure
@@ -28,6 +28,7 @@ from .._user.request import Request
 from .._user.summary import Size, Summary
 from .._user.variables import Passengers, working_dtype, working_shapes
 from .._user.watch import Watcher
+from .smoothing import smoothed_changes
 
 PyTree = Any
 
@@ -59,7 +60,13 @@ def answer_request(request: Request) -> Solution:
         variables.spread("bounds[0]", request.bounds[0], "x0", -jnp.inf, dtype),
         variables.spread("bounds[1]", request.bounds[1], "x0", jnp.inf, dtype),
     )
-    data = Data(split(request.functions)[0], jnp.concatenate([omega, soft]), bounds)
+    limits = request.ineq_bounds and tuple(
+        jnp.pad(ineq.spread(f"ineq_bounds[{k}]", side, "ineq's output", none, dtype), (eq.size, 0))
+        for k, (side, none) in enumerate(zip(request.ineq_bounds, (-jnp.inf, jnp.inf), strict=True))
+    )
+    smoothing = jax.tree.map(lambda mu: jax.lax.stop_gradient(mu).astype(dtype), request.smoothing)
+    parameters, has_bounds = split(request.functions)[0], bool(ineq.size or bounds)
+    data = Data(parameters, jnp.concatenate([omega, soft]), bounds, limits, smoothing)
 
     tol = jnp.where(request.default_tol, tolerance(None, dtype), request.tol.astype(dtype))
     valid = _is_valid(data) & (tol > 0)
@@ -85,11 +92,17 @@ def answer_request(request: Request) -> Solution:
 
     by_name = request.functions.by_name
     with warning_of_length(by_name), explaining_failure(by_name, working_shapes(request.x0)):
-        solve = differentiable(search, poser.exact, has_bounds=bool(ineq.size or bounds))
+        changes = implicit_changes(poser.exact, request.unconverged)
+        if has_bounds and smoothing is not None:
+            changes = smoothed_changes(poser.exact, variables.size, changes)
+        solve = with_derivative(
+            memberwise(search, diverging=has_bounds), changes, request.unconverged
+        )
         callback = split(request.callback)[0]
         answer = solve(data, _Controls(start, tol, max_steps, valid, method, callback))
         spread = poser.covariance(data, answer) if request.covariance else None
-    return _solution(request, answer, poser.summary(data), spread)
+        differentiable = is_differentiable(poser.exact, data, answer)
+    return _solution(request, answer, poser.summary(data), spread, differentiable)
 
 
 def _watcher(request: Request, variables: Layout) -> Watcher | None:
@@ -103,10 +116,11 @@ def _watcher(request: Request, variables: Layout) -> Watcher | None:
 
 def _is_valid(data: Data) -> Array:
     valid = ((data.omega >= 0) & (data.omega < jnp.inf)).all()
-    if data.bounds is None:
-        return valid
-    lower, upper = data.bounds
-    return valid & ((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)).all()
+    for lower, upper in filter(None, (data.bounds, data.limits)):
+        valid &= ((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)).all()
+    if data.smoothing is not None:
+        valid &= (data.smoothing >= 0) & (data.smoothing < jnp.inf)
+    return valid
 
 
 class _Poser:
@@ -138,9 +152,13 @@ class _Poser:
 
     def covariance(self, data: Data, answer: Answer) -> Array:
         def matrix(given: tuple[Data, Answer]) -> Array:
-            (parameters, omega, _), answer = given
-            values = lambda x: self.raw(parameters, x)
-            return covariance(values, self.loss(parameters), omega, answer)
+            data, answer = given
+
+            def values(x: Array) -> tuple[Array, Array]:
+                residuals, rows = self.raw(data.parameters, x)
+                return residuals, self.for_search(data).margins(rows)
+
+            return covariance(values, self.loss(data.parameters), data.omega, answer)
 
         compute = memberwise(lambda given, _: _Spread(given[1].status, matrix(given)))
         changes = lambda motion, _: {"matrix": motion.push(matrix)}
@@ -163,7 +181,9 @@ class _Poser:
         return model
 
     def _problem(self, data: Data, backend: Backend) -> Problem:
-        return Problem(self._model(data), data.omega, self.n_eq, data.bounds, self.solver, backend)
+        return Problem(
+            self._model(data), data.omega, self.n_eq, data.bounds, self.solver, backend, data.limits
+        )
 
     def exact(self, data: Data) -> Problem:
         return self._problem(data, self._backend(self._model(data), second_order=True))
@@ -179,7 +199,9 @@ class _Poser:
         return self._problem(data, GaussNewton(inner, stacked, self.n_residuals))
 
 
-def _solution(request: Request, answer: Answer, summary: Summary, spread: Array | None) -> Solution:
+def _solution(
+    request: Request, answer: Answer, summary: Summary, spread: Array | None, differentiable: Array
+) -> Solution:
     functions, variables = request.functions, Layout.of(request.x0)
     eq, ineq = functions.rows
 
@@ -202,18 +224,20 @@ def _solution(request: Request, answer: Answer, summary: Summary, spread: Array 
         steps=answer.steps,
         residuals=answer.residuals,
         history=answer.history,
-        aux=functions.aux and _aux(functions.aux, x, answer.status == Status.SUCCESS),
+        aux=functions.aux
+        and _aux(functions.aux, x, has_derivative(answer.status, request.unconverged)),
         _omega_tilde=answer.omega_tilde,
         _faulty=dict(zip(names, (objective, *by_rows(rows)), strict=True)),
         _summary=jnp.asarray(summary.packed()),
+        differentiable=differentiable,
         covariance=spread,
     )
 
 
-def _aux(aux: Any, x: PyTree, success: Array) -> PyTree:
+def _aux(aux: Any, x: PyTree, moves: Array) -> PyTree:
     """f's second output at x. Like the rest of a failed solve, it is then a constant."""
     real = lambda v: jnp.issubdtype(jnp.result_type(v), jnp.inexact)
-    hold = lambda v: jnp.where(success, v, jax.lax.stop_gradient(v)) if real(v) else v
+    hold = lambda v: jnp.where(moves, v, jax.lax.stop_gradient(v)) if real(v) else v
     seen = working_dtype(x)
     return aux.program(list(map(hold, aux.parameters)), jax.tree.map(lambda v: v.astype(seen), x))
 

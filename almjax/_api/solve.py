@@ -7,8 +7,8 @@ from typing import Any
 from .._linear.interface import LinearSolver
 from .._methods.interface import Method
 from .._methods.presets import MALM
-from .._solution import Solution
-from .._user.options import Fit, Options
+from .._solution import Multipliers, Solution
+from .._user.options import Fit, Implicit, Options
 from .._user.request import make_request
 from .answer import answer_request, with_passengers
 
@@ -39,12 +39,14 @@ def solve(
     linear_solver: LinearSolver | None = None,
     tol: Any = None,
     max_steps: Any = None,
-    warm_start: Solution | None = None,
+    warm_start: Solution | Multipliers | None = None,
     has_aux: bool = False,
     history: int = 0,
     verbose: bool = False,
     progress: bool = False,
     callback: Callable[..., Any] | None = None,
+    ineq_bounds: tuple[PyTree, PyTree] = (0, None),
+    derivative: Implicit = Implicit(),  # noqa: B008 (immutable)
 ) -> Solution:
     """Minimise f(x) + |c(x)|²/(2ω) subject to g(x) ≥ 0 and lower ≤ x ≤ upper.
 
@@ -75,12 +77,16 @@ def solve(
         tol: The tolerance on `Solution.residuals`. None is 1e-8 in float64 and 1e-5 in float32.
         max_steps: The most steps in all. None leaves it to the method: 1,000 for `MALM`.
         warm_start: An earlier solution, whose multipliers and ω̃ are reused. Pass its `x` as x0.
+            Or `Multipliers` of your own.
         has_aux: Whether f returns `(value, aux)`.
         history: How many iterations to record in `Solution.history`.
         verbose: Whether to print a table of the iterations.
         progress: Whether to show a progress bar. Needs the `progress` extra.
         callback: `callback(step, x, entry)` runs on the host before each step and at the end, with
             NumPy values and one entry of a `History`. Returning True stops the solve.
+        ineq_bounds: `(lower, upper)` for lower ≤ g ≤ upper, each a scalar or a pytree prefix of
+            g's output. As in `bounds`, None and ±inf mean no limit, and the two may be equal.
+        derivative: `Implicit(smoothing=, unconverged=)`, which say how to differentiate.
 
     Returns:
         A `Solution`.
@@ -100,6 +106,8 @@ def solve(
         verbose=verbose,
         progress=progress,
         callback=callback,
+        ineq_bounds=ineq_bounds,
+        derivative=derivative,
     )
     return solve_with(f, c, x0, args, options)
 

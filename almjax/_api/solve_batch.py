@@ -61,8 +61,8 @@ def solve_batch(
         args: As for `solve`.
         in_axes: The batch axes by argument name, each as for `jax.vmap`: for example
             `{"x0": 0, "args": (0, None)}`. The names are `x0`, `args`, `omega`, `ineq_omega`,
-            `bounds`, `tol`, `max_steps` and `warm_start`. An argument not named is shared by all
-            members. None is `{"args": 0}`.
+            `bounds`, `ineq_bounds`, `tol`, `max_steps` and `warm_start`. One not named is shared by
+            all members. None is `{"args": 0}`.
         chunk_size: The most members in one chunk, rounded up to a multiple of the device count.
             None chooses from the size of a member.
         devices: The devices to use. None is `jax.devices()`, which spans all processes.

@@ -11,6 +11,8 @@ from jax import Array
 from .._linear.interface import Backend, Jacobian, LinearSolver, Model
 from .._solution import History, Residuals
 
+INACTIVE, WEAK, ACTIVE = map(np.int32, range(3))
+
 
 class Linearisation(NamedTuple):
     """Values and first derivatives at one x."""
@@ -50,6 +52,8 @@ class Problem(NamedTuple):
     bounds: tuple[Array, Array] | None
     linear_solver: LinearSolver
     backend: Backend
+    limits: tuple[Array, Array] | None = None
+    """For every row, with zeros for an equality. None means g ≥ 0."""
 
     @property
     def n_ineq(self) -> int:
@@ -63,6 +67,11 @@ class Problem(NamedTuple):
     @property
     def is_ineq(self) -> Array:
         return jnp.asarray(np.arange(self.omega.size) >= self.n_eq)
+
+    @property
+    def row_limits(self) -> tuple[Array, Array]:
+        zeros = jnp.zeros_like(self.omega)
+        return self.limits or (zeros, jnp.where(self.is_ineq, jnp.inf, zeros))
 
     @property
     def hard(self) -> Array:
@@ -84,6 +93,7 @@ class Problem(NamedTuple):
             omega=self.omega / units.rows * units.multipliers,
             bounds=self.bounds and (self.bounds[0] / units.x, self.bounds[1] / units.x),
             backend=self.backend.in_units(*units),
+            limits=self.limits and (self.limits[0] / units.rows, self.limits[1] / units.rows),
         )
 
     def lagrangian_gradient(self, x: Array, y: Array) -> Array:
@@ -102,12 +112,24 @@ class Problem(NamedTuple):
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
 
     def violation(self, rows: Array) -> Array:
-        """c and min(g, 0)."""
+        """c, and by how much g lies beyond its limits."""
+        if self.limits is not None:
+            return rows - jnp.clip(rows, *self.limits)
         return jnp.where(self.is_ineq, jnp.minimum(rows, 0), rows) if self.n_ineq else rows
 
     def admissible(self, y: Array) -> Array:
-        """y with no negative multiplier for an inequality."""
+        """y, positive only where a row has a lower limit and negative only with an upper one."""
+        if self.limits is not None:
+            return jnp.where(jnp.isfinite(jnp.where(y > 0, *self.limits)), y, 0)
         return jnp.where(self.is_ineq, jnp.maximum(y, 0), y) if self.n_ineq else y
+
+    def margins(self, rows: Array) -> Array:
+        """Each row less its nearer limit, or 0 if it has none."""
+        if self.limits is None:
+            return rows
+        below, above = rows - self.limits[0], rows - self.limits[1]
+        nearer = jnp.where(abs(below) <= abs(above), below, above)
+        return jnp.where(jnp.isinf(nearer), 0, nearer)
 
     def penalty(self, rows: Array) -> Array:
         """Each row's part of the objective."""
@@ -121,14 +143,9 @@ class Start(NamedTuple):
     x: Array
     y: Array | None = None
     omega_tilde: Array | None = None
-    warm: Array | None = None
-    """Whether to use the two above. By default they are used if ω̃ is not zero."""
-
-    @property
-    def is_warm(self) -> Array:
-        if self.omega_tilde is None:
-            return jnp.bool_(False)
-        return (self.omega_tilde > 0).any() if self.warm is None else self.warm
+    """Zeros leave it to the schedule."""
+    warm: Array | bool = True
+    """Whether to use the two above."""
 
 
 class Settings(NamedTuple):
@@ -145,8 +162,10 @@ class Answer(NamedTuple):
     """The rows' multipliers."""
     z: Array
     """The lower bounds' multipliers minus the upper bounds'."""
-    active: tuple[Array, Array]
-    """Which rows and which bounds hold x in place."""
+    activity: tuple[Array, Array]
+    """`INACTIVE`, `WEAK` or `ACTIVE`, for each row and for each variable's bounds."""
+    regular: Array | None
+    """Whether the Hessian along the active constraints is nonsingular. None if not examined."""
     f: Array
     faulty: tuple[Array, Array]
     """Who is to blame, of f and the rows: a hard row's violation, or infinity if not finite."""
@@ -157,3 +176,13 @@ class Answer(NamedTuple):
     history: History | None
     units: Units
     """Powers of two in which the Newton system at x is balanced."""
+
+    @property
+    def active(self) -> tuple[Array, Array]:
+        """The rows and the bounds that hold x in place."""
+        return self.activity[0] == ACTIVE, self.activity[1] == ACTIVE
+
+    @property
+    def weak(self) -> tuple[Array, Array]:
+        """Those with neither a gap nor a multiplier."""
+        return self.activity[0] == WEAK, self.activity[1] == WEAK

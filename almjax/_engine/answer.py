@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from .._core.loops import select
 from .._core.norms import norm, power_of_two
-from .._core.problem import Answer, Problem, Settings, Start, Units
+from .._core.problem import INACTIVE, Answer, Problem, Settings, Start, Units
 from .._solution import History, Residuals
 from .._status import RUNNING, Status
 from .evaluation import Evaluation
@@ -22,7 +22,8 @@ def blank_answer(problem: Problem, start: Start, settings: Settings) -> Answer:
         x=x,
         y=rows,
         z=jnp.zeros_like(x),
-        active=(jnp.zeros(rows.shape, bool), jnp.zeros(x.shape, bool)),
+        activity=(jnp.full(rows.shape, INACTIVE), jnp.full(x.shape, INACTIVE)),
+        regular=None,
         f=unknown,
         faulty=(jnp.zeros_like(unknown), rows),
         status=jnp.int32(RUNNING),
@@ -48,7 +49,7 @@ def note_point(
     residuals: Residuals,
     y: Array,
     z: Array,
-    active: tuple[Array, Array],
+    activity: tuple[Array, Array],
     violation: Array,
     omega_tilde: Array,
 ) -> Answer:
@@ -60,7 +61,7 @@ def note_point(
         x=here.x,
         y=own(y),
         z=z,
-        active=(own(active[0]), active[1]),
+        activity=(own(activity[0]), activity[1]),
         f=here.f + jnp.sum(_split(answer, here.rows)[0] ** 2) / 2,
         faulty=(jnp.zeros_like(answer.f), own(violation)),
         residuals=residuals,

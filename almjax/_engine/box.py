@@ -1,4 +1,4 @@
-"""The bounds on v = (x, s): those of x, and s ≥ 0 for the slacks of the inequalities."""
+"""The bounds on v = (x, s): those of x, and the inequalities' limits for their slacks."""
 
 from typing import NamedTuple
 
@@ -37,13 +37,17 @@ class Box(NamedTuple):
     def of(cls, problem: Problem, n: int) -> "Box":
         none = jnp.full(n, jnp.inf, problem.omega.dtype)
         lower, upper = problem.bounds or (-none, none)
-        zeros = jnp.zeros(problem.n_ineq, none.dtype)
-        edges = jnp.stack([joined(lower, zeros), joined(upper, zeros + jnp.inf)])
+        least, most = (limit[problem.n_eq :] for limit in problem.row_limits)
+        edges = jnp.stack([joined(lower, least), joined(upper, most)])
         return cls(edges, jnp.isfinite(edges) & (edges[0] < edges[1]))
 
     @property
     def size(self) -> Array:
         return jnp.maximum(self.exists.sum(), 1).astype(self.edges.dtype)
+
+    @property
+    def fixed(self) -> Array:
+        return self.edges[0] == self.edges[1]
 
     def gaps(self, v: Array) -> Array:
         """1 where there is no bound."""

@@ -27,7 +27,7 @@ LOCAL = 1e-2  # A Newton step this short is trusted more than the values of f.
 WORST = 1e4  # The largest residual of a row at a trial point, as in Ipopt's filter.
 NEAR = 1e-3  # The error below which the merit function begins to trust the multipliers.
 CORRECTIONS = 4  # The most second-order corrections of one trial point.
-SLACK_RESET = 0.2  # A slack follows its row, unless that takes it below this share of itself.
+SLACK_RESET = 0.2  # A slack follows its row, unless that leaves less than this share of a gap.
 
 # Bounds.
 GUESSES = 3  # The most active sets to try for one step, before the barrier takes over.
@@ -35,6 +35,7 @@ PUSH = 0.05  # How far inside the bounds the barrier begins, and its first μ.
 CROSSOVER = 1e-2  # The error below which the barrier's guess at the active set is tried.
 BOLDEST = 1e-4  # The least factor on μ in one step.
 BLOCKED = 0.2  # A predictor step shorter than this means that the point is badly centred.
+DRAG = 1e-5  # Times μ, the slope that keeps a barrier from pushing a variable off for ever.
 
 # Progress and restarts.
 IDLE = 3  # Steps without progress before the looser tolerance applies.

@@ -39,8 +39,12 @@ class Evaluation(NamedTuple):
 
     @property
     def shifted_rows(self) -> Array:
-        """c + ωy, which is 0 at a solution, or for an inequality not negative."""
+        """c + ωy, which at a solution is 0, or for an inequality within its limits."""
         return self.rows + self.problem.omega * self.y
+
+    @property
+    def margins(self) -> Array:
+        return self.problem.margins(self.rows)
 
 
 def evaluate(problem: Problem, x: Array, y: Array, hessian: Hessian) -> Evaluation:

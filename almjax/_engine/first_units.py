@@ -15,7 +15,7 @@ def first_units(here: Evaluation, wanted: Array) -> Array:
     """A variable's unit is |x| at the start, unless that is an offset or next to nothing."""
     problem, size = here.problem, abs(here.x)
     width = jnp.inf if problem.bounds is None else known(problem.bounds[1] - problem.bounds[0])
-    values = beyond(here.rows, k.ROUNDING * problem.eps * here.jacobian.row_sums(size))
+    values = beyond(here.margins, k.ROUNDING * problem.eps * here.jacobian.row_sums(size))
     asked, gain = _asked_moves(here, values)
     cap = jnp.maximum(k.OFFSET * jnp.minimum(known(asked), width), problem.eps**0.5 * size)
     unit = _raise_negligible(here, jnp.minimum(size, cap), values, asked, gain, width, wanted)

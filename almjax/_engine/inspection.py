@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.norms import finite, power_of_two, probe
-from .._core.problem import Answer, Problem, Units
+from .._core.problem import ACTIVE, INACTIVE, Answer, Problem, Units
 from .._linear.interface import Hessian
 from .answer import note_point, with_rounded_units
 from .evaluation import Evaluation, evaluate
-from .optimality import Optimality, assess
+from .optimality import Optimality, activity_between, assess
 from .restart import neighbour
 from .units import first_units, follow
 
@@ -100,24 +100,23 @@ class Inspection(NamedTuple):
     def noted(self, answer: Answer, scaling: Units, omega_tilde: Array) -> Answer:
         """`answer`, which is in the user's units, at this point."""
         here, problem, units = self.here, self.here.problem, self.units
-        force = abs(here.gradient) * units.x / units.objective
-        held = jnp.zeros(here.x.shape, bool)
+        of_x = jnp.full(here.x.shape, INACTIVE)
         if problem.bounds is not None:
-            gap = jnp.where(
-                here.gradient > 0, here.x - problem.bounds[0], problem.bounds[1] - here.x
-            )
-            held = force > jnp.maximum(gap / units.x, self.tol)
-            held = held & (gap < self.tol**0.5 * units.x) | (problem.bounds[0] == problem.bounds[1])
-        room = jnp.maximum(here.shifted_rows / units.rows, self.tol)
+            force = here.gradient * units.x / units.objective
+            of_x = activity_between(problem.bounds, here.x, units.x, force, self.tol)
+        force = here.y / units.multipliers
+        of_rows = activity_between(
+            problem.row_limits, here.shifted_rows, units.rows, force, self.tol
+        )
         noted = note_point(
             _rescaled(answer, jax.tree.map(jnp.reciprocal, scaling)),
             here,
             units,
             residuals=self.optimality.residuals,
             y=here.y,
-            z=jnp.where(held, here.gradient, 0),
-            active=(~problem.is_ineq | (here.y / units.multipliers > room), held),
-            violation=jnp.where(self.failing, abs(here.rows), 0),
+            z=jnp.where(of_x == ACTIVE, here.gradient, 0),
+            activity=(of_rows, of_x),
+            violation=jnp.where(self.failing, abs(here.margins), 0),
             omega_tilde=omega_tilde,
         )
         return with_rounded_units(_rescaled(noted, scaling))

@@ -85,6 +85,11 @@ class Iterate(NamedTuple):
         n_eq = self.problem.n_eq
         return joined(of_x, jnp.zeros_like(self.slacks) if of_rows is None else of_rows[n_eq:])
 
+    def with_slack_multipliers(self, y: Array, of_slacks: Array) -> Array:
+        """y, in which each inequality has the multiplier of its slack, unless that is fixed."""
+        n_eq = self.problem.n_eq
+        return joined(y[:n_eq], jnp.where(self.box.fixed[self.n :], y[n_eq:], of_slacks))
+
 
 class Plan(NamedTuple):
     """How one step treats the bounds."""

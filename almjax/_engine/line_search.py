@@ -25,7 +25,9 @@ class Trial(NamedTuple):
     over: Array
 
 
-def search(merit: Merit, direction: Direction, longest: Array, wanted: Array, gaining: Array) -> Trial:
+def search(
+    merit: Merit, direction: Direction, longest: Array, wanted: Array, gaining: Array
+) -> Trial:
     """The accepted point, or the iterate itself with a length of 0."""
     it, step, strategy, sub = merit.it, merit.step, merit.strategy, direction.system.sub
     problem, n, plan, y0 = it.problem, it.n, step.plan, it.here.y
@@ -41,7 +43,7 @@ def search(merit: Merit, direction: Direction, longest: Array, wanted: Array, ga
         v, y, length = strategy.confine(it, plan, last.v, last.length), last.y, last.length
         f, rows = problem.model(v[:n])
         ideal = sub.primal_residual(rows, y)
-        v = joined(v[:n], strategy.reset_slacks(plan, v[n:], ideal[problem.n_eq :]))
+        v = joined(v[:n], strategy.reset_slacks(it, plan, v[n:], ideal[problem.n_eq :]))
         residual = _capped(ideal - on_rows(v[n:], problem), it.units.rows)
         change = merit.change(v, y, f, rows, residual)
         accepted = jnp.isfinite(change) & (change <= ARMIJO * length * merit.slope + rounding)

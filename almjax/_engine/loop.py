@@ -1,13 +1,14 @@
 """The loop: one pass assesses a point, takes an outer step, and takes one Newton step."""
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.loops import iterate, select
 from .._core.norms import norm
-from .._core.problem import Answer, Problem, Settings, Start
+from .._core.problem import ACTIVE, INACTIVE, Answer, Problem, Settings, Start
 from .._linear.gauss_newton import GaussNewton
-from .._status import RUNNING
+from .._status import RUNNING, Status
 from .answer import blank_answer, log, note_point, with_rounded_units
 from .bounds.interface import Move
 from .box import Box, either, inward
@@ -16,7 +17,7 @@ from .evaluation import evaluate
 from .iterate import Iterate, Plan, Step
 from .line_search import is_crossover, search
 from .merit import Merit
-from .optimality import step_size
+from .optimality import activity, step_size
 from .outer import Engine, Errors, outer_step, subproblem
 from .progress import note_progress
 from .quadratic import is_quadratic
@@ -26,7 +27,8 @@ from .status import Verdict, judge
 
 
 def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> Answer:
-    blank = blank_answer(problem, start, settings)
+    # Not a scalar, which the loop would pack with others: so XLA can drop it if nobody reads it.
+    blank = blank_answer(problem, start, settings)._replace(regular=jnp.zeros(1, bool))
     user, n, strategy = _residuals_as_rows(problem), blank.x.size, engine.strategy
     first, box = first_state(user, start, engine.schedule, blank), Box.of(user, n)
     if user.has_bounds and is_quadratic(user, blank.x):
@@ -83,6 +85,9 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         )
         following = select(verdict.restart, restart(user, it, verdict, state, first), following)
         answer = _noted(state, it, step.plan, verdict, outer.omega_tilde)
+        is_regular = lambda: direction.system.is_regular(direction.factor)[None]
+        regular = lax.cond(verdict.status == Status.SUCCESS, is_regular, lambda: blank.regular)
+        answer = answer._replace(regular=regular)
         answer = log(answer, settings, counts, step.plan.mu, step.shift, trial.length)
         return select(here.finite, following, retreat(state))._replace(answer=answer)
 
@@ -98,6 +103,7 @@ def _residuals_as_rows(problem: Problem) -> Problem:
         omega=jnp.pad(problem.omega, (backend.n_residuals, 0), constant_values=1),
         n_eq=problem.n_eq + backend.n_residuals,
         backend=backend.without_hessian(),
+        limits=jax.tree.map(lambda v: jnp.pad(v, (backend.n_residuals, 0)), problem.limits),
     )
 
 
@@ -109,9 +115,10 @@ def _damped_multipliers(it: Iterate, step: Step, v: Array, y: Array, restoring: 
 
 def _noted(state: State, it: Iterate, plan: Plan, verdict: Verdict, omega_tilde: Array) -> Answer:
     here, units, n, restoring = it.here, it.units, it.n, state.phase.restoring
-    fixed = it.problem.movable(jnp.ones_like(here.x)) == 0
-    held = either(plan.active & (inward(it.gradient) * it.v_units > it.tol * units.objective))
-    bound, residuals = (either(plan.active)[:n] | fixed) & ~restoring, it.optimality.residuals
+    bound, residuals = (
+        (either(plan.active) | it.box.fixed)[:n] & ~restoring,
+        it.optimality.residuals,
+    )
     feasibility = jnp.where(restoring, verdict.infeasibility, residuals.feasibility)
     failing = verdict.violation > jnp.minimum(it.tol, verdict.infeasibility / 2) * units.rows
     return note_point(
@@ -121,7 +128,18 @@ def _noted(state: State, it: Iterate, plan: Plan, verdict: Verdict, omega_tilde:
         residuals=type(residuals)(residuals.stationarity, feasibility, residuals.complementarity),
         y=jnp.where(restoring, 0, here.y),
         z=state.answer.z if it.problem.bounds is None else jnp.where(bound, here.gradient, 0),
-        active=(jnp.pad(held[n:], (it.problem.n_eq, 0), constant_values=True), held[:n] | fixed),
+        activity=_activity(it, plan),
         violation=jnp.where(failing & (restoring | ~it.converged), verdict.violation, 0),
         omega_tilde=omega_tilde,
     )
+
+
+def _activity(it: Iterate, plan: Plan) -> tuple[Array, Array]:
+    found = jnp.full(it.v.shape, INACTIVE)
+    if it.problem.has_bounds:
+        force = inward(it.gradient / it.over_v(it.optimality.gradient_unit, it.units.multipliers))
+        sides = jnp.where(
+            it.box.exists, activity(it.gaps / it.v_units, force, plan.active, it.tol), 0
+        )
+        found = jnp.where(it.box.fixed, ACTIVE, jnp.maximum(*sides))
+    return jnp.pad(found[it.n :], (it.problem.n_eq, 0), constant_values=ACTIVE), found[: it.n]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.norms import beyond, largest_each, norm, share
-from .._core.problem import Problem, Units
+from .._core.problem import ACTIVE, INACTIVE, WEAK, Problem, Units
 from .._solution import Residuals
 from . import constants as k
 from .evaluation import Terms
@@ -38,9 +38,9 @@ def assess(
     tol: Array,
 ) -> Optimality:
     """Measure ∇f − Jᵀy = z, c + ωy = 0 and complementarity. `gradient` is ∇f − Jᵀy."""
-    eps = k.ROUNDING * problem.eps
+    eps, margins = k.ROUNDING * problem.eps, problem.margins(rows)
     # Multipliers excuse a residual only as far as −c/ω confirms them. Others may have blown up.
-    confirmed = jnp.where(problem.hard, 0, jnp.minimum(abs(y), abs(rows) / problem.omega))
+    confirmed = jnp.where(problem.hard, 0, jnp.minimum(abs(y), abs(margins) / problem.omega))
     excusable = k.LOOSE * tol * jnp.maximum(units.objective, norm(confirmed * units.rows)) / units.x
     rounding = eps * terms.gradient + jnp.minimum(eps * terms.forces, excusable)
     slope, unit = beyond(problem.movable(gradient), rounding), units.objective / units.x
@@ -55,12 +55,41 @@ def assess(
         stationarity = jnp.fmin(stationarity, beyond(gap, eps * abs(x)) * slope / worth)
 
     shifted = rows + problem.omega * y
-    clear = beyond(shifted, eps * terms.rows)
-    has_room = problem.is_ineq & (shifted > 0) if problem.n_ineq else False
-    row_errors = share(jnp.where(has_room, 0, clear), resolution(terms.rows, units.rows))
-    products = share(jnp.where(has_room, clear * abs(y), 0), worth)
+    violation = beyond(problem.violation(shifted), eps * terms.rows)
+    row_errors = share(violation, resolution(terms.rows, units.rows))
+    room = jnp.maximum(room_of_rows(problem, shifted, y) - eps * terms.rows, 0)
+    products = share(room * abs(y), worth)
     residuals = Residuals(norm(stationarity), *largest_each(row_errors, products))
     return Optimality(residuals, row_errors, eps * terms.rows, rounding, unit)
+
+
+def room_of_rows(problem: Problem, rows: Array, y: Array) -> Array:
+    """How far each inequality lies within the limit that its multiplier belongs to."""
+    if problem.limits is None:
+        return jnp.where(problem.is_ineq, rows, 0) if problem.n_ineq else jnp.zeros_like(rows)
+    lower, upper = problem.limits
+    return jnp.where((y != 0) & (lower < upper), jnp.where(y > 0, rows - lower, upper - rows), 0)
+
+
+def activity(gap: Array, multiplier: Array, held: Array | bool, tol: Array) -> Array:
+    """Classify constraints by their scaled gaps and multipliers, if they are `held` at all.
+
+    In a weakly active one both vanish: to the tolerance, or within a barrier at the same rate.
+    """
+    small = k.LOOSE * tol
+    touching = gap <= jnp.clip(10 * multiplier, small, jnp.sqrt(small))
+    weak = touching & (multiplier <= jnp.maximum(10 * gap, small))
+    return jnp.where(weak, WEAK, jnp.where(held & (multiplier > gap), ACTIVE, INACTIVE))
+
+
+def activity_between(
+    limits: tuple[Array, Array], value: Array, unit: Array, multiplier: Array, tol: Array
+) -> Array:
+    """`activity` for a method that keeps no active set. The multiplier is scaled and signed."""
+    gaps = (value - limits[0]) / unit, (limits[1] - value) / unit
+    sides = zip(gaps, (multiplier, -multiplier), strict=True)
+    lower, upper = (activity(gap, force, gap < jnp.sqrt(tol), tol) for gap, force in sides)
+    return jnp.where(limits[0] == limits[1], ACTIVE, jnp.maximum(lower, upper))
 
 
 def step_size(x: Array, dx: Array, unit: Array) -> Array:

@@ -22,7 +22,7 @@ def first_state(problem: Problem, start: Start, schedule: Schedule, answer: Answ
     zero, rows, no = jnp.zeros((), x.dtype), jnp.zeros_like(problem.omega), jnp.bool_(False)
     y, omega_tilde = rows, jnp.full_like(rows, schedule.start)
     if start.y is not None and start.omega_tilde is not None:
-        warm = lambda v: jnp.pad(jnp.where(start.is_warm, v, 0), (rows.size - v.size, 0))
+        warm = lambda v: jnp.pad(jnp.where(start.warm, v, 0), (rows.size - v.size, 0))
         y = problem.admissible(warm(jnp.where(jnp.isfinite(start.y), start.y, 0)))
         omega_tilde = jnp.where(warm(start.omega_tilde) > 0, warm(start.omega_tilde), omega_tilde)
     return State(

@@ -85,7 +85,7 @@ def _is_optimal(merit: Merit, restoring: Array, last_chance: Array) -> Array:
 def _rows_clash(merit: Merit) -> Array:
     """Whether a violation remains that is small only beside the units: no step removes it."""
     it = merit.it
-    left = it.problem.violation(merit.residual + merit.residual_change)
+    left = it.problem.admissible(-merit.residual - merit.residual_change)
     left = beyond(left, it.optimality.row_rounding + abs(merit.residual) / 2)
     return norm(jnp.where(it.problem.hard, left / it.units.rows, 0)) > 1e-3 * it.tol
 
@@ -109,6 +109,6 @@ def _diverges(it: Iterate, distance: Array, optimal: Array) -> Array:
 def _seems_infeasible(user: Problem, merit: Merit) -> Array:
     """Whether y grows as a Farkas certificate does, on rows that the step barely improves."""
     it = merit.it
-    work = -jnp.sum(jnp.where(user.hard, it.here.y * it.here.rows, 0))
+    work = -jnp.sum(jnp.where(user.hard, it.here.y * it.here.margins, 0))
     barely = merit.norm(merit.residual + merit.residual_change) > 0.9 * merit.size
     return (work > k.FARKAS * it.n * it.units.objective) & barely

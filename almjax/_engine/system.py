@@ -16,7 +16,7 @@ class BoundTerms(NamedTuple):
     """What the bounds add to the system."""
 
     pinned: Array
-    """The variables and slacks that the step holds on a bound."""
+    """The variables and slacks that are fixed, or that the step holds on a bound."""
     sigma: Array
     """The barrier's curvature Σ."""
     penalty_unit: Array
@@ -37,7 +37,7 @@ class System(NamedTuple):
         softness = jnp.where(terms.pinned[n:], 0, 1 / terms.sigma[n:])
         floor = terms.penalty_unit / (problem.backend.condition_limit(it.v.dtype) * _share(it))
         floor = jnp.where(restoring, jnp.minimum(floor, problem.omega), floor)
-        delta, free = sub.delta + on_rows(softness, problem), free_variables(it, terms.pinned)
+        delta, free = sub.delta + on_rows(softness, problem), ~terms.pinned[:n]
         kkt = KKT(problem.backend, it.here.hessian, it.here.jacobian, delta, floor, free)
         return cls(it, sub, terms, kkt, softness)
 
@@ -68,6 +68,13 @@ class System(NamedTuple):
         dx, dy = self.kkt.solve_moderate(factor, jnp.zeros_like(self.it.here.x), -miss)
         return joined(dx, self._slack_step(dx, dy, dy, miss)), dy
 
+    def is_regular(self, factor: Any) -> Array:
+        """Whether the Hessian along the active constraints is nonsingular."""
+        curvature, sigma = self.it.here.curvature, self.terms.sigma[: self.it.n]
+        return self.kkt.is_regular(
+            factor, sigma, jnp.where(curvature > 0, curvature, self.it.metric)
+        )
+
     def _slack_step(self, dx: Array, rest: Array, dy: Array, residual: Array) -> Array:
         """From the slack's row or from its own equation, whichever rounds less."""
         it, n_eq = self.it, self.it.problem.n_eq
@@ -82,7 +89,3 @@ def _share(it: Iterate) -> Array:
     felt = (here.terms.gradient + here.terms.forces) * units.x / units.objective
     share = here.jacobian.row_sizes(units.x * felt) / units.rows
     return jnp.where(share > 0, jnp.clip(100 * share, it.problem.eps**0.4, 1), 1)
-
-
-def free_variables(it: Iterate, pinned: Array) -> Array:
-    return (it.problem.movable(jnp.ones_like(it.here.x)) > 0) & ~pinned[: it.n]

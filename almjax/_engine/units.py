@@ -59,7 +59,7 @@ def follow(here: Evaluation, unit: Array, old: Units, restoring: Array | bool = 
     """
     problem, moving = here.problem, here.problem.movable(unit)
     reach = here.jacobian.row_sizes(moving)
-    sizes = jnp.maximum(reach, abs(here.rows))
+    sizes = jnp.maximum(reach, abs(here.margins))
     lag = problem.eps**-0.6  # With more, an old unit would let any error pass.
     rows = jnp.clip(old.rows / 2, sizes, lag * known(sizes))
     # Curvature near x = 0 may be singular, and say little about a move of a whole unit. If it is

@@ -9,7 +9,7 @@ from .._core.loops import iterate, select
 from .._core.problem import Answer, Problem, Settings, Start, Units
 from .._engine import constants as k
 from .._engine.answer import blank_answer, log, with_rounded_units
-from .._engine.optimality import Optimality, is_solution, step_size
+from .._engine.optimality import Optimality, activity_between, is_solution, step_size
 from .._engine.restart import neighbour
 from .._linear.dense import DenseBackend
 from .._linear.gauss_newton import GaussNewton
@@ -49,6 +49,7 @@ def suits(problem: Problem) -> bool:
 
 def run(problem: Problem, start: Start, settings: Settings) -> Answer:
     blank, tol = blank_answer(problem, start, settings), settings.tol
+    blank = blank._replace(regular=jnp.zeros(1, bool))
     origin, zero = blank.x, jnp.zeros_like(tol)
 
     def advance(state: _State) -> _State:
@@ -75,7 +76,8 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
         moved, norm = finite & trial.accepted, jnp.sqrt(model.square) * model.size
         lower = finite & (norm < state.least_norm * (1 - 1e-6))
         progress = lower | finite & (newton < 0.9 * state.least_step)
-        answer = _noted(state.answer, model, optimality, step)._replace(status=status)
+        answer = _noted(state.answer, model, optimality, step, units, tol)
+        answer = answer._replace(status=status, regular=_has_full_rank(model, axes, step))
         return _State(
             # From a point where a derivative is not finite, go halfway back.
             x=jnp.where(finite, jnp.where(moved, trial.x, x), (x + state.previous) / 2),
@@ -103,7 +105,15 @@ def _step(model: LinearModel, square: Square, axes: Array, radius: Array) -> Ste
     return step_within(square, radius, bounds and (to(bounds[0]), to(bounds[1])))
 
 
-def _noted(answer: Answer, model: LinearModel, optimality: Optimality, step: Step) -> Answer:
+def _has_full_rank(model: LinearModel, axes: Array, step: Step) -> Array:
+    """Whether JᵀJ, with columns of one size, is nonsingular to rounding in the free variables."""
+    sizes = jnp.where(model.slopes > 0, model.slopes * axes / model.size, 1)
+    return (abs(step.newton_factor) * sizes < model.problem.eps**-0.5).all()[None]
+
+
+def _noted(
+    answer: Answer, model: LinearModel, optimality: Optimality, step: Step, units: Units, tol: Array
+) -> Answer:
     """Enter the point, or if it is not finite, only that the residuals are to blame."""
     unit, no_rows = jnp.where(model.slopes > 0, model.noticed, 1), answer.y
     noted = answer._replace(
@@ -115,6 +125,9 @@ def _noted(answer: Answer, model: LinearModel, optimality: Optimality, step: Ste
     )
     if model.problem.bounds is not None:
         held = (step.side != 0) & (step.move == 0)
-        noted = noted._replace(z=jnp.where(held, model.gradient, 0), active=(no_rows > 0, held))
+        force = model.gradient / optimality.gradient_unit
+        of_x = activity_between(model.problem.bounds, model.x, units.x, force, tol)
+        z = jnp.where(held, model.gradient, 0)
+        noted = noted._replace(z=z, activity=(answer.activity[0], of_x))
     blamed = answer._replace(faulty=(jnp.full_like(answer.f, jnp.inf), no_rows))
     return select(model.finite, noted, blamed)

@@ -21,6 +21,8 @@ class Step(NamedTuple):
     damping: Array
     newton: Array
     """The last step that was not damped."""
+    newton_factor: Array
+    """W for that step."""
     is_final: Array
 
 
@@ -49,12 +51,15 @@ def step_within(problem: Square, radius: Array, room: tuple[Array, Array] | None
             side = side.astype(target.dtype)
             crossed = (side != last.side).any()
         damping = jnp.where(long, damping, jnp.where(crossed, 0, last.damping))
-        return Step(move + pinned, factor * free, side, damping, newton, ~long & ~crossed)
+        factor = factor * free
+        undamped = jnp.where(last.damping == 0, factor, last.newton_factor)
+        return Step(move + pinned, factor, side, damping, newton, undamped, ~long & ~crossed)
 
     side = none
     if room is not None:
         gradient = columns @ target
         side = jnp.where((room[0] == 0) & ((gradient > 0) | (room[1] == 0)), -1, none)
         side = jnp.where((room[1] == 0) & (gradient < 0), 1, side)
-    first = Step(none, jnp.zeros_like(columns), side, none[0], none, jnp.bool_(False))
+    blank = jnp.zeros_like(columns)
+    first = Step(none, blank, side, none[0], none, blank, jnp.bool_(False))
     return repeat(solve, first, until=lambda step: step.is_final, most=_MOST_SOLVES)

@@ -35,3 +35,10 @@ class Auto(LinearSolver):
             if not fits or analysis.plan.work + _TERM_COST * analysis.terms < dense_work / 2:
                 return analysis.backend()
         return (Dense() if fits else MatrixFree()).prepare(model, x, second_order)
+
+
+def for_derived_problem(solver: LinearSolver) -> LinearSolver:
+    """The same kind of solver, without the patterns or preconditioner that the user gave it."""
+    if isinstance(solver, Sparse):
+        return Sparse()
+    return solver if getattr(solver, "preconditioner", None) is None else Auto()

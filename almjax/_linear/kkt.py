@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import repeat
-from .._core.norms import sum_each
+from .._core.norms import probe, sum_each
 from .interface import Backend, Hessian, Jacobian, rigid
 
 MOST_KRYLOV_STEPS = 100
@@ -43,6 +43,17 @@ class KKT(NamedTuple):
         dx = self.backend.solve(self.hessian, self.jacobian, factor, condensed)
         dx = jnp.where(self.free | jnp.isnan(dx), dx, 0)
         return dx, (b - self.jacobian.times(dx)) / self.moderate
+
+    def is_regular(self, factor: Any, diagonal: Array | float, sizes: Array) -> Array:
+        """Whether the matrix with this `diagonal` is nonsingular, given the `sizes` of H's.
+
+        One step of inverse iteration finds the softest direction. If the matrix is singular, the
+        factor's curvature along it is only rounding or a shift, which products do not confirm.
+        """
+        push = jnp.sqrt(sizes) * probe(sizes)
+        dx, dy = self.solve_moderate(factor, push, jnp.zeros_like(self.delta))
+        work, curvature = sum_each(dx * push, dx * (self.hessian.times(dx) + diagonal * dx))
+        return abs(curvature - dy @ self.jacobian.times(dx) - work) < 0.1 * work
 
     def solve(
         self,

@@ -39,17 +39,18 @@ class ExactPenalty(Sequence):
     def _round(
         self, problem: Problem, last: Round, units: Units, error: Array, settings: Settings
     ) -> tuple[Round, Array]:
-        n, m, n_eq = last.x.size, last.y.size, problem.n_eq
+        n, m = last.x.size, last.y.size
+        capped = problem.n_eq if problem.limits is None else m  # The rows with an upper limit.
         # Each row counts in its natural unit, until they are found to conflict.
         given, conflicting = last.memory
         weights = jnp.where(conflicting, given, 1 / units.rows)
         rho = last.weight * units.objective * weights
-        prices = jnp.concatenate([rho, rho[:n_eq]])
+        prices = jnp.concatenate([rho, rho[:capped]])
 
         def elastic(v: Array) -> tuple[Array, Array]:
             f, rows = problem.model(v[:n])
             return f + jnp.sum(prices * v[n:]), rows + v[n : n + m] - jnp.pad(
-                v[n + m :], (0, m - n_eq)
+                v[n + m :], (0, m - capped)
             )
 
         # A cap on the elastic variables keeps the subproblem bounded while ρ is too small.
@@ -61,10 +62,10 @@ class ExactPenalty(Sequence):
             jnp.full_like(last.x, -jnp.inf),
             jnp.full_like(last.x, jnp.inf),
         )
-        bounds = jnp.pad(lower, (0, m + n_eq)), jnp.concatenate([upper, cap, cap[:n_eq]])
-        v = jnp.concatenate([last.x, jnp.maximum(-before, 0), jnp.maximum(before, 0)[:n_eq]])
+        bounds = jnp.pad(lower, (0, m + capped)), jnp.concatenate([upper, cap, cap[:capped]])
+        v = jnp.concatenate([last.x, jnp.maximum(-before, 0), jnp.maximum(before, 0)[:capped]])
         start = Start(v, last.y, jnp.zeros_like(last.y), warm=error < 1e-2)
-        inner = solve_derived(problem, elastic, problem.omega, n_eq, bounds, start, settings)
+        inner = solve_derived(problem, elastic, problem.omega, bounds, start, settings)
 
         after = hard_violation(problem, inner.x[:n])
         worse = (abs(after) > cap / 2).any()

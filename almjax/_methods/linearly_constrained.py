@@ -55,7 +55,7 @@ class LinearlyConstrained(Sequence):
 
         start = Start(last.x, last.y, jnp.zeros_like(last.y), warm=error < 1e-2)
         inner = solve_derived(
-            problem, linearised, problem.omega + give, problem.n_eq, problem.bounds, start, settings
+            problem, linearised, problem.omega + give, problem.bounds, start, settings
         )
 
         norm = lambda x: jnp.linalg.norm(hard_violation(problem, x) / units.rows)

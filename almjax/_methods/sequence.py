@@ -11,9 +11,8 @@ from .._core.loops import iterate
 from .._core.problem import Answer, Problem, Settings, Start, Units
 from .._engine.answer import blank_answer, log
 from .._engine.inspection import Outset, inspect
-from .._linear.auto import Auto
+from .._linear.auto import for_derived_problem
 from .._linear.interface import Model
-from .._linear.sparse import Sparse
 from .._status import Status, first_status
 from .interface import Method
 from .presets import MALM
@@ -115,19 +114,17 @@ def solve_derived(
     problem: Problem,
     model: Model,
     omega: Array,
-    n_eq: int,
     bounds: Any,
     start: Start,
     settings: Settings,
 ) -> Answer:
     """Solve a problem derived from the user's, with the same kind of linear solver."""
-    solver = problem.linear_solver
-    if isinstance(solver, Sparse):
-        solver = Sparse()  # The user's patterns describe another problem.
-    elif getattr(solver, "preconditioner", None) is not None:
-        solver = Auto()
+    solver = for_derived_problem(problem.linear_solver)
     backend = solver.prepare(model, jax.ShapeDtypeStruct(start.x.shape, start.x.dtype))
-    return MALM()._run(Problem(model, omega, n_eq, bounds, solver, backend), start, settings)
+    derived = problem._replace(
+        model=model, omega=omega, bounds=bounds, linear_solver=solver, backend=backend
+    )
+    return MALM()._run(derived, start, settings)
 
 
 def hard_violation(problem: Problem, x: Array) -> Array:

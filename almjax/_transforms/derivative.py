@@ -30,16 +30,27 @@ class Motion(NamedTuple):
 
     def push(self, function: Callable[..., Any], *others: tuple[Any, Any]) -> Any:
         """The change in `function(data, *values)`. `others` holds each value with its tangent."""
+        return self.jvp(function, *others)[1]
+
+    def jvp(self, function: Callable[..., Any], *others: tuple[Any, Any]) -> tuple[Any, Any]:
+        """The value and its change."""
         primals, tangents = zip((self.moving, self.tangents), *others, strict=True)
         moved = lambda some, *values: function(self._with(some), *values)
-        return jax.jvp(moved, primals, tangents)[1]
+        return jax.jvp(moved, primals, tangents)
 
     def _with(self, some: dict[int, Array]) -> Any:
         leaves, structure = jax.tree.flatten(self.fixed)
         return jax.tree.unflatten(structure, [some.get(k, v) for k, v in enumerate(leaves)])
 
 
-def with_derivative(search: Search, changes: Callable[[Motion, Any], dict[str, Any]]) -> Search:
+def has_derivative(status: Array, unconverged: bool) -> Array:
+    solved = status == Status.SUCCESS
+    return solved | (status == Status.MAX_STEPS) if unconverged else solved
+
+
+def with_derivative(
+    search: Search, changes: Callable[[Motion, Any], dict[str, Any]], unconverged: bool = False
+) -> Search:
     """`search(data, controls)` returns a named tuple with a `status`. Controls only steer it.
 
     `changes(motion, answer)` returns the tangents of those fields that have any. Neither
@@ -60,7 +71,7 @@ def with_derivative(search: Search, changes: Callable[[Motion, Any], dict[str, A
             return answer, zeros
 
         # Masking on both sides keeps a failure's NaNs out of both modes, at every order.
-        ok = answer.status == Status.SUCCESS
+        ok = has_derivative(answer.status, unconverged)
         masked = lambda tree: jax.tree.map(lambda v: jnp.where(ok, v, 0), tree)
         leaves = jax.tree.leaves(data)
         held = {k: jnp.where(ok, leaves[k], lax.stop_gradient(leaves[k])) for k in moving}

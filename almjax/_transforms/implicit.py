@@ -14,39 +14,41 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.loops import repeat
-from .._core.norms import largest
-from .._core.problem import Answer, Problem, Units
-from .._linear.kkt import KKT
+from .._core.problem import Answer, Problem
+from .._status import Status
+from .active_system import ActiveSet, is_regular, solve_active_system
 from .batching import memberwise
-from .derivative import Motion, with_derivative
-
-_MOST_SHIFTS = 12
-_MOST_REFINEMENTS = 6
+from .degeneracy import held_constraints
+from .derivative import Motion
 
 
 class Data(NamedTuple):
-    """What a solution depends on."""
+    """What a solution and its derivative depend on."""
 
     parameters: Any
     omega: Array
     bounds: tuple[Array, Array] | None
+    limits: tuple[Array, Array] | None
+    smoothing: Array | None
 
 
-def differentiable(
-    solve: Callable[[Data, Any], Answer], pose: Callable[[Data], Problem], has_bounds: bool
-) -> Callable[[Data, Any], Answer]:
-    """Give `solve(data, controls)` its derivative and batching. Controls only steer the search."""
+Pose = Callable[[Data], Problem]
+Changes = Callable[[Motion, Answer], dict[str, Array]]
+
+
+def implicit_changes(pose: Pose, unconverged: bool = False) -> Changes:
+    """The derivative of a solution of `pose(data)`, in the form that `with_derivative` takes."""
     linear_solve = memberwise(
-        lambda data, at, rhs: _solve_active_system(pose(data), at, rhs), shared_work=2
+        lambda data, at, rhs: solve_active_system(pose(data), at, rhs, unconverged), shared_work=2
     )
 
     def changes(motion: Motion, answer: Answer) -> dict[str, Array]:
-        at = _Active(answer.x, answer.y, *answer.active, answer.z >= 0, answer.units)
-        at, unknowns = lax.stop_gradient(at), jnp.concatenate([answer.x, answer.y])
+        unknowns, fixed = jnp.concatenate([answer.x, answer.y]), pose(motion.fixed)
+        answer = lax.stop_gradient(answer)
+        at = ActiveSet(answer.x, answer.y, *held_constraints(fixed, answer), answer.units)
 
         def system(data: Data, unknowns: Array) -> tuple[Array, Any]:
-            return _conditions(pose(data), motion.fixed.bounds, at, unknowns)
+            return _conditions(pose(data), fixed.bounds, at, answer.z, unknowns)
 
         change = lax.custom_linear_solve(
             lambda v: jax.jvp(lambda u: system(motion.data, u)[0], (unknowns,), (v,))[1],
@@ -57,21 +59,24 @@ def differentiable(
         dx, dy, dz, df = motion.push(lambda *a: system(*a)[1], (unknowns, change))
         return {"x": dx, "y": dy, "z": dz, "f": df}
 
-    return with_derivative(memberwise(solve, diverging=has_bounds), changes)
+    return changes
 
 
-class _Active(NamedTuple):
-    """A solution and what holds it in place."""
+def is_differentiable(pose: Pose, data: Data, answer: Answer) -> Array:
+    """Whether the implicit function theorem applies, with the active set as it is."""
+    data, answer = lax.stop_gradient((data, answer))
+    regular = answer.regular
+    if regular is None:
+        at = ActiveSet(answer.x, answer.y, *answer.active, answer.units)
+        regular = memberwise(lambda data, at: is_regular(pose(data), at))(data, at)
+    if data.bounds is not None or pose(data).n_ineq:
+        regular &= ~jnp.concatenate(answer.weak).any()
+    return (answer.status == Status.SUCCESS) & regular.reshape(())
 
-    x: Array
-    y: Array
-    binding: Array
-    held: Array
-    at_lower: Array
-    units: Units
 
-
-def _conditions(problem: Problem, bounds: Any, at: _Active, unknowns: Array) -> tuple[Array, Any]:
+def _conditions(
+    problem: Problem, bounds: Any, at: ActiveSet, z: Array, unknowns: Array
+) -> tuple[Array, Any]:
     """The optimality conditions, whose Jacobian in (x, y) is symmetric, and (x, y, z, f).
 
     A held variable follows its bound from where it was in `bounds`, and an inactive row's
@@ -80,67 +85,20 @@ def _conditions(problem: Problem, bounds: Any, at: _Active, unknowns: Array) -> 
     x, y = jnp.split(unknowns, [at.x.size])
     moved_x = x
     if problem.bounds is not None:
-        edge = lambda bounds: jnp.where(at.held, jnp.where(at.at_lower, bounds[0], bounds[1]), 0)
+        edge = lambda bounds: jnp.where(at.held, _nearer(bounds, at.x, z), 0)
         moved_x = jnp.where(at.held, at.x + (edge(problem.bounds) - edge(bounds)), x)
     moved_y = jnp.where(at.binding, y, 0)
     (f, rows), pull_back = jax.vjp(problem.model, moved_x)
     (gradient,) = pull_back((jnp.ones_like(f), -moved_y))
+    if problem.limits is not None:
+        rows -= jnp.where(at.binding, _nearer(problem.limits, rows, at.y), 0)
     in_x = jnp.where(at.held, x, gradient)
     in_y = jnp.where(at.binding, -rows - problem.omega * y, y)
     return jnp.concatenate([in_x, in_y]), (moved_x, moved_y, jnp.where(at.held, gradient, 0), f)
 
 
-def _solve_active_system(problem: Problem, at: _Active, rhs: Array) -> Array:
-    """Solve with the Jacobian of `_conditions`, in the units that balance it."""
-    units, n = at.units, at.x.size
-    a = jnp.where(at.held, 0, rhs[:n] * (units.x / units.objective))
-    b = jnp.where(at.binding, -rhs[n:] / units.rows, 0)
-    scaled = at._replace(x=at.x / units.x, y=jnp.where(at.binding, at.y / units.multipliers, 0))
-    dx, dy = _refined(problem.in_units(units), scaled, a, b)
-    solution = jnp.concatenate([dx * units.x, dy * units.multipliers])
-    return jnp.where(jnp.concatenate([at.held, ~at.binding]), rhs, solution)
-
-
-def _refined(problem: Problem, at: _Active, a: Array, b: Array) -> tuple[Array, Array]:
-    """Iterative refinement on a nearby system, with the products of the user's own functions."""
-    x, eps, backend = at.x, problem.eps, problem.backend
-    free, bound = (lambda v: jnp.where(at.held, 0, v)), (lambda v: jnp.where(at.binding, v, 0))
-    jacobian, hessian = backend.jacobian(problem.model, x), backend.hessian(problem.model, x, at.y)
-
-    positive = lambda v: jnp.where(v > jnp.finfo(x.dtype).tiny ** 0.4, v, 1)
-    ones = free(jnp.ones_like(x))
-    row_sizes = positive(jacobian.row_sizes(ones))
-    curvature = largest(free(hessian.row_sums(ones)))
-    curvature = positive(jnp.maximum(curvature, eps**0.5 * largest(at.y * row_sizes)))
-    unit = row_sizes**2 / curvature
-    floor = unit / min(backend.condition_limit(x.dtype), eps**-0.5)
-    # A trace of δ on the hard rows picks the least multipliers if they are not unique.
-    delta = jnp.where(problem.hard, unit * eps**0.75, problem.omega)
-    kkt = KKT(backend, hessian, jacobian, jnp.where(at.binding, delta, jnp.inf), floor, ~at.held)
-
-    def shifted(last: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        factor = kkt.factor(jnp.full_like(x, last[1] * curvature))
-        definite = jnp.isfinite(kkt.solve_moderate(factor, ones, jnp.zeros_like(b))[0].sum())
-        return factor, 100 * jnp.maximum(last[1], eps), definite
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(kkt.factor, x))
-    unshifted = blank, jnp.zeros((), x.dtype), jnp.bool_(False)
-    factor = repeat(shifted, unshifted, until=lambda last: last[2], most=_MOST_SHIFTS)[0]
-
-    def conditions(x: Array, y: Array) -> tuple[Array, Array]:
-        return problem.lagrangian_gradient(x, y), problem.model(x)[1] + problem.omega * y
-
-    def error(a: Array, b: Array) -> Array:
-        return jnp.maximum(largest(a) / curvature, largest(b / row_sizes))
-
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        dx, dy, left_a, left_b = carry
-        more = kkt.solve(factor, left_a, left_b, eps**0.5)
-        dx, dy = dx + more[0], dy + bound(more[1])
-        image = jax.jvp(conditions, (x, at.y), (dx, dy))[1]
-        return dx, dy, free(a - image[0]), bound(b - image[1])
-
-    first: tuple[Array, ...] = jnp.zeros_like(a), jnp.zeros_like(b), a, b
-    small = lambda carry: ~(error(*carry[2:]) > eps**0.7 * error(a, b))
-    dx, dy, _, _ = repeat(improve, first, until=small, most=_MOST_REFINEMENTS)
-    return dx, dy
+def _nearer(limits: tuple[Array, Array], value: Array, multiplier: Array) -> Array:
+    """The limit nearer to `value`. Of two equal ones, the one that pushes."""
+    lower, upper = limits
+    at_lower = jnp.where(lower == upper, multiplier >= 0, value - lower <= upper - value)
+    return jnp.where(at_lower, lower, upper)

@@ -49,14 +49,31 @@ def checked_bounds(bounds: Any, x0: PyTree, has_passengers: bool) -> tuple[PyTre
             else jax.tree.map(lambda v: v if is_number(v) else None, side)
             for side in bounds
         ]
-    lower, upper = as_floats(tuple(bounds))
-    check_values("bounds[0]", lower, lambda v: v < np.inf, "below +inf and not NaN")
-    check_values("bounds[1]", upper, lambda v: v > -np.inf, "above -inf and not NaN")
-    _check_order(lower, upper, is_numeric(x0))
+    return _checked_sides("bounds", "x", bounds, is_numeric(x0))
+
+
+def checked_limits(limits: Any, rows: PyTree) -> tuple[PyTree, PyTree] | None:
+    """`ineq_bounds` for the `rows` that `ineq` returns, or None for the default."""
+    if not (isinstance(limits, tuple | list) and len(limits) == 2):
+        raise ValueError(
+            "ineq_bounds must be (lower, upper), each a number, None, or shaped like ineq's output."
+        )
+    if limits[1] is None and isinstance(limits[0], int | float) and limits[0] == 0:
+        return None
+    if rows is None:
+        raise ValueError("ineq_bounds are the limits of ineq, which is not given.")
+    return _checked_sides("ineq_bounds", "ineq", limits, isinstance(rows, jax.ShapeDtypeStruct))
+
+
+def _checked_sides(name: str, of: str, sides: Any, one_array: bool) -> tuple[PyTree, PyTree]:
+    lower, upper = as_floats(tuple(sides))
+    check_values(f"{name}[0]", lower, lambda v: v < np.inf, "below +inf and not NaN")
+    check_values(f"{name}[1]", upper, lambda v: v > -np.inf, "above -inf and not NaN")
+    _check_order(f"{name} are crossed: lower > upper for {of}", lower, upper, one_array)
     return lower, upper
 
 
-def _check_order(lower: PyTree, upper: PyTree, one_array: bool) -> None:
+def _check_order(complaint: str, lower: PyTree, upper: PyTree, one_array: bool) -> None:
     """Compare the concrete bounds. Shapes that do not match are reported when they are spread."""
     if one_array and not any(
         isinstance(v, jax.core.Tracer) for v in jax.tree.leaves((lower, upper))
@@ -72,7 +89,7 @@ def _check_order(lower: PyTree, upper: PyTree, one_array: bool) -> None:
             if (crossed := np.asarray(low) > np.asarray(high)).any():
                 where = jax.tree_util.keystr(max(low_path, high_path, key=len))
                 where += str(np.argwhere(crossed)[0].tolist()) if crossed.ndim else ""
-                raise ValueError(f"bounds are crossed: lower > upper for x{where}.")
+                raise ValueError(f"{complaint}{where}.")
 
 
 def _comparable(low: Any, high: Any) -> bool:

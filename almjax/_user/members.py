@@ -14,7 +14,17 @@ from .options import Options
 
 PyTree = Any
 
-_BATCHABLE = "x0", "args", "omega", "ineq_omega", "bounds", "tol", "max_steps", "warm_start"
+_BATCHABLE = (
+    "x0",
+    "args",
+    "omega",
+    "ineq_omega",
+    "bounds",
+    "ineq_bounds",
+    "tol",
+    "max_steps",
+    "warm_start",
+)
 
 
 @record
@@ -73,7 +83,7 @@ class Members(NamedTuple):
             )
         given = {"x0": call.x0, "args": call.args}
         given |= {name: getattr(call.options, name) for name in _BATCHABLE[2:]}
-        given |= {k: numbers_as_array(given[k]) for k in ("x0", *in_axes) if k != "bounds"}
+        given |= {k: numbers_as_array(given[k]) for k in ("x0", *in_axes) if "bounds" not in k}
         axes = [a for k in sorted(given) for a in _axes(k, given[k], in_axes.get(k))]
         packed = Packed.of(given)
         shared, batched, sizes = [], [], {}

@@ -5,21 +5,55 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.record import record, static
 from .._fits.loss import NAMES, Loss
 from .._linear.interface import LinearSolver
 from .._methods.interface import Method
 from .._methods.presets import MALM
-from .._solution import Solution
+from .._solution import Multipliers, Solution
 from .arguments import as_floats
-from .checks import check_callable, check_positive, check_stopping
+from .checks import check_callable, check_positive, check_scalar, check_stopping
 
 PyTree = Any
 
 _FLAG = (int, np.bool_), "True or False"
+
+
+@record
+class Implicit:
+    """How a solve is differentiated: implicitly, through its optimality conditions.
+
+    Examples:
+        >>> import jax, almjax
+        >>> def ramp(p):
+        ...     smooth = almjax.Implicit(smoothing=0.25)
+        ...     f = lambda x: (x - p) ** 2 / 2
+        ...     return almjax.solve(f, x0=1.0, bounds=(0, None), derivative=smooth).x
+        >>> print(ramp(-0.75), jax.grad(ramp)(-0.75).round(3))
+        0.0 0.2
+
+    Attributes:
+        smoothing: μ ≥ 0, in the units of f. The solution stays exact, but its derivative is that
+            of the minimiser of f − μ Σ log(gap), over the gaps of bounds and hard inequalities.
+            So a saturated variable still passes on a gradient. It costs a second solve.
+        unconverged: Whether a solve that ran out of steps is differentiated too, at its last
+            point. Other failures have a derivative of 0 in any case.
+    """
+
+    smoothing: Any = 0.0
+    unconverged: bool = static(False)
+
+    def __post_init__(self) -> None:
+        check_scalar("smoothing", self.smoothing, lambda v: (v >= 0) & (v < np.inf), "non-negative")
+        if not isinstance(self.unconverged, _FLAG[0]):
+            raise TypeError(f"unconverged must be {_FLAG[1]}, not {self.unconverged!r}.")
+
+
 _EXPECTED: dict[str, tuple[Any, str]] = {
     "method": (Method, "an instance such as almjax.MALM()"),
     "linear_solver": ((type(None), LinearSolver), "an instance such as almjax.Sparse(), or None"),
-    "warm_start": ((type(None), Solution), "an earlier Solution, or None"),
+    "warm_start": ((type(None), Solution, Multipliers), "a Solution, Multipliers or None"),
+    "derivative": (Implicit, "an instance such as almjax.Implicit(smoothing=0.01)"),
     "has_aux": _FLAG,
     "verbose": _FLAG,
     "progress": _FLAG,
@@ -32,12 +66,14 @@ class Options(NamedTuple):
     omega: PyTree = 0.0
     ineq: Callable[..., Any] | None = None
     ineq_omega: PyTree = 0.0
+    ineq_bounds: tuple[PyTree, PyTree] = (0, None)
     bounds: tuple[PyTree, PyTree] | None = None
     method: Method = MALM()
     linear_solver: LinearSolver | None = None
     tol: Any = None
     max_steps: Any = None
-    warm_start: Solution | None = None
+    warm_start: Solution | Multipliers | None = None
+    derivative: Implicit = Implicit()
     has_aux: bool = False
     history: int = 0
     verbose: bool = False

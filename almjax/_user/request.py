@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from .._core.record import record, static
+from .._core.trees import is_numeric
 from .._linear.interface import LinearSolver
 from .._methods.interface import Method
-from .._solution import Solution
-from .arguments import as_arguments, as_floats, checked_bounds, checked_omega
-from .checks import check_callable
+from .._solution import Multipliers, Solution
+from .arguments import as_arguments, as_floats, checked_bounds, checked_limits, checked_omega
+from .checks import check_callable, numbers_as_array
 from .flat import Functions, stage_functions
 from .options import Fit, Options
 from .variables import Passengers, separate, working_dtype
@@ -29,6 +30,10 @@ class Request:
     omega: PyTree
     ineq_omega: PyTree
     bounds: tuple[PyTree, PyTree] | None
+    ineq_bounds: tuple[PyTree, PyTree] | None
+    """None for g ≥ 0."""
+    smoothing: Any
+    """None for none."""
     method: Method
     tol: Any
     default_tol: Any
@@ -44,6 +49,7 @@ class Request:
     verbose: bool = static()
     progress: bool = static()
     covariance: bool = static()
+    unconverged: bool = static()
 
     @property
     def least_squares(self) -> bool:
@@ -79,7 +85,8 @@ def make_request(
         loss=fit.loss if fit else None,
         find_zeros=solver.seeks_sparsity(sum(leaf.size for leaf in jax.tree.leaves(x0))),
     )
-    multipliers, omega_tilde = _warm(options.warm_start, functions, working_dtype(x0))
+    multipliers, omega_tilde = _warm(options.warm_start, functions, x0)
+    mu = options.derivative.smoothing
     steps, watched = options.step_limit, options.callback is not None and passengers
     request = Request(
         functions=functions,
@@ -87,6 +94,8 @@ def make_request(
         omega=omega,
         ineq_omega=ineq_omega,
         bounds=bounds,
+        ineq_bounds=checked_limits(options.ineq_bounds, functions.rows[1].shapes),
+        smoothing=as_floats(mu) if isinstance(mu, jax.core.Tracer) or mu > 0 else None,
         method=options.method,
         tol=as_floats(1.0 if options.tol is None else options.tol),
         default_tol=np.bool_(options.tol is None),
@@ -100,20 +109,34 @@ def make_request(
         verbose=bool(options.verbose),
         progress=bool(options.progress),
         covariance=fit is not None and fit.covariance,
+        unconverged=bool(options.derivative.unconverged),
     )
     return request, passengers
 
 
-def _warm(earlier: Solution | None, functions: Functions, variables: Any) -> tuple[list[Any], Any]:
-    rows = jax.tree.leaves(functions.rows)
-    if earlier is None:
-        dtype = functions.dtype(variables)
-        zeros = [np.zeros(leaf.shape, dtype) for leaf in rows]
-        return zeros, np.zeros(sum(leaf.size for leaf in rows), dtype)
-    multipliers = jax.tree.leaves([earlier.multipliers.eq, earlier.multipliers.ineq])
-    given, wanted = [np.shape(leaf) for leaf in multipliers], [leaf.shape for leaf in rows]
-    if given != wanted:
-        raise ValueError(
-            f"warm_start has multipliers of shapes {given}, but the constraints have {wanted}."
-        )
-    return multipliers, earlier._omega_tilde
+def _warm(
+    start: Solution | Multipliers | None, functions: Functions, x0: PyTree
+) -> tuple[list[Any], Any]:
+    """The rows' multipliers and ω̃."""
+    (eq, ineq), dtype = functions.rows, functions.dtype(working_dtype(x0))
+    given = start.multipliers if isinstance(start, Solution) else start or Multipliers()
+
+    def read(name: str, part: PyTree, like: PyTree) -> list[Any]:
+        wanted = [leaf.shape for leaf in jax.tree.leaves(like)]
+        if part is None:
+            return [np.zeros(shape, dtype) for shape in wanted]
+        leaves = jax.tree.leaves(part if len(wanted) > 1 else numbers_as_array(part))
+        if (shapes := [np.shape(leaf) for leaf in leaves]) != wanted:
+            raise ValueError(
+                f"warm_start has multipliers ({name}) of shapes {shapes}, not {wanted}."
+            )
+        if not all(map(is_numeric, leaves)):
+            raise TypeError(f"warm_start's multipliers must be numbers, not {part!r}.")
+        return [v if isinstance(v, jax.Array) else np.asarray(v, dtype) for v in leaves]
+
+    if isinstance(start, Solution):  # Its rows may have changed from one kind to the other.
+        return read("rows", (given.eq, given.ineq), (eq.shapes, ineq.shapes)), start._omega_tilde
+    multipliers = read("eq", given.eq, eq.shapes) + read("ineq", given.ineq, ineq.shapes)
+    if start is not None:
+        read("lower", given.lower, x0), read("upper", given.upper, x0)
+    return multipliers, np.zeros(eq.size + ineq.size, dtype)

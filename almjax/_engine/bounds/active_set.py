@@ -9,20 +9,21 @@ from ..iterate import Iterate, Plan, Step
 
 def best_slacks(it: Iterate) -> Array:
     """v with each slack at the value of its row, or on its bound."""
-    return it.over_v(it.here.x, jnp.maximum(it.here.shifted_rows, 0))
+    return it.box.clip(it.over_v(it.here.x, it.here.shifted_rows))
 
 
 def first_guess(it: Iterate) -> Array:
     """The bounds that x is pressed against, and the inequalities that fail or have a multiplier."""
     none, units = jnp.zeros_like(it.here.x), it.units
     pressed = (it.gaps == 0) & (inward(it.gradient) > 0)
-    carrying = it.over_v(none, it.here.y / units.multipliers) > it.gaps / it.v_units
-    return it.box.exists & (pressed | carrying | (it.over_v(none, it.here.shifted_rows) < 0))
+    carrying = inward(it.over_v(none, it.here.y / units.multipliers)) > it.gaps / it.v_units
+    failing = it.box.gaps(it.over_v(it.here.x, it.here.shifted_rows)) < 0
+    return it.box.exists & (pressed | carrying | failing)
 
 
 def unbalanced(it: Iterate, active: Array) -> Array:
     """The gradient, without the parts that press against an active bound."""
-    return jnp.where(either(active & (inward(it.gradient) > 0)), 0, it.gradient)
+    return jnp.where(either(active & (inward(it.gradient) > 0)) | it.box.fixed, 0, it.gradient)
 
 
 def move_to_bounds(it: Iterate, plan: Plan) -> Array:

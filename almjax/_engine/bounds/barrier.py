@@ -7,7 +7,6 @@ from ..._core.norms import norm
 from .. import constants as k
 from ..box import inward
 from ..iterate import Iterate, Plan, Step
-from ..system import free_variables
 from ..units import typical_objective
 from .interface import Move
 
@@ -25,7 +24,7 @@ def start(it: Iterate, error: Array) -> Move:
     push = jnp.minimum(jnp.maximum(push, 4 * it.v_rounding), width / 4)
     v = jnp.clip(it.v, box.edges[0] + push, box.edges[1] - push)
     multipliers = jnp.where(box.exists, mu / box.gaps(v), 0)
-    y = jnp.concatenate([here.y[: it.problem.n_eq], multipliers[0, it.n :]])
+    y = it.with_slack_multipliers(here.y, (multipliers[0] - multipliers[1])[it.n :])
     crossover = jnp.minimum(mu / 50, it.bounds.crossover)
     return Move(v, y, it.bounds._replace(multipliers=multipliers, mu=mu, crossover=crossover))
 
@@ -37,7 +36,7 @@ def penalty_unit(it: Iterate, pinned: Array, sigma: Array) -> Array:
     stiffness = fade * typical_objective(it.here, units) / units.x / units.x
     # A δ that is large beside the Hessian would make a minimum look like a saddle.
     stiffness = sigma[: it.n] + jnp.maximum(stiffness, it.converged * it.here.curvature)
-    give = jnp.where(free_variables(it, pinned), lax.rsqrt(stiffness), 0)
+    give = jnp.where(pinned[: it.n], 0, lax.rsqrt(stiffness))
     reach = it.here.jacobian.row_sizes(give)
     return jnp.clip(reach**2, eps * units.penalty, units.penalty / fade)
 
@@ -66,15 +65,20 @@ def recentring(it: Iterate, length: Array, mean: Array) -> Array:
     return jnp.where(length < k.BLOCKED, jnp.minimum(raised, 100 * it.units.objective), 0)
 
 
-def gradient(it: Iterate, products: Array) -> Array:
+def gradient(it: Iterate, mu: Array, products: Array) -> Array:
     """That of the barrier terms, if the `products` are all μ."""
-    return -it.box.net(products / it.gaps)
+    return mu * _drag(it) - it.box.net(products / it.gaps)
 
 
 def change(it: Iterate, mu: Array, v: Array) -> Array:
     """That of the barrier terms from `it.v` to v."""
     logs = jnp.where(it.box.exists, jnp.log1p(inward(v - it.v) / it.gaps), 0)
-    return -mu * logs.sum()
+    return mu * (_drag(it) @ (v - it.v) - logs.sum())
+
+
+def _drag(it: Iterate) -> Array:
+    one_sided = 1.0 * it.box.exists[0] - it.box.exists[1]
+    return k.DRAG * one_sided / it.over_v(it.frame.x, it.units.rows)
 
 
 def kept_share(it: Iterate, mu: Array) -> Array:

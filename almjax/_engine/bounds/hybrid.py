@@ -39,7 +39,7 @@ class Hybrid(Strategy):
         return Plan.holding(it.bounds.active, (it.bounds.mu == 0) | tries_crossover(it), it.v)
 
     def terms(self, it: Iterate, plan: Plan) -> BoundTerms:
-        pinned = plan.on_set & either(plan.active)
+        pinned = plan.on_set & either(plan.active) | it.box.fixed
         sigma = jnp.where(plan.on_set, 0, (it.bounds.multipliers / it.gaps).sum(0))
         return BoundTerms(pinned, sigma, barrier.penalty_unit(it, pinned, sigma))
 
@@ -52,7 +52,7 @@ class Hybrid(Strategy):
             before, predicted = last
             aim = lambda: barrier.aim(it, before)[-2:]
             mu, products = lax.cond(predicted, aim, lambda: before.plan[-2:])
-            pushed = step.gradient + jnp.where(on_set, 0, barrier.gradient(it, products))
+            pushed = step.gradient + jnp.where(on_set, 0, barrier.gradient(it, mu, products))
             dv, dy = system.solve(factor, pushed, move)
             plan = step.plan._replace(mu=mu, products=products)
             return step._replace(dv=dv, dy=dy, plan=plan), jnp.bool_(True)
@@ -89,22 +89,27 @@ class Hybrid(Strategy):
         v = jnp.clip(v, box.edges[0] + margin[0], box.edges[1] - margin[1])
         return box.onto(plan.on_set & plan.active & (length == 1), v)
 
-    def reset_slacks(self, plan: Plan, slacks: Array, ideal: Array) -> Array:
-        inside = jnp.where(ideal > k.SLACK_RESET * slacks, ideal, slacks)
-        return jnp.where(plan.on_set, jnp.maximum(ideal, 0), inside)
+    def reset_slacks(self, it: Iterate, plan: Plan, slacks: Array, ideal: Array) -> Array:
+        edges = it.box.edges[:, it.n :]
+        least, most = (1 - k.SLACK_RESET) * edges + k.SLACK_RESET * slacks
+        inside = jnp.where((least < ideal) & (ideal < most), ideal, slacks)
+        return jnp.where(plan.on_set, jnp.clip(ideal, *edges), inside)
 
     def barrier_change(self, it: Iterate, plan: Plan, v: Array) -> Array:
         return jnp.where(plan.on_set, 0, barrier.change(it, plan.mu, v))
 
     def barrier_slope(self, it: Iterate, step: Step) -> Array:
-        return jnp.where(step.plan.on_set, 0, barrier.gradient(it, step.plan.mu)) @ step.dv
+        mu = step.plan.mu
+        return jnp.where(step.plan.on_set, 0, barrier.gradient(it, mu, mu)) @ step.dv
 
     def accept(self, it: Iterate, step: Step, move: Move, length: Array) -> Move:
         plan, n, n_eq, old = step.plan, it.n, it.problem.n_eq, it.bounds
         multipliers, closing = barrier.update(it, step, move.v)
         multipliers = jnp.where(plan.on_set, 0, multipliers)
-        held = jnp.maximum(move.y[n_eq:], 0) * ((length < 1) | plan.active[0, n:])
-        y = jnp.concatenate([move.y[:n_eq], jnp.where(plan.on_set, held, multipliers[0, n:])])
+        allowed, y = (it.box.exists & ((length < 1) | plan.active))[:, n:], move.y[n_eq:]
+        held = jnp.where(jnp.where(y > 0, *allowed), y, 0)
+        inside = (multipliers[0] - multipliers[1])[n:]
+        y = it.with_slack_multipliers(move.y, jnp.where(plan.on_set, held, inside))
         # If the crossover fails, the next one waits until the barrier has come much further.
         old = old._replace(crossover=jnp.where(tries_crossover(it), old.mu / 100, old.crossover))
         active = jnp.where(plan.on_set, plan.active, closing)

@@ -64,7 +64,7 @@ class Strategy:
         """A trial point, brought within the bounds."""
         return v
 
-    def reset_slacks(self, plan: Plan, slacks: Array, ideal: Array) -> Array:
+    def reset_slacks(self, it: Iterate, plan: Plan, slacks: Array, ideal: Array) -> Array:
         """The slacks at a trial point. The `ideal` ones would leave no primal residual."""
         return slacks
 

@@ -37,7 +37,8 @@ class Projected(Strategy):
         return Plan.holding(active, jnp.bool_(True), it.v)
 
     def terms(self, it: Iterate, plan: Plan) -> BoundTerms:
-        return BoundTerms(either(plan.active), jnp.zeros_like(it.v), it.units.penalty)
+        pinned = either(plan.active) | it.box.fixed
+        return BoundTerms(pinned, jnp.zeros_like(it.v), it.units.penalty)
 
     def solve(self, system: System, factor: Any, step: Step) -> Step:
         move = active_set.move_to_bounds(system.it, step.plan)
@@ -57,5 +58,5 @@ class Shifted(Projected):
     What remains of an inequality's penalty is min(g − ω̃λ, 0)² / (2δ).
     """
 
-    def reset_slacks(self, plan: Plan, slacks: Array, ideal: Array) -> Array:
-        return jnp.maximum(ideal, 0)
+    def reset_slacks(self, it: Iterate, plan: Plan, slacks: Array, ideal: Array) -> Array:
+        return jnp.clip(ideal, *it.box.edges[:, it.n :])

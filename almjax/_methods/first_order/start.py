@@ -56,10 +56,11 @@ def begin(
     nudged = neighbour(problem, x, 1e-3 / x.size**0.5 * first.x)
     f, rows = problem.model(nudged)
     defined = jnp.isfinite(f + rows.sum() + here.f + here.rows.sum())
-    x = jnp.where(defined & (settings.max_steps > 0) & ~start.is_warm, nudged, x)
+    resumed = start.omega_tilde is not None and (start.omega_tilde > 0).any()
+    x = jnp.where(resumed, x, jnp.where(defined & (settings.max_steps > 0), nudged, x))
     estimate, omega_tilde = jnp.zeros_like(rows), jnp.full_like(rows, schedule.start)
     if start.y is not None and start.omega_tilde is not None:
-        y = jnp.where(start.is_warm & jnp.isfinite(start.y), start.y, 0)
+        y = jnp.where(start.warm & jnp.isfinite(start.y), start.y, 0)
         estimate = problem.admissible(y / scaling.multipliers)
         # Newton's method leaves an ω̃ that is far too sharp for gradient steps.
         kept = jnp.maximum(start.omega_tilde, omega_tilde / 100)

@@ -31,7 +31,7 @@ def _polished(run: Run, state: State) -> Array:
     if not point.y.size:
         return point.y
     jacobian = problem.backend.jacobian(problem.model, point.x)
-    binding = ~problem.is_ineq | (point.y > 0)
+    binding = ~problem.is_ineq | (point.y != 0)
     to_rows = lambda v: jnp.where(binding, jacobian.times(jnp.where(point.held, 0, v)), 0)
     normal = lambda v: to_rows(jacobian.transpose_times(v)) + problem.omega**2 * v
     precondition = lambda v: v / (unit**2 + problem.omega**2)
@@ -43,7 +43,7 @@ def _polished(run: Run, state: State) -> Array:
 def strain(seen: Inspection) -> Array:
     """By how much the pulls of clashing soft rows exceed f's, and so loosen the gradient's test."""
     here, problem = seen.here, seen.here.problem
-    pulls = jnp.where(problem.hard, 0, jnp.minimum(abs(here.y), abs(here.rows) / problem.omega))
+    pulls = jnp.where(problem.hard, 0, jnp.minimum(abs(here.y), abs(here.margins) / problem.omega))
     return jnp.maximum(largest(pulls / seen.units.multipliers), 1)
 
 

@@ -1,0 +1,110 @@
+"""The linear system of the optimality conditions at a solution, with its active set held."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.loops import repeat, select
+from .._core.norms import largest
+from .._core.problem import Problem, Units
+from .._linear.kkt import KKT
+
+_MOST_SHIFTS = 12
+_MOST_REFINEMENTS = 6
+
+
+class ActiveSet(NamedTuple):
+    """A solution, and the rows and the bounds that hold it in place."""
+
+    x: Array
+    y: Array
+    binding: Array
+    held: Array
+    units: Units
+
+
+def solve_active_system(problem: Problem, at: ActiveSet, rhs: Array, unconverged: bool) -> Array:
+    """Solve with the Jacobian of the conditions, in the units that balance it."""
+    units, n = at.units, at.x.size
+    a = jnp.where(at.held, 0, rhs[:n] * (units.x / units.objective))
+    b = jnp.where(at.binding, -rhs[n:] / units.rows, 0)
+    dx, dy = _refined(_Factored.at(problem, at), a, b, unconverged)
+    solution = jnp.concatenate([dx * units.x, dy * units.multipliers])
+    return jnp.where(jnp.concatenate([at.held, ~at.binding]), rhs, solution)
+
+
+def is_regular(problem: Problem, at: ActiveSet) -> Array:
+    system = _Factored.at(problem, at)
+    return system.kkt.is_regular(system.factor, 0.0, jnp.ones_like(at.x))
+
+
+class _Factored(NamedTuple):
+    """In scaled units."""
+
+    problem: Problem
+    point: ActiveSet
+    kkt: KKT
+    factor: Any
+    """Of a nearby matrix, which is definite."""
+    curvature: Array
+    row_sizes: Array
+
+    @classmethod
+    def at(cls, problem: Problem, at: ActiveSet) -> "_Factored":
+        problem, units = problem.in_units(at.units), at.units
+        at = at._replace(x=at.x / units.x, y=jnp.where(at.binding, at.y / units.multipliers, 0))
+        x, eps, backend, model = at.x, problem.eps, problem.backend, problem.model
+        jacobian, hessian = backend.jacobian(model, x), backend.hessian(model, x, at.y)
+
+        positive = lambda v: jnp.where(v > jnp.finfo(x.dtype).tiny ** 0.4, v, 1)
+        ones = jnp.where(at.held, 0, jnp.ones_like(x))
+        row_sizes = positive(jacobian.row_sizes(ones))
+        curvature = largest(jnp.where(at.held, 0, hessian.row_sums(ones)))
+        curvature = positive(jnp.maximum(curvature, eps**0.5 * largest(at.y * row_sizes)))
+        unit = row_sizes**2 / curvature
+        floor = unit / min(backend.condition_limit(x.dtype), eps**-0.5)
+        # A trace of δ on the hard rows picks the least multipliers if they are not unique.
+        delta = jnp.where(problem.hard, unit * eps**0.75, problem.omega)
+        delta = jnp.where(at.binding, delta, jnp.inf)
+        kkt = KKT(backend, hessian, jacobian, delta, floor, ~at.held)
+
+        def shifted(last: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            factor = kkt.factor(jnp.full_like(x, last[1] * curvature))
+            definite = jnp.isfinite(kkt.solve_moderate(factor, ones, jnp.zeros_like(at.y))[0].sum())
+            return factor, 100 * jnp.maximum(last[1], eps), definite
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(kkt.factor, x))
+        unshifted = blank, jnp.zeros((), x.dtype), jnp.bool_(False)
+        factor = repeat(shifted, unshifted, until=lambda last: last[2], most=_MOST_SHIFTS)[0]
+        return cls(problem, at, kkt, factor, curvature, row_sizes)
+
+
+def _refined(system: _Factored, a: Array, b: Array, unconverged: bool) -> tuple[Array, Array]:
+    """Iterative refinement, with the products of the user's own functions."""
+    problem, at, eps = system.problem, system.point, system.problem.eps
+    free, bound = (lambda v: jnp.where(at.held, 0, v)), (lambda v: jnp.where(at.binding, v, 0))
+
+    def conditions(x: Array, y: Array) -> tuple[Array, Array]:
+        return problem.lagrangian_gradient(x, y), problem.model(x)[1] + problem.omega * y
+
+    def error(a: Array, b: Array) -> Array:
+        return jnp.maximum(largest(a) / system.curvature, largest(b / system.row_sizes))
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        dx, dy, left_a, left_b = carry
+        more = system.kkt.solve(system.factor, left_a, left_b, eps**0.5)
+        dx, dy = dx + more[0], dy + bound(more[1])
+        image = jax.jvp(conditions, (at.x, at.y), (dx, dy))[1]
+        refined = dx, dy, free(a - image[0]), bound(b - image[1])
+        if not unconverged:
+            return refined
+        # Far from a minimum the Hessian may be indefinite, and refinement would then diverge.
+        begun = (carry[0] != 0).any()
+        return select(begun & (error(*refined[2:]) > error(left_a, left_b)), carry, refined)
+
+    first: tuple[Array, ...] = jnp.zeros_like(a), jnp.zeros_like(b), a, b
+    small = lambda carry: ~(error(*carry[2:]) > eps**0.7 * error(a, b))
+    dx, dy, _, _ = repeat(improve, first, until=small, most=_MOST_REFINEMENTS)
+    return dx, dy

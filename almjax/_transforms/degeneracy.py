@@ -1,0 +1,56 @@
+"""Which constraints the derivative holds, where some are weakly active."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.loops import repeat
+from .._core.problem import Answer, Problem
+
+_MOST_STEPS = 100
+
+
+def held_constraints(problem: Problem, answer: Answer) -> tuple[Array, Array]:
+    """The rows and the bounds. Weak ones are let go, if x can leave them all at once.
+
+    Otherwise some pin a direction from both sides, as g ≥ 0 and −g ≥ 0 do, and all are held.
+    """
+    (binding, held), (weak_rows, weak_bounds) = answer.active, answer.weak
+    if not (problem.has_bounds and answer.y.size):
+        return binding, held
+    pinning = ~_can_leave(problem, answer)
+    return binding | pinning & weak_rows, held | pinning & weak_bounds
+
+
+def _can_leave(problem: Problem, answer: Answer) -> Array:
+    """Whether some move opens each weak gap by one unit, and keeps the active constraints.
+
+    That is a linear system. Its least residual comes from conjugate gradients (CGLS), which take
+    no step unless a constraint is weak.
+    """
+    x, units = answer.x, answer.units
+    (binding, held), (weak_rows, weak_bounds) = answer.active, answer.weak
+    rows, push = jax.linearize(lambda v: problem.model(x + v * units.x)[1], jnp.zeros_like(x))
+    pull = jax.linear_transpose(push, x)
+    weights = jnp.where((binding | weak_rows) & problem.hard, 1 / units.rows, 0)
+    free = ~(held | weak_bounds)
+
+    def inward(limits: tuple[Array, Array], value: Array, weak: Array) -> Array:
+        return jnp.where(value - limits[0] <= limits[1] - value, 1, -1) * weak.astype(x.dtype)
+
+    wanted = inward(problem.row_limits, rows, weak_rows & problem.hard)
+    if problem.bounds is not None:
+        wanted -= weights * push(inward(problem.bounds, x, weak_bounds))
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        residual, search, old = carry
+        gradient = jnp.where(free, pull(weights * residual)[0], 0)
+        size = gradient @ gradient
+        search = gradient + size / old * search
+        image = weights * push(search)
+        return residual - jnp.where(size > 0, size / (image @ image), 0) * image, search, size
+
+    reached = lambda carry: carry[0] @ carry[0] <= 1e-4 * jnp.minimum(wanted @ wanted, 1)
+    stuck = lambda carry: ~(carry[2] > problem.eps * (carry[0] @ carry[0]))
+    first = wanted, jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
+    return reached(repeat(step, first, until=lambda c: reached(c) | stuck(c), most=_MOST_STEPS))
