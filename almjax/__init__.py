@@ -15,10 +15,11 @@ from ._methods.linearly_constrained import LinearlyConstrained
 from ._methods.presets import ALM, MALM, BoundConstrained, Penalty, ShiftedPenalty
 from ._solution import Multipliers, Solution
 from ._status import Status
-from ._user.options import Implicit
+from ._user.options import BFGS, Implicit
 
 __all__ = [
     "ALM",
+    "BFGS",
     "MALM",
     "BoundConstrained",
     "Dense",

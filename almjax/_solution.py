@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from ._core.record import record
+from ._core.record import exportable, record
 from ._status import Status
 from ._user.faults import worst_rows
 from ._user.kinks import ADVICE
@@ -129,9 +130,9 @@ class Solution(Outcome):
         if "_summary" not in state:  # Saved by version 0.1.0.
             unknown = np.tile(Summary().packed(), (*np.shape(state["status"]), 1))
             state = state | {"_summary": unknown}
-        elif np.shape(summary := state["_summary"])[-1:] == (4,):  # Saved without `has_kinks`.
-            flag = np.zeros((*summary.shape[:-1], 1), np.int32)
-            state = state | {"_summary": np.concatenate([summary, flag], -1)}
+        elif np.shape(summary := state["_summary"])[-1:] == (4,):  # Saved without the flags.
+            flags = np.zeros((*summary.shape[:-1], 2), np.int32)
+            state = state | {"_summary": np.concatenate([summary, flags], -1)}
         unknown = np.zeros(np.shape(state["status"]), bool)
         self.__dict__.update({"covariance": None, "differentiable": unknown} | state)
 
@@ -139,9 +140,15 @@ class Solution(Outcome):
         return self.fun.dtype
 
     def _details(self, status: np.ndarray) -> list[str]:
+        # Every point but the start is finite. If that one is not, the functions are not to blame.
+        broken = status == Status.NONFINITE
+        start = jax.tree.map(lambda v: ~np.isfinite(v) if _is_real(v, status) else None, self.x)
+        for entries in jax.tree.leaves(start):
+            broken = broken & ~entries.reshape(*status.shape, -1).any(-1)
         found = {
+            "x0 is not finite": worst_rows({"x0": start}, np.ones_like(broken), with_sizes=False),
             "Violated": worst_rows(self._faulty, status == Status.INFEASIBLE, with_sizes=True),
-            "Not finite": worst_rows(self._faulty, status == Status.NONFINITE, with_sizes=False),
+            "Not finite": worst_rows(self._faulty, broken, with_sizes=False),
         }
         details = [f"{label}: {rows}." for label, rows in found.items() if rows]
         stuck = np.isin(status, [Status.STALLED, Status.MAX_STEPS]).any()
@@ -154,3 +161,13 @@ class Solution(Outcome):
     def _shared_figures(self) -> dict[str, Any]:
         summary = Summary.unpacked(self._summary)
         return {"problem": summary} if summary.linear_solver else {}
+
+
+def _is_real(leaf: Any, status: np.ndarray) -> bool:
+    """Whether a leaf of x holds variables, for every member of the batch."""
+    is_float = hasattr(leaf, "dtype") and jax.numpy.issubdtype(leaf.dtype, np.floating)
+    return bool(is_float and leaf.size and leaf.shape[: status.ndim] == status.shape)
+
+
+for _kind in Multipliers, Residuals, History, Solution:
+    exportable(_kind, f"almjax.{_kind.__name__}")

@@ -43,8 +43,8 @@ _MESSAGES = {
     "inside the functions' domain or keep x there with bounds.",
     Status.STALLED: "Stalled: no step makes progress. Check that the functions are smooth, "
     "or loosen tol to the noise in them.",
-    Status.INVALID_INPUT: "Invalid input. Check that lower <= upper, omega >= 0 and tol > 0, "
-    "and that none is NaN.",
+    Status.INVALID_INPUT: "Invalid input. Check that lower <= upper, that omega and smoothing are "
+    "finite and not negative, that tol and f_scale are positive, and that none is NaN.",
     Status.STOPPED: "Stopped by the callback. Continue from this solution with warm_start.",
 }
 _FLOAT64 = " float32 may be the cause: jax.config.update('jax_enable_x64', True) enables float64."

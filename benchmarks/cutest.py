@@ -81,7 +81,9 @@ def variant_of(p: cutest_problems.Problem, variant: str) -> tuple[np.ndarray, np
     return x0, units
 
 
-def slsqp(check: Checker, x0: np.ndarray, units: np.ndarray) -> tuple:
+def for_scipy(check: Checker, x0: np.ndarray, units: np.ndarray) -> dict:
+    """The problem as arguments of `minimize`, with functions and first derivatives in NumPy."""
+
     def part(rows: slice | int) -> dict:
         return {
             "fun": lambda x: (units * np.asarray(check.derivatives(x)[0]))[rows],
@@ -90,18 +92,17 @@ def slsqp(check: Checker, x0: np.ndarray, units: np.ndarray) -> tuple:
 
     split = 1 + check.n_eq
     kinds = {"eq": slice(1, split), "ineq": slice(split, None)}
+    return part(0) | {
+        "x0": x0,
+        "bounds": scipy.optimize.Bounds(check.p.lower, check.p.upper),
+        "constraints": [{"type": k, **part(rows)} for k, rows in kinds.items() if units[rows].size],
+    }
+
+
+def slsqp(problem: dict) -> scipy.optimize.OptimizeResult:
+    options = {"ftol": 1e-10, "maxiter": 1000}
     with warnings.catch_warnings(action="ignore"):
-        result = scipy.optimize.minimize(
-            x0=x0,
-            **part(0),
-            method="SLSQP",
-            bounds=scipy.optimize.Bounds(check.p.lower, check.p.upper),
-            constraints=[
-                {"type": k, **part(rows)} for k, rows in kinds.items() if units[rows].size
-            ],
-            options={"ftol": 1e-10, "maxiter": 1000},
-        )
-    return result.x, result.success, result.get("nit", 0)
+        return scipy.optimize.minimize(**problem, method="SLSQP", options=options)
 
 
 def run_problem(job: tuple[str, list[str], list[str]]) -> list[dict]:
@@ -126,7 +127,8 @@ def run_problem(job: tuple[str, list[str], list[str]]) -> list[dict]:
         fixed = [jax.tree_util.Partial(function, units=units) for function in (f, eq, ineq)]
         note("almjax", variant, *ours("MALM", x0, units))
         note("Ipopt", variant, *solve_with_ipopt(*fixed, x0, p.lower, p.upper, max_iter=1000)[:3])
-        note("SLSQP", variant, *slsqp(check, x0, units))
+        peer = slsqp(for_scipy(check, x0, units))
+        note("SLSQP", variant, peer.x, peer.success, peer.get("nit", 0))
     if any(run["claimed"] and run["feasible"] and run["stationary"] for run in runs):
         for method in methods:
             note(method, "plain", *ours(method, *variant_of(p, "plain")))

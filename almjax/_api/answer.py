@@ -7,11 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.problem import Answer, Problem, Settings, Start
+from .._core.problem import Answer, Settings, Start
 from .._core.trees import split
-from .._fits.covariance import covariance
-from .._linear.gauss_newton import GaussNewton
-from .._linear.interface import Backend, Model
 from .._solution import Multipliers, Solution
 from .._status import Status
 from .._transforms.batching import memberwise
@@ -21,13 +18,13 @@ from .._transforms.jit import jit_numbers
 from .._user.checks import tolerance
 from .._user.derivatives import explaining_failure
 from .._user.handles import lending_callback
-from .._user.kinks import has_kinks
 from .._user.layout import Layout
 from .._user.length import warning_of_length
 from .._user.request import Request
-from .._user.summary import Size, Summary
+from .._user.summary import Summary
 from .._user.variables import Passengers, working_dtype, working_shapes
 from .._user.watch import Watcher
+from .poser import Poser
 from .smoothing import smoothed_changes
 
 PyTree = Any
@@ -44,15 +41,10 @@ class _Controls(NamedTuple):
     callback: list[Any]
 
 
-class _Spread(NamedTuple):
-    status: Array
-    matrix: Array
-
-
 @lending_callback
 @jit_numbers
 def answer_request(request: Request) -> Solution:
-    poser, (eq, ineq) = _Poser(request), request.functions.rows
+    poser, (eq, ineq) = Poser(request), request.functions.rows
     variables, dtype = Layout.of(request.x0), poser.x.dtype
     omega = eq.spread("omega", request.omega, "c's output", 0.0, dtype)
     soft = ineq.spread("ineq_omega", request.ineq_omega, "ineq's output", 0.0, dtype)
@@ -60,7 +52,7 @@ def answer_request(request: Request) -> Solution:
         variables.spread("bounds[0]", request.bounds[0], "x0", -jnp.inf, dtype),
         variables.spread("bounds[1]", request.bounds[1], "x0", jnp.inf, dtype),
     )
-    limits = request.ineq_bounds and tuple(
+    limits: Any = request.ineq_bounds and tuple(
         jnp.pad(ineq.spread(f"ineq_bounds[{k}]", side, "ineq's output", none, dtype), (eq.size, 0))
         for k, (side, none) in enumerate(zip(request.ineq_bounds, (-jnp.inf, jnp.inf), strict=True))
     )
@@ -101,7 +93,9 @@ def answer_request(request: Request) -> Solution:
         callback = split(request.callback)[0]
         answer = solve(data, _Controls(start, tol, max_steps, valid, method, callback))
         spread = poser.covariance(data, answer) if request.covariance else None
-        differentiable = is_differentiable(poser.exact, data, answer)
+        differentiable = jnp.bool_(False)
+        if poser.no_hessian is None:
+            differentiable = is_differentiable(poser.exact, data, answer)
     return _solution(request, answer, poser.summary(data), spread, differentiable)
 
 
@@ -121,82 +115,6 @@ def _is_valid(data: Data) -> Array:
     if data.smoothing is not None:
         valid &= (data.smoothing >= 0) & (data.smoothing < jnp.inf)
     return valid
-
-
-class _Poser:
-    """Builds the flat problem from its data. It keeps no tracers, as derivative rules need."""
-
-    def __init__(self, request: Request) -> None:
-        functions, seen = request.functions, working_dtype(request.x0)
-        skeleton, variables = split(functions)[1], Layout.of(request.x0)
-        dtype = functions.dtype(seen)
-
-        @jax.jit
-        def raw(parameters: list[Any], x: Array) -> tuple[Array, Array]:
-            return skeleton.fill(parameters).values(variables.unflatten(x.astype(seen)), dtype)
-
-        self.raw, self.solver = raw, request.linear_solver
-        self.loss = lambda parameters: skeleton.fill(parameters).loss
-        self.has_kinks = any(has_kinks(f.program) for f in functions.by_name.values())
-        self.least_squares = request.least_squares
-        self.n_eq, self.n_residuals = (
-            functions.rows[0].size,
-            Layout(functions.objective.output).size,
-        )
-        self.x = jax.ShapeDtypeStruct((variables.size,), dtype)
-        self.backends: dict[bool, Backend] = {}
-
-    def values(self, parameters: list[Any], x: Array) -> tuple[Array, Array]:
-        (output, rows), loss = self.raw(parameters, x), self.loss(parameters)
-        return output if loss is None else loss.equivalent(output), rows
-
-    def covariance(self, data: Data, answer: Answer) -> Array:
-        def matrix(given: tuple[Data, Answer]) -> Array:
-            data, answer = given
-
-            def values(x: Array) -> tuple[Array, Array]:
-                residuals, rows = self.raw(data.parameters, x)
-                return residuals, self.for_search(data).margins(rows)
-
-            return covariance(values, self.loss(data.parameters), data.omega, answer)
-
-        compute = memberwise(lambda given, _: _Spread(given[1].status, matrix(given)))
-        changes = lambda motion, _: {"matrix": motion.push(matrix)}
-        return with_derivative(compute, changes)((data, answer), None).matrix
-
-    def _backend(self, model: Model, second_order: bool) -> Backend:
-        if second_order not in self.backends:
-            self.backends[second_order] = self.solver.prepare(model, self.x, second_order)
-        return self.backends[second_order]
-
-    def summary(self, data: Data) -> Summary:
-        name, nonzeros = self.for_search(data).backend.describe()
-        return Summary(name, Size(self.x.size, data.omega.size, nonzeros), self.has_kinks)
-
-    def _model(self, data: Data) -> Model:
-        def model(x: Array) -> tuple[Array, Array]:
-            output, rows = self.values(data.parameters, x)
-            return jnp.sum(output**2) / 2 if self.least_squares else output[0], rows
-
-        return model
-
-    def _problem(self, data: Data, backend: Backend) -> Problem:
-        return Problem(
-            self._model(data), data.omega, self.n_eq, data.bounds, self.solver, backend, data.limits
-        )
-
-    def exact(self, data: Data) -> Problem:
-        return self._problem(data, self._backend(self._model(data), second_order=True))
-
-    def for_search(self, data: Data) -> Problem:
-        if not self.least_squares:
-            return self.exact(data)
-        stacked = lambda x: (
-            jnp.zeros((), x.dtype),
-            jnp.concatenate(self.values(data.parameters, x)),
-        )
-        inner = self._backend(stacked, second_order=False)
-        return self._problem(data, GaussNewton(inner, stacked, self.n_residuals))
 
 
 def _solution(

@@ -2,11 +2,12 @@
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
-import numpy as np
+import scipy
 from jax.tree_util import Partial
 
 from .._core.internals import eval_context, expire_conversions
@@ -14,12 +15,13 @@ from .._methods.interface import Method
 from .._solution import Solution
 from .._transforms.jit import jit_numbers
 from .._user.derivatives import explaining_failure
-from .._user.handles import Handle, lend
+from .._user.handles import Handle
 from .._user.layout import Layout
 from .._user.length import warning_of_length
 from .._user.scipy.callback import AfterEachStep
 from .._user.scipy.forms import read_bounds, read_constraints
 from .._user.scipy.functions import Stager
+from .._user.scipy.host import Host
 from .._user.scipy.model import Model, Point
 from .._user.scipy.options import Search, read_search, read_start
 from .._user.scipy.result import Reporter
@@ -28,6 +30,8 @@ from .solve import solve
 # scipy.optimize is slow to import, so that waits for the first call.
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
+
+_TOL, _TOL_OF_DIFFERENCES = 1e-8, 1e-6
 
 
 def minimize(
@@ -44,7 +48,10 @@ def minimize(
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> "OptimizeResult":
-    """Minimise a function written in `jax.numpy`, with the arguments of SciPy's `minimize`.
+    """Minimise a function, with the arguments of SciPy's `minimize`.
+
+    Functions in `jax.numpy` get exact first and second derivatives. Those in NumPy work too, with
+    `BFGS` and a warning.
 
     It computes in float64 whatever JAX's setting, and returns NumPy values. For `jit`, `vmap`
     and `grad`, use `solve`.
@@ -60,13 +67,13 @@ def minimize(
         x0: The starting point, a vector.
         args: Further arguments for `fun`. A constraint dict has its own.
         method: A method such as `almjax.ALM()`. None and each of SciPy's names mean `MALM()`.
-        jac: True if `fun` returns `(value, gradient)`. JAX differentiates the value, so no
-            gradient given here is used.
-        hess: Not used, for the same reason.
-        hessp: Not used, for the same reason.
+        jac: True if `fun` returns `(value, gradient)`. Or `jac(x, *args)`. Without one, a
+            function in NumPy gets finite differences. One in JAX needs none, and uses none.
+        hess: Not used.
+        hessp: Not used.
         bounds: A `Bounds`, or a `(min, max)` pair for each variable with None for no bound.
         constraints: A dict, `LinearConstraint` or `NonlinearConstraint`, or a sequence of them.
-        tol: As for `solve`. None and 0 are 1e-8.
+        tol: As for `solve`. None and 0 are 1e-8, or 1e-6 with finite differences.
         callback: `callback(xk)`, `callback(xk, state)` or `callback(intermediate_result)`, called
             after each step. Raising `StopIteration` stops the solve, as does returning True from
             the second form, or with `method="trust-constr"` from the third.
@@ -84,22 +91,36 @@ def minimize(
     _check_concrete((x0, bounds), is_leaf=lambda node: not isinstance(node, list | tuple))
     x0, search = read_start(x0), read_search(method, tol, options)
     box = read_bounds(bounds, x0.size)
-    stager = Stager(x0, search.method._default_linear_solver().seeks_sparsity(x0.size))
-    returns_gradient = isinstance(jac, bool | np.bool_) and bool(jac)
+    find_zeros = search.method._default_linear_solver().seeks_sparsity(x0.size)
 
     # It runs now even within a trace, such as that of another `minimize`'s objective.
-    with _in_float64(), eval_context():
-        objective = stager.objective(fun, args, returns_gradient)
-        model = Model.of(objective, read_constraints(constraints, stager))
+    with _in_float64(), eval_context(), Host() as host:
+        stager = Stager(x0, box, find_zeros, host)
+        model = Model.of(stager.objective(fun, args, jac), read_constraints(constraints, stager))
         _check_concrete(model)
-        reporter = Reporter(model, box)
-        if callback is None:
+        if host.evaluators:
+            _warn_of_numpy(host)
+        exact = all(evaluator.is_exact for evaluator in host.evaluators)
+        search = search._replace(tol=search.tol or (_TOL if exact else _TOL_OF_DIFFERENCES))
+        reporter = Reporter(model, box, host)
+        if callback is None and not host.evaluators:
             return reporter.result(*_solve(model, x0, box, search), stop=None)
-        listener = AfterEachStep(callback, method, reporter)
-        with lend(listener) as number:
-            found = _solve(model, x0, box, search, number, listener.needs_state)
-            jax.block_until_ready(found)
-        return reporter.result(*found, listener.stop)
+        # Even without a callback, something must stop the solve once a function has raised.
+        listener = AfterEachStep(
+            (lambda x: None) if callback is None else callback, method, reporter
+        )
+        found = _solve(model, x0, box, search, host.lend(listener), listener.needs_state)
+        jax.block_until_ready(found)
+    return reporter.result(*found, listener.stop)
+
+
+def _warn_of_numpy(host: Host) -> None:
+    names = ", ".join(evaluator.name for evaluator in host.evaluators)
+    message = (
+        f"JAX cannot trace {names}, so minimize calls NumPy and does without second derivatives. "
+        "With jax.numpy it would be faster and more exact."
+    )
+    warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
 
 
 @contextlib.contextmanager
@@ -134,6 +155,7 @@ def _solve(
             model.equalities,
             x0,
             ineq=model.inequalities,
+            ineq_bounds=model.inequality_limits(),
             bounds=None if box is None else (box[0], box[1]),
             callback=None if callback_number is None else Handle(callback_number, view),
             **search._asdict(),

@@ -8,7 +8,7 @@ from .._linear.interface import LinearSolver
 from .._methods.interface import Method
 from .._methods.presets import MALM
 from .._solution import Multipliers, Solution
-from .._user.options import Fit, Implicit, Options
+from .._user.options import BFGS, Fit, Implicit, Options
 from .._user.request import make_request
 from .answer import answer_request, with_passengers
 
@@ -47,6 +47,7 @@ def solve(
     callback: Callable[..., Any] | None = None,
     ineq_bounds: tuple[PyTree, PyTree] = (0, None),
     derivative: Implicit = Implicit(),  # noqa: B008 (immutable)
+    hessian: BFGS | None = None,
 ) -> Solution:
     """Minimise f(x) + |c(x)|²/(2ω) subject to g(x) ≥ 0 and lower ≤ x ≤ upper.
 
@@ -87,6 +88,7 @@ def solve(
         ineq_bounds: `(lower, upper)` for lower ≤ g ≤ upper, each a scalar or a pytree prefix of
             g's output. As in `bounds`, None and ±inf mean no limit, and the two may be equal.
         derivative: `Implicit(smoothing=, unconverged=)`, which say how to differentiate.
+        hessian: `BFGS()` for a quasi-Newton one. None is exact, if JAX can take it.
 
     Returns:
         A `Solution`.
@@ -108,6 +110,7 @@ def solve(
         callback=callback,
         ineq_bounds=ineq_bounds,
         derivative=derivative,
+        hessian=hessian,
     )
     return solve_with(f, c, x0, args, options)
 

@@ -36,3 +36,10 @@ def record(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def exportable(cls: type, name: str) -> None:
+    """Let `jax.export` store a record with no static fields. Stored programs hold its `name`."""
+    jax.export.register_pytree_node_serialization(
+        cls, serialized_name=name, serialize_auxdata=lambda _: b"", deserialize_auxdata=lambda _: ()
+    )

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.loops import repeat
 from .._core.norms import probe
 from . import constants as k
 from .bounds import Strategy
 from .iterate import Iterate, Plan, Step
 from .state import LastStep, State
 from .subproblem import Subproblem
-from .system import System
+from .system import Diagonals, System
 
 _MOST_SHIFTS = 30
 
@@ -27,6 +26,7 @@ class Direction(NamedTuple):
 
 class _Attempt(NamedTuple):
     step: Step
+    diagonals: Diagonals
     factor: Any
     failures: Array
     """Factorisations with the wrong inertia, under the current plan."""
@@ -38,13 +38,13 @@ def newton_direction(
     it: Iterate, sub: Subproblem, strategy: Strategy, plan: Plan, state: State, dual_error: Array
 ) -> Direction:
     """One loop serves the shifts and the revisions of `plan`, so one factorisation is compiled."""
-    system_for = lambda plan: System.of(it, sub, strategy.terms(it, plan), state.phase.restoring)
+    diagonals_for = lambda plan: Diagonals.of(it, strategy.terms(it, plan), state.phase.restoring)
     rounding = _hessian_rounding(it)
 
     def attempt(last: _Attempt) -> _Attempt:
         corrected = last.failures > 0
         shift = _next_shift(it, state.last, last.step.shift, corrected)
-        system = system_for(last.step.plan)
+        system = System(it, sub, diagonals_for(last.step.plan))
         factor = system.factor(shift * it.metric + rounding)
         at_saddle = corrected & (shift > k.CURVATURE) & (dual_error < 1e-3 * shift)
         gradient = it.gradient + it.over_v(jnp.where(at_saddle, _kick(it, shift), 0))
@@ -54,6 +54,7 @@ def newton_direction(
         plan, again, refused = strategy.review(it, step, definite)
         return _Attempt(
             step=step._replace(plan=plan),
+            diagonals=system.diagonals,
             factor=factor,
             failures=jnp.where(again, 0, last.failures + ~(definite | refused)),
             found=definite & ~refused & ~again,
@@ -62,12 +63,13 @@ def newton_direction(
 
     no, none = jnp.bool_(False), jnp.zeros_like(it.v)
     step = Step(none, jnp.zeros_like(it.here.y), plan, jnp.zeros_like(it.tol), no, none)
-    factor = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: system_for(plan).factor(rounding)))
+    blank = System(it, sub, Diagonals(none > 0, none[: it.n], none[it.n :], step.dy))
+    factor = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: blank.factor(rounding)))
     skip = ~it.here.finite | it.bounds.wants_barrier & strategy.can_enter_barrier(it)
-    first = _Attempt(step, factor, jnp.int32(0), no, skip)
-    last = repeat(attempt, first, until=lambda a: a.over, most=(k.GUESSES + 2) * _MOST_SHIFTS)
+    first = _Attempt(step, blank.diagonals, factor, jnp.int32(0), no, skip)
+    last = lax.while_loop(lambda last: ~last.over, attempt, first)
     step = last.step if it.problem.has_bounds else last.step._replace(plan=plan)
-    return Direction(step, last.found, system_for(step.plan), last.factor)
+    return Direction(step, last.found, System(it, sub, last.diagonals), last.factor)
 
 
 def _next_shift(it: Iterate, last: LastStep, failed: Array, corrected: Array) -> Array:

@@ -27,18 +27,43 @@ class Iterate(NamedTuple):
     box: Box
     bounds: BoundState
     v: Array
+    gaps: Array
+    gradient: Array
+    """The Lagrangian's over v: the first row of the root function (13)."""
+    v_units: Array
+    v_rounding: Array
+    metric: Array
+    """The diagonal that is the identity in scaled units."""
 
     @classmethod
     def at(cls, here: Evaluation, state: State, box: Box, tol: Array) -> "Iterate":
+        problem, n_eq = here.problem, here.problem.n_eq
         frame, units = measure(here, state.frame, state.units, state.fresh, state.phase.restoring)
         optimality = assess(
-            here.problem, here.x, here.y, here.rows, here.gradient, here.terms, units, tol
+            problem, here.x, here.y, here.rows, here.gradient, here.terms, units, tol
         )
-        loose = state.records.idle >= k.IDLE
-        converged = optimality.error <= tolerance(tol, loose)
+        loose, rounding = state.records.idle >= k.IDLE, k.ROUNDING * problem.eps * abs(here.x)
         return cls(
-            here, frame, units, optimality, tol, loose, converged, box, state.bounds, state.v
+            here=here,
+            frame=frame,
+            units=units,
+            optimality=optimality,
+            tol=tol,
+            loose=loose,
+            converged=optimality.error <= tolerance(tol, loose),
+            box=box,
+            bounds=state.bounds,
+            v=state.v,
+            gaps=box.gaps(state.v),
+            gradient=joined(problem.movable(here.gradient), here.y[n_eq:]),
+            v_units=joined(units.x, units.rows[n_eq:]),
+            v_rounding=joined(rounding, optimality.row_rounding[n_eq:]),
+            metric=units.objective / units.x / units.x,
         )
+
+    def with_slacks(self, v: Array) -> "Iterate":
+        """At a v with the same x."""
+        return self._replace(v=v, gaps=self.box.gaps(v))
 
     @property
     def problem(self) -> Problem:
@@ -53,32 +78,9 @@ class Iterate(NamedTuple):
         return self.v[self.n :]
 
     @property
-    def gaps(self) -> Array:
-        return self.box.gaps(self.v)
-
-    @property
     def rows(self) -> Array:
         """c, and g − s."""
         return self.here.rows - on_rows(self.slacks, self.problem)
-
-    @property
-    def gradient(self) -> Array:
-        """The Lagrangian's over v: the first row of the root function (13)."""
-        return self.over_v(self.problem.movable(self.here.gradient), self.here.y)
-
-    @property
-    def v_units(self) -> Array:
-        return self.over_v(self.units.x, self.units.rows)
-
-    @property
-    def v_rounding(self) -> Array:
-        of_x = k.ROUNDING * self.problem.eps * abs(self.here.x)
-        return self.over_v(of_x, self.optimality.row_rounding)
-
-    @property
-    def metric(self) -> Array:
-        """The diagonal that is the identity in scaled units."""
-        return self.units.objective / self.units.x / self.units.x
 
     def over_v(self, of_x: Array, of_rows: Array | None = None) -> Array:
         """A vector over x, extended by the inequalities' entries of `of_rows`, or by zeros."""

@@ -1,15 +1,17 @@
 """A backtracking line search with second-order corrections."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.loops import ARMIJO, repeat, shorten
+from .._core.loops import ARMIJO, select, shorten
 from .._core.norms import norm
 from . import constants as k
 from .bounds import active_set
 from .box import joined, on_rows
+from .derivatives import Exact
 from .direction import Direction
 from .merit import Merit
 
@@ -23,10 +25,17 @@ class Trial(NamedTuple):
     """By how much the rows missed their linearisation before the last correction."""
     accepted: Array
     over: Array
+    kept: Any
+    """What the next evaluation can use of the last one here."""
 
 
 def search(
-    merit: Merit, direction: Direction, longest: Array, wanted: Array, gaining: Array
+    merit: Merit,
+    direction: Direction,
+    derivatives: Exact,
+    longest: Array,
+    wanted: Array,
+    gaining: Array,
 ) -> Trial:
     """The accepted point, or the iterate itself with a length of 0."""
     it, step, strategy, sub = merit.it, merit.step, merit.strategy, direction.system.sub
@@ -41,15 +50,14 @@ def search(
 
     def attempt(last: Trial) -> Trial:
         v, y, length = strategy.confine(it, plan, last.v, last.length), last.y, last.length
-        f, rows = problem.model(v[:n])
+        (f, rows), kept = derivatives.values(v[:n])
         ideal = sub.primal_residual(rows, y)
         v = joined(v[:n], strategy.reset_slacks(it, plan, v[n:], ideal[problem.n_eq :]))
         residual = _capped(ideal - on_rows(v[n:], problem), it.units.rows)
-        change = merit.change(v, y, f, rows, residual)
+        miss = residual - merit.residual - length * merit.residual_change
+        change, size = merit.change(v, y, f, rows, residual, miss)
         accepted = jnp.isfinite(change) & (change <= ARMIJO * length * merit.slope + rounding)
 
-        miss = residual - merit.residual - length * merit.residual_change
-        size = merit.norm(miss)
         helps = (
             ~accepted & (last.corrections < k.CORRECTIONS) & (size > 0) & (size < 0.7 * last.miss)
         )
@@ -59,7 +67,7 @@ def search(
         length = jnp.where(accepted | corrects, length, shorten(length, change, merit.slope))
         pick = lambda at, fix, back: jnp.where(accepted, at, jnp.where(corrects, fix, back))
         # A crossover is all or nothing. A function that is undefined on a bound needs the barrier.
-        futile = is_crossover(merit) | landing & ~jnp.isfinite(change) | (length < 1e-12 * first)
+        futile = is_crossover(merit) | landing & ~jnp.isfinite(change) | ~(length > 1e-12 * first)
         return Trial(
             v=pick(v, fixed_v, it.v + length * step.dv),
             y=pick(y, fixed_y, y0 + length * step.dy),
@@ -68,13 +76,17 @@ def search(
             miss=jnp.where(corrects, size, jnp.inf),
             accepted=accepted,
             over=accepted | ~corrects & futile,
+            kept=kept,
         )
 
     v, y, never = it.v + first * step.dv, y0 + first * step.dy, jnp.full_like(first, jnp.inf)
-    trial = Trial(v, y, first, jnp.int32(0), never, jnp.bool_(False), ~wanted)
-    trial = repeat(attempt, trial, until=lambda t: t.over, most=100)
-    kept = lambda new, old: jnp.where(trial.accepted, new, old)
-    return trial._replace(v=kept(trial.v, it.v), y=kept(trial.y, y0), length=kept(trial.length, 0))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(derivatives.values, v[:n])[1])
+    trial = Trial(v, y, first, jnp.int32(0), never, jnp.bool_(False), ~wanted, blank)
+    trial = lax.while_loop(lambda trial: ~trial.over, attempt, trial)
+    v, y, length = select(
+        trial.accepted, (trial.v, trial.y, trial.length), (it.v, y0, jnp.zeros_like(first))
+    )
+    return trial._replace(v=v, y=y, length=length)
 
 
 def is_crossover(merit: Merit) -> Array:

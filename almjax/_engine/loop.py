@@ -12,8 +12,8 @@ from .._status import RUNNING, Status
 from .answer import blank_answer, log, note_point, with_rounded_units
 from .bounds.interface import Move
 from .box import Box, either, inward
+from .derivatives import derivatives_of
 from .direction import newton_direction, next_damping
-from .evaluation import evaluate
 from .iterate import Iterate, Plan, Step
 from .line_search import is_crossover, search
 from .merit import Merit
@@ -33,12 +33,15 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
     first, box = first_state(user, start, engine.schedule, blank), Box.of(user, n)
     if user.has_bounds and is_quadratic(user, blank.x):
         user = user._replace(backend=user.backend.for_quadratic(user.model, blank.x, first.y))
+    derivatives = derivatives_of(user, blank.x)
+    first = first._replace(derivatives=derivatives.first_memory())
 
     def advance(state: State) -> State:
         # The point.
         x, posed = state.v[:n], user._replace(omega=state.phase.omega)
-        here = evaluate(posed, x, state.y, user.backend.hessian(user.model, x, state.y))
+        here, memory = derivatives.evaluate(posed, x, state.y, state.derivatives)
         it = strategy.prepare(Iterate.at(here, state, box, settings.tol), state.fresh)
+        it, memory = derivatives.with_hessian(it, memory, state.fresh)
         errors = Errors.at(it, strategy)
 
         # The outer step, which sets the subproblem.
@@ -55,7 +58,9 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         longest = strategy.longest(it, step)
         size = jnp.where(direction.found, step_size(x, step.dv[:n], it.units.x), 1)
         records = note_progress(state.records, it, size, state.last.damping)
-        trial = search(merit, direction, longest, going & direction.found, records.idle == 0)
+        trial = search(
+            merit, direction, derivatives, longest, going & direction.found, records.idle == 0
+        )
         y = _damped_multipliers(it, step, trial.v, trial.y, state.phase.restoring)
         move = strategy.accept(it, step, Move(trial.v, y, it.bounds), trial.length)
 
@@ -89,9 +94,12 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         regular = lax.cond(verdict.status == Status.SUCCESS, is_regular, lambda: blank.regular)
         answer = answer._replace(regular=regular)
         answer = log(answer, settings, counts, step.plan.mu, step.shift, trial.length)
-        return select(here.finite, following, retreat(state))._replace(answer=answer)
+        memory = derivatives.remember(it, memory, move.y, trial.v[:n], trial.kept)
+        following = select(here.finite, following, retreat(state))
+        return following._replace(answer=answer, derivatives=memory)
 
-    return with_rounded_units(iterate(advance, first).answer)
+    answer = with_rounded_units(iterate(advance, first).answer)
+    return answer._replace(regular=None) if first.derivatives else answer
 
 
 def _residuals_as_rows(problem: Problem) -> Problem:

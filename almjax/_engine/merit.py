@@ -49,7 +49,7 @@ class Merit(NamedTuple):
             *(y * (y / weights) for y in (step.dy, hard)),
         )
         size = jnp.sqrt(square)
-        slope = step.gradient @ step.dv + strategy.barrier_slope(it, step)
+        slope = (step.gradient + strategy.barrier_gradient(it, step)) @ step.dv
         fall = jnp.where(size > 0, fall / size, 0)
         # Far from a solution y may be all wrong. Near one, a price for that only blocks steps.
         doubt = jnp.minimum(it.optimality.error / k.NEAR, 1)
@@ -62,14 +62,23 @@ class Merit(NamedTuple):
     def norm(self, rows: Array) -> Array:
         return weighted_norm(rows, self.weights)
 
-    def change(self, v: Array, y: Array, f: Array, rows: Array, residual: Array) -> Array:
-        """From the iterate to (v, y), where the functions and the residual have these values."""
+    def change(
+        self, v: Array, y: Array, f: Array, rows: Array, residual: Array, miss: Array
+    ) -> tuple[Array, Array]:
+        """From the iterate to (v, y), where the functions and the residual have these values.
+
+        The norm of `miss` comes with it, from the same kernel.
+        """
         it, here, moved = self.it, self.it.here, v - self.it.v
         rows = rows - here.rows - on_rows(moved[it.n :], it.problem)
-        lagrangian = f - here.f + jnp.sum(it.problem.omega * (y - here.y) ** 2 / 2 - here.y * rows)
-        kick = (self.step.gradient - it.gradient) @ moved
-        barrier = self.strategy.barrier_change(it, self.step.plan, v)
-        return lagrangian + self.price * (self.norm(residual) - self.size) + kick + barrier
+        of_rows, square, missed = sum_each(
+            it.problem.omega * (y - here.y) ** 2 / 2 - here.y * rows,
+            *(r * (self.weights * r) for r in (residual, miss)),
+        )
+        kick = (self.step.gradient - it.gradient) * moved
+        of_v = jnp.sum(kick + self.strategy.barrier_change(it, self.step.plan, v))
+        penalty = self.price * (jnp.sqrt(square) - self.size)
+        return f - here.f + of_rows + of_v + penalty, jnp.sqrt(missed)
 
     @property
     def rounding(self) -> Array:

@@ -31,6 +31,7 @@ def first_state(problem: Problem, start: Start, schedule: Schedule, answer: Answ
         bounds=BoundState.blank(Box.of(problem, x.size).edges, no),
         outer=Outer(y, omega_tilde, blank_memory(schedule, omega_tilde, answer.steps)),
         last=LastStep(joined(neighbour(problem, x), slacks), zero + 1, zero, zero),
+        derivatives=None,
         frame=Frame(x, jnp.zeros_like(x), zero),
         units=Units(jnp.zeros_like(x), rows, zero),
         records=blank_records(rows),

@@ -82,6 +82,8 @@ class State(NamedTuple):
     bounds: BoundState
     outer: Outer
     last: LastStep
+    derivatives: Any
+    """The memory of a quasi-Newton Hessian."""
     frame: Frame
     units: Units
     records: Records

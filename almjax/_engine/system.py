@@ -23,26 +23,38 @@ class BoundTerms(NamedTuple):
     """For each row, the δ at which its penalty is as stiff as the rest of the matrix."""
 
 
-class System(NamedTuple):
-    it: Iterate
-    sub: Subproblem
-    terms: BoundTerms
-    kkt: KKT
+class Diagonals(NamedTuple):
+    """The part of the system that depends on the plan for the bounds."""
+
+    pinned: Array
+    sigma: Array
     softness: Array
     """1/Σ for each slack, which is what its elimination adds to δ."""
+    floor: Array
+    """The least δ that is factored."""
 
     @classmethod
-    def of(cls, it: Iterate, sub: Subproblem, terms: BoundTerms, restoring: Array) -> "System":
+    def of(cls, it: Iterate, terms: BoundTerms, restoring: Array) -> "Diagonals":
         problem, n = it.problem, it.n
         softness = jnp.where(terms.pinned[n:], 0, 1 / terms.sigma[n:])
         floor = terms.penalty_unit / (problem.backend.condition_limit(it.v.dtype) * _share(it))
         floor = jnp.where(restoring, jnp.minimum(floor, problem.omega), floor)
-        delta, free = sub.delta + on_rows(softness, problem), ~terms.pinned[:n]
-        kkt = KKT(problem.backend, it.here.hessian, it.here.jacobian, delta, floor, free)
-        return cls(it, sub, terms, kkt, softness)
+        return cls(terms.pinned, terms.sigma[:n], softness, floor)
+
+
+class System(NamedTuple):
+    it: Iterate
+    sub: Subproblem
+    diagonals: Diagonals
+
+    @property
+    def kkt(self) -> KKT:
+        here, (pinned, _, softness, floor) = self.it.here, self.diagonals
+        delta, free = self.sub.delta + on_rows(softness, here.problem), ~pinned[: self.it.n]
+        return KKT(here.problem.backend, here.hessian, here.jacobian, delta, floor, free)
 
     def factor(self, diagonal: Array) -> Any:
-        return self.kkt.factor(self.terms.sigma[: self.it.n] + diagonal)
+        return self.kkt.factor(self.diagonals.sigma + diagonal)
 
     def solve(self, factor: Any, gradient: Array, move: Array | None = None) -> tuple[Array, Array]:
         """The Newton step (dv, dy), given the `move` of the pinned variables. NaN if indefinite."""
@@ -53,7 +65,7 @@ class System(NamedTuple):
             a = a - it.here.hessian.times(move[:n])
             b = b + on_rows(move[n:], problem) - jacobian.times(move[:n])
         # A free slack's gradient fixes part of dy. Solving for the rest avoids a division by Σ.
-        known = on_rows(jnp.where(self.terms.pinned[n:], 0, -gradient[n:]), problem)
+        known = on_rows(jnp.where(self.diagonals.pinned[n:], 0, -gradient[n:]), problem)
         if problem.n_ineq:
             a, b = a + jacobian.transpose_times(jnp.asarray(known)), b - self.sub.delta * known
         most = jnp.where(problem.hard.all(), *k.KRYLOV_STEPS)
@@ -70,7 +82,7 @@ class System(NamedTuple):
 
     def is_regular(self, factor: Any) -> Array:
         """Whether the Hessian along the active constraints is nonsingular."""
-        curvature, sigma = self.it.here.curvature, self.terms.sigma[: self.it.n]
+        curvature, sigma = self.it.here.curvature, self.diagonals.sigma
         return self.kkt.is_regular(
             factor, sigma, jnp.where(curvature > 0, curvature, self.it.metric)
         )
@@ -79,8 +91,9 @@ class System(NamedTuple):
         """From the slack's row or from its own equation, whichever rounds less."""
         it, n_eq = self.it, self.it.problem.n_eq
         from_rows = (it.here.jacobian.times(dx) + self.sub.delta * dy + residual)[n_eq:]
-        slack = self.softness > it.units.penalty[n_eq:]
-        return jnp.where(slack, from_rows, -rest[n_eq:] * self.softness)
+        softness = self.diagonals.softness
+        slack = softness > it.units.penalty[n_eq:]
+        return jnp.where(slack, from_rows, -rest[n_eq:] * softness)
 
 
 def _share(it: Iterate) -> Array:

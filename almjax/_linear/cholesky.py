@@ -10,35 +10,32 @@ _LOOP_LIMIT = 64
 
 
 def factor(matrix: Array) -> Array:
-    """U with UᵀU = `matrix`, of which only the upper triangle counts, in a form for `solve`."""
+    """Factor `matrix` = UᵀU, of which only the upper triangle counts, in a form for `solve`.
+
+    For a small one that is U⁻ᵀ, so that a solve is two products and no loop.
+    """
     n = len(matrix)
     if n > _LOOP_LIMIT:
         # LAPACK is column-major, so the transposes spare copies.
         return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
     index = np.arange(n, dtype=np.int32)
+    above = index[:, None] < index
 
-    def add_row(j: Array, upper: Array) -> Array:
-        """The diagonal is stored inverted, so that `solve` need not divide."""
-        row = matrix[j] - upper[:, j] @ upper
-        root = jnp.sqrt(jnp.where(row[j] > 0, row[j], jnp.nan))
-        row = jnp.where(j < index, row, j == index) / root
-        return lax.dynamic_update_index_in_dim(upper, row, j, 0)
+    def add_row(j: Array, both: Array) -> Array:
+        """`both` holds U above its diagonal, and U⁻ᵀ in the rest."""
+        at = lambda v, axis=0: lax.dynamic_index_in_dim(v, j, axis, allow_negative_indices=False)
+        row = (at(both, 1) * jnp.where(above & (index < j), 0, both)).sum(0)
+        given = at(matrix)[0]
+        pivot = at(given - row)
+        root = jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
+        row = jnp.where(j < index, given - row, jnp.where(j == index, 1, -row)) / root
+        return lax.dynamic_update_index_in_dim(both, row, j, 0, allow_negative_indices=False)
 
-    return lax.fori_loop(0, n, add_row, jnp.zeros_like(matrix))
+    return jnp.where(above, 0, lax.fori_loop(0, n, add_row, jnp.zeros_like(matrix)))
 
 
 def solve(factored: Array, rhs: Array) -> Array:
     """Solve for one right-hand side."""
-    n = len(rhs)
-    if n > _LOOP_LIMIT:
+    if len(rhs) > _LOOP_LIMIT:
         return cho_solve((factored.T, True), rhs)
-    index = np.arange(n, dtype=np.int32)
-
-    def eliminate(k: Array, v: Array) -> Array:
-        """Forward substitution for k < n, and then backward."""
-        j = jnp.minimum(k, 2 * n - 1 - k)
-        column = jnp.where(k < n, factored[j], factored[:, j])
-        value = v[j] * factored[j, j]
-        return jnp.where(j == index, value, v - value * column)
-
-    return lax.fori_loop(0, 2 * n, eliminate, rhs)
+    return ((factored * rhs).sum(1)[:, None] * factored).sum(0)

@@ -8,6 +8,8 @@ from .._linear.interface import LinearSolver
 
 
 class Method(abc.ABC):
+    _needs_hessian = True
+
     @abc.abstractmethod
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
         """Solve the flat problem."""

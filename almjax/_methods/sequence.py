@@ -11,8 +11,9 @@ from .._core.loops import iterate
 from .._core.problem import Answer, Problem, Settings, Start, Units
 from .._engine.answer import blank_answer, log
 from .._engine.inspection import Outset, inspect
-from .._linear.auto import for_derived_problem
-from .._linear.interface import Model
+from .._linear.auto import for_derived_problem, quasi_newton
+from .._linear.interface import Backend, Model
+from .._linear.quasi_newton import QuasiNewton
 from .._status import Status, first_status
 from .interface import Method
 from .presets import MALM
@@ -120,7 +121,11 @@ def solve_derived(
 ) -> Answer:
     """Solve a problem derived from the user's, with the same kind of linear solver."""
     solver = for_derived_problem(problem.linear_solver)
-    backend = solver.prepare(model, jax.ShapeDtypeStruct(start.x.shape, start.x.dtype))
+    like = jax.ShapeDtypeStruct(start.x.shape, start.x.dtype)
+    if isinstance(problem.backend, QuasiNewton):
+        backend: Backend = quasi_newton(solver, model, like)
+    else:
+        backend = solver.prepare(model, like)
     derived = problem._replace(
         model=model, omega=omega, bounds=bounds, linear_solver=solver, backend=backend
     )

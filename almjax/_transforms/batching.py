@@ -65,6 +65,11 @@ class _Batch(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def expected_size(self) -> int:
+        """A size that `jax.export` leaves open counts as large."""
+        return _ACCELERATOR_LANES if jax.export.is_symbolic_dim(self.size) else self.size
+
     def with_rule(self) -> Callable[..., list[Array]]:
         call = jax.custom_batching.custom_vmap(self._run)
 
@@ -98,12 +103,17 @@ class _Batch(NamedTuple):
             return lax.platform_dependent(*arrays, cpu=self._in_turn, default=self._by_vmap)
         results = [_with_axes(aval, self.shape) for aval in self.program.out_avals]
         return by_platform(
-            arrays, results, members=self.size, cpu=self._on_cpu, default=self._on_accelerator
+            arrays,
+            results,
+            members=self.expected_size,
+            cpu=self._on_cpu,
+            default=self._on_accelerator,
         )
 
     def _on_cpu(self, *arrays: Array) -> list[Array]:
         width = max(self._width(_CPU_LANES, _CPU_ENTRIES), _FEWEST_CPU_LANES)
-        pays = self.size >= _FEWEST_CPU_MEMBERS and self._width(width, _MOST_CPU_ENTRIES) == width
+        pays = self._width(width, _MOST_CPU_ENTRIES) == width
+        pays &= self.expected_size >= _FEWEST_CPU_MEMBERS
         if pays and not self.diverging and all(map(is_plain_arithmetic, equations(self.program))):
             return self._in_lanes(width, arrays)
         return self._in_turn(*arrays)
@@ -114,7 +124,7 @@ class _Batch(NamedTuple):
     def _width(self, lanes: int, entries: int) -> int:
         sizes = (var.aval.size for eqn in equations(self.program) for var in eqn.outvars)
         fitting = max(entries // max(1, *sizes), 1)
-        return min(self.size, lanes, 1 << (fitting.bit_length() - 1))
+        return min(self.expected_size, lanes, 1 << (fitting.bit_length() - 1))
 
     def _by_vmap(self, *arrays: Array) -> list[Array]:
         function = core.jaxpr_as_fun(self.program)

@@ -29,7 +29,8 @@ class Data(NamedTuple):
     omega: Array
     bounds: tuple[Array, Array] | None
     limits: tuple[Array, Array] | None
-    smoothing: Array | None
+    smoothing: Any
+    """μ, or None."""
 
 
 Pose = Callable[[Data], Problem]
@@ -69,7 +70,7 @@ def is_differentiable(pose: Pose, data: Data, answer: Answer) -> Array:
     if regular is None:
         at = ActiveSet(answer.x, answer.y, *answer.active, answer.units)
         regular = memberwise(lambda data, at: is_regular(pose(data), at))(data, at)
-    if data.bounds is not None or pose(data).n_ineq:
+    if answer.y.size or data.bounds is not None:
         regular &= ~jnp.concatenate(answer.weak).any()
     return (answer.status == Status.SUCCESS) & regular.reshape(())
 

@@ -60,6 +60,8 @@ def checked_limits(limits: Any, rows: PyTree) -> tuple[PyTree, PyTree] | None:
         )
     if limits[1] is None and isinstance(limits[0], int | float) and limits[0] == 0:
         return None
+    if rows == []:
+        return None
     if rows is None:
         raise ValueError("ineq_bounds are the limits of ineq, which is not given.")
     return _checked_sides("ineq_bounds", "ineq", limits, isinstance(rows, jax.ShapeDtypeStruct))

@@ -78,14 +78,14 @@ def _forward_rule(eqn: Any) -> Callable[..., Any]:
 def _transposed(pull_back: Callable[..., Any], values: list[Array], tangent: Any) -> list[Array]:
     """J v, from u ↦ Jᵀu."""
     zeros = [jnp.zeros_like(v) for v in values]
-    if not any(
-        eqn.primitive.name == "while" for eqn in equations(jax.make_jaxpr(pull_back)(zeros))
-    ):
+    names = {eqn.primitive.name for eqn in equations(jax.make_jaxpr(pull_back)(zeros))}
+    if names.isdisjoint({"while", "pure_callback"}):
         return jax.vjp(pull_back, zeros)[1]((tangent,))[0]
-    # A loop of unknown length has no transpose, so J is formed row by row.
+    # A callback or a loop of unknown length has no transpose, so J is formed row by row.
     flat, unravel = ravel_pytree(zeros)
     row = lambda unit: ravel_pytree(pull_back(unravel(unit)))[0]
-    jacobian = jax.vmap(row)(jnp.eye(flat.size, dtype=flat.dtype))
+    units = jnp.eye(flat.size, dtype=flat.dtype)
+    jacobian = jax.lax.map(row, units) if "pure_callback" in names else jax.vmap(row)(units)
     return unravel((jacobian @ ravel_pytree(tangent)[0]).astype(flat.dtype))
 
 

@@ -1,6 +1,7 @@
 """Make a traced function differentiable in both modes, or say why it is not."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -22,11 +23,11 @@ _MOST_ENTRIES = 2**27  # In one array of derivatives that is formed in full.
 def with_both_modes(run: Program, eqns: list[Any], parameters: list[Any], x: list[Any]) -> Program:
     """`run(*parameters, *x)`, which executes `eqns`, with forward and reverse derivatives.
 
-    Only a program that holds a `custom_vjp` or a `while_loop` needs any change.
+    Only a program that holds a `custom_vjp`, a `while_loop` or a callback needs any change.
     """
     nested = (jaxpr for eqn in eqns for jaxpr in core.jaxprs_in_params(eqn.params))
     names = {eqn.primitive.name for part in (eqns, *map(equations, nested)) for eqn in part}
-    if names.isdisjoint({"custom_vjp_call", "while"}):
+    if names.isdisjoint({"custom_vjp_call", "while", "pure_callback"}):
         return run
     traced = jax.make_jaxpr(run)(*parameters, *x)
     program: Program = jax.jit(core.jaxpr_as_fun(with_forward_rules(traced)))
@@ -92,13 +93,21 @@ def explaining_failure(functions: Mapping[str, Any], x: PyTree) -> Iterator[None
         if _shard_map_checks_variance():
             raise TypeError("Pass check_vma=False to a shard_map around a solve.") from failure
         for name, function in functions.items():
-            first = _gradient(function)
-            for order, derivative in (("first", first), ("second", _gradient(first))):
-                try:
-                    jax.eval_shape(derivative, x)
-                except Exception as error:
-                    raise TypeError(_advice(name, order, error)) from error
+            try:
+                jax.eval_shape(_gradient(function), x)
+            except Exception as error:
+                raise TypeError(_advice(name, error)) from error
         raise
+
+
+def without_second_derivative(functions: Mapping[str, Any], x: PyTree) -> str | None:
+    """The name of a function of which JAX cannot take one, and what JAX says. None if all have."""
+    for name, function in functions.items():
+        try:
+            jax.eval_shape(functools.partial(jax.jvp, _gradient(function)), (x,), (x,))
+        except Exception as error:
+            return f"{name}. JAX says: {_cause(error)}"
+    return None
 
 
 def _shard_map_checks_variance() -> bool:
@@ -107,11 +116,13 @@ def _shard_map_checks_variance() -> bool:
     return bool(axes) and jax.typeof(jax.lax.axis_index(axes)) != jax.typeof(jnp.zeros((), "int32"))
 
 
-def _advice(name: str, order: str, error: Exception) -> str:
-    cause = str(error).strip().partition("\n")[0]
+def _cause(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]
+
+
+def _advice(name: str, error: Exception) -> str:
+    cause = _cause(error)
     remedy = "Rewrite that operation in jax.numpy, or give it a jax.custom_jvp rule."
     if "while_loop" in cause:
         remedy = "Use lax.scan or a fori_loop of fixed length; in Diffrax, adjoint=DirectAdjoint()."
-    elif order == "second":
-        remedy += " almjax.least_squares needs first derivatives only."
-    return f"JAX cannot take the {order} derivative of {name}. {remedy} JAX says: {cause}"
+    return f"JAX cannot take the first derivative of {name}. {remedy} JAX says: {cause}"

@@ -30,18 +30,24 @@ class Handle:
     """From the flat x, y and z to what the callback gets in place of x. A pytree, run on device."""
 
     def __call__(self, step: int, x: Any, entry: Any) -> Any:
-        callback = _lent.get(int(self.number))
-        # An interrupted caller has taken its callback back, and no longer waits for the solve.
-        return callback is None or callback(step, x, entry)
+        return borrowed(self.number)(step, x, entry)
+
+
+def borrowed(number: Any) -> Callable[..., Any]:
+    """The callback that was lent. It returns True once it, or one that shares its list, raised."""
+    # An interrupted caller has taken its callback back, and no longer waits for the solve.
+    return _lent.get(int(number), lambda *_: True)
 
 
 @contextlib.contextmanager
-def lend(callback: Callable[..., Any]) -> Iterator[np.int32]:
+def lend(
+    callback: Callable[..., Any], shared: list[BaseException] | None = None
+) -> Iterator[np.int32]:
     """A number for a `Handle`, good within the block, which must wait for the program to end.
 
     An exception in the callback stops the solve, and is raised unchanged after the block.
     """
-    number, raised = next(_numbers) % 2**31, list[BaseException]()
+    number, raised = next(_numbers) % 2**31, [] if shared is None else shared
 
     def guarded(*arguments: Any) -> Any:
         try:

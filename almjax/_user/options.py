@@ -49,10 +49,28 @@ class Implicit:
             raise TypeError(f"unconverged must be {_FLAG[1]}, not {self.unconverged!r}.")
 
 
+@record
+class BFGS:
+    """A quasi-Newton Hessian of the Lagrangian, for a model whose second derivatives are dear.
+
+    It is chosen by itself where JAX cannot take them. The update is Powell's damped one, on a full
+    matrix with `Dense`, and on the last 12 steps with another linear solver. The model and its
+    first derivatives are evaluated once at each point. Success then promises a stationary point,
+    with no test of curvature.
+
+    Examples:
+        >>> import almjax, jax.numpy as jnp
+        >>> sol = almjax.solve(jnp.sum, lambda x: x @ x - 2, [-2.0, 0.5], hessian=almjax.BFGS())
+        >>> print(sol.x.round(3))
+        [-1. -1.]
+    """
+
+
 _EXPECTED: dict[str, tuple[Any, str]] = {
     "method": (Method, "an instance such as almjax.MALM()"),
     "linear_solver": ((type(None), LinearSolver), "an instance such as almjax.Sparse(), or None"),
     "warm_start": ((type(None), Solution, Multipliers), "a Solution, Multipliers or None"),
+    "hessian": ((type(None), BFGS), "almjax.BFGS() or None"),
     "derivative": (Implicit, "an instance such as almjax.Implicit(smoothing=0.01)"),
     "has_aux": _FLAG,
     "verbose": _FLAG,
@@ -74,6 +92,7 @@ class Options(NamedTuple):
     max_steps: Any = None
     warm_start: Solution | Multipliers | None = None
     derivative: Implicit = Implicit()
+    hessian: BFGS | None = None
     has_aux: bool = False
     history: int = 0
     verbose: bool = False
@@ -97,6 +116,8 @@ class Options(NamedTuple):
         for name, (kind, wanted) in _EXPECTED.items():
             if not isinstance(value := getattr(self, name), kind):
                 raise TypeError(f"{name} must be {wanted}, not {value!r}.")
+        if self.hessian is not None and not self.method._needs_hessian:
+            raise ValueError(f"hessian has no use with {type(self.method).__name__}.")
         if type(self.history) is not int or self.history < 0:
             raise TypeError(
                 f"history must be a number of entries, such as 100, not {self.history!r}."

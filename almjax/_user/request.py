@@ -50,6 +50,7 @@ class Request:
     progress: bool = static()
     covariance: bool = static()
     unconverged: bool = static()
+    wants_bfgs: bool = static()
 
     @property
     def least_squares(self) -> bool:
@@ -110,6 +111,7 @@ def make_request(
         progress=bool(options.progress),
         covariance=fit is not None and fit.covariance,
         unconverged=bool(options.derivative.unconverged),
+        wants_bfgs=options.hessian is not None,
     )
     return request, passengers
 

@@ -20,20 +20,26 @@ class Summary(NamedTuple):
     linear_solver: str | None = None
     size: Size = Size(None, None, None)
     has_kinks: bool = False
+    uses_bfgs: bool = False
 
     def packed(self) -> np.ndarray:
         """As numbers, so that solutions from different solvers are pytrees of one structure."""
-        numbers = _SOLVERS.index(self.linear_solver), *self.size, self.has_kinks
+        numbers = _SOLVERS.index(self.linear_solver), *self.size, self.has_kinks, self.uses_bfgs
         return np.array([-1 if v is None else v for v in numbers], np.int32)
 
     @classmethod
     def unpacked(cls, packed: Any) -> "Summary":
         """That of the first member of a batch. All members share it."""
-        members = np.asarray(packed).reshape(-1, 5)
+        members = np.asarray(packed).reshape(-1, 6)
         if not members.size:
             return cls()
-        solver, *size, has_kinks = map(int, members[0])
-        return cls(_SOLVERS[solver], Size(*(None if v < 0 else v for v in size)), bool(has_kinks))
+        solver, *size, has_kinks, uses_bfgs = map(int, members[0])
+        return cls(
+            _SOLVERS[solver],
+            Size(*(None if v < 0 else v for v in size)),
+            bool(has_kinks),
+            bool(uses_bfgs),
+        )
 
     def __str__(self) -> str:
         counts = (
@@ -41,4 +47,5 @@ class Summary(NamedTuple):
             for noun, count in self.size._asdict().items()
             if count is not None
         )
-        return ", ".join([*counts, f"linear solver {self.linear_solver}"])
+        hessian = ["Hessian by BFGS"] * self.uses_bfgs
+        return ", ".join([*counts, f"linear solver {self.linear_solver}", *hessian])

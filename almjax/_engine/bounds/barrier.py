@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.norms import norm
+from ..._core.norms import norm, sum_each
 from .. import constants as k
 from ..box import inward
 from ..iterate import Iterate, Plan, Step
@@ -47,8 +47,8 @@ def aim(it: Iterate, predictor: Step) -> Plan:
     d_gaps, dx = inward(predictor.dv), predictor.dv[: it.n]
     dz = -z - z * d_gaps / gaps
     primal, dual = box.longest(-d_gaps / gaps), box.longest(-dz / z)
-    total = lambda products: jnp.sum(jnp.where(box.exists, products, 0))
-    gap, predicted = total(gaps * z), total((gaps + primal * d_gaps) * (z + dual * dz))
+    after = jnp.where(box.exists, (gaps + primal * d_gaps) * (z + dual * dz), 0)
+    gap, predicted = sum_each(gaps * z, after)
     # The gap is not closed faster than a nonlinear problem is solved.
     gain = abs(dx @ (it.here.hessian.times(dx) + predictor.shift * it.metric * dx))
     mean = gap / box.size
@@ -71,9 +71,9 @@ def gradient(it: Iterate, mu: Array, products: Array) -> Array:
 
 
 def change(it: Iterate, mu: Array, v: Array) -> Array:
-    """That of the barrier terms from `it.v` to v."""
+    """That of each variable's barrier terms from `it.v` to v."""
     logs = jnp.where(it.box.exists, jnp.log1p(inward(v - it.v) / it.gaps), 0)
-    return mu * (_drag(it) @ (v - it.v) - logs.sum())
+    return mu * (_drag(it) * (v - it.v) - logs[0] - logs[1])
 
 
 def _drag(it: Iterate) -> Array:

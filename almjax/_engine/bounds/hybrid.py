@@ -24,7 +24,7 @@ def tries_crossover(it: Iterate) -> Array:
 class Hybrid(Strategy):
     def prepare(self, it: Iterate, fresh: Array) -> Iterate:
         inside = it.bounds.mu > 0
-        it = it._replace(v=jnp.where(inside, it.v, active_set.best_slacks(it)))
+        it = it.with_slacks(jnp.where(inside, it.v, active_set.best_slacks(it)))
         active = jnp.where(fresh, active_set.first_guess(it), it.bounds.active)
         return it._replace(bounds=it.bounds._replace(active=active))
 
@@ -60,7 +60,9 @@ class Hybrid(Strategy):
         blank = step.plan._replace(mu=0 * step.shift, products=jnp.zeros_like(it.box.edges))
         first = step._replace(dv=jnp.zeros_like(it.v), plan=blank), jnp.bool_(False)
         indefinite = lambda last: jnp.isnan(last[0].dv.sum())
-        return repeat(solve_once, first, until=indefinite, most=jnp.where(on_set, 1, 2))[0]
+        return repeat(solve_once, first, until=indefinite, most=jnp.where(on_set, jnp.int32(1), 2))[
+            0
+        ]
 
     def review(self, it: Iterate, step: Step, definite: Array) -> Review:
         plan, inside = step.plan, it.bounds.mu > 0
@@ -98,16 +100,15 @@ class Hybrid(Strategy):
     def barrier_change(self, it: Iterate, plan: Plan, v: Array) -> Array:
         return jnp.where(plan.on_set, 0, barrier.change(it, plan.mu, v))
 
-    def barrier_slope(self, it: Iterate, step: Step) -> Array:
-        mu = step.plan.mu
-        return jnp.where(step.plan.on_set, 0, barrier.gradient(it, mu, mu)) @ step.dv
+    def barrier_gradient(self, it: Iterate, step: Step) -> Array:
+        return jnp.where(step.plan.on_set, 0, barrier.gradient(it, step.plan.mu, step.plan.mu))
 
     def accept(self, it: Iterate, step: Step, move: Move, length: Array) -> Move:
         plan, n, n_eq, old = step.plan, it.n, it.problem.n_eq, it.bounds
         multipliers, closing = barrier.update(it, step, move.v)
         multipliers = jnp.where(plan.on_set, 0, multipliers)
         allowed, y = (it.box.exists & ((length < 1) | plan.active))[:, n:], move.y[n_eq:]
-        held = jnp.where(jnp.where(y > 0, *allowed), y, 0)
+        held = jnp.where(jnp.where(y > 0, allowed[0], allowed[1]), y, 0)
         inside = (multipliers[0] - multipliers[1])[n:]
         y = it.with_slack_multipliers(move.y, jnp.where(plan.on_set, held, inside))
         # If the crossover fails, the next one waits until the barrier has come much further.

@@ -69,10 +69,10 @@ class Strategy:
         return slacks
 
     def barrier_change(self, it: Iterate, plan: Plan, v: Array) -> Array | float:
-        """What the bounds add to the merit function's change from `it.v` to v."""
+        """What each variable's bounds add to the merit function's change from `it.v` to v."""
         return 0.0
 
-    def barrier_slope(self, it: Iterate, step: Step) -> Array | float:
+    def barrier_gradient(self, it: Iterate, step: Step) -> Array | float:
         return 0.0
 
     def accept(self, it: Iterate, step: Step, move: Move, length: Array) -> Move:

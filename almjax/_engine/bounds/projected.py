@@ -19,7 +19,7 @@ class Projected(Strategy):
     """A variable near a bound that the augmented Lagrangian presses it against is sent there."""
 
     def prepare(self, it: Iterate, fresh: Array) -> Iterate:
-        return it._replace(v=jnp.where(fresh, active_set.best_slacks(it), it.v))
+        return it.with_slacks(jnp.where(fresh, active_set.best_slacks(it), it.v))
 
     def dual_residual(self, it: Iterate) -> Array:
         return active_set.unbalanced(it, it.box.exists & (it.gaps == 0))

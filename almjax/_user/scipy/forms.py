@@ -68,13 +68,15 @@ def _read_constraint(name: str, given: Any, stager: Stager) -> Constraint:
         kind = str(given.get("type")).lower()
         if kind not in ("eq", "ineq"):
             raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', not {given.get('type')!r}.")
-        function = stager.constraint(name, given.get("fun"), given.get("args", ()))
+        function = stager.constraint(
+            name, given.get("fun"), given.get("args", ()), given.get("jac")
+        )
         size, limits = (
             Layout(function.output).size,
             np.array([[0], [0 if kind == "eq" else np.inf]]),
         )
     elif isinstance(given, scipy.optimize.NonlinearConstraint):
-        function = stager.constraint(name, given.fun)
+        function = stager.constraint(name, given.fun, (), given.jac)
         size, limits = Layout(function.output).size, _limits(name, given.lb, given.ub)
     elif isinstance(given, scipy.optimize.LinearConstraint):
         function = _product(name, given.A, stager.x0.size)

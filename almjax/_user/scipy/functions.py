@@ -14,30 +14,56 @@ from ..._core.record import record, static
 from ..checks import check_callable, check_objective, check_real
 from ..signatures import takes
 from ..staging import Staged, stage
+from .host import Evaluator, Host, HostFunction
 
 Function = Callable[..., Any]
 
 
 class Stager(NamedTuple):
-    """Stages functions of a vector like `x0`."""
+    """Stages functions of a vector like `x0`. One that JAX cannot trace goes to the `host`."""
 
     x0: np.ndarray
+    box: np.ndarray | None
     find_zeros: bool
+    host: Host
 
-    def objective(self, fun: Any, args: Any, returns_gradient: bool) -> Staged:
+    def objective(self, fun: Any, args: Any, jac: Any) -> Staged | HostFunction:
         """A function to one number, in an array of any rank."""
         check_callable("fun", fun)
         args = _unpacked(fun, args, by_default=isinstance(args, tuple))
-        staged = self._stage("fun", fun, args, _first_of_pair if returns_gradient else _alone)
+        jac = bool(jac) if isinstance(jac, bool | np.bool_) else jac
+        staged = self._read("fun", fun, args, jac, _first_of_pair if jac is True else _alone)
         check_objective("fun", staged.output, "jac=True if it returns (value, gradient)")
         return staged
 
-    def constraint(self, name: str, fun: Any, args: Any = ()) -> Staged:
+    def constraint(self, name: str, fun: Any, args: Any, jac: Any) -> Staged | HostFunction:
         """A function to a pytree of rows."""
         check_callable(f"{name}'s fun", fun)
-        staged = self._stage(name, fun, _unpacked(fun, args, by_default=True), _as_floats)
+        args, jac = _unpacked(fun, args, by_default=True), jac if callable(jac) else None
+        staged = self._read(name, fun, args, jac, _as_floats)
         check_real(name, staged.output)
         return staged
+
+    def _read(
+        self, name: str, fun: Function, args: tuple[Any, ...], jac: Any, read: Function
+    ) -> Staged | HostFunction:
+        """If tracing fails, a call on NumPy's arrays tells a function in NumPy from a mistake."""
+        try:
+            return self._stage(name, fun, args, read)
+        except Exception as error:
+            failure = error
+
+        def call(x: np.ndarray) -> Any:
+            output = fun(x, *args)
+            if evaluator.size is None and any(map(_is_jax, jax.tree.leaves(output))):
+                raise failure
+            return output
+
+        box = np.full((2, self.x0.size), [[-np.inf], [np.inf]]) if self.box is None else self.box
+        derivative = (lambda x: jac(x, *args)) if callable(jac) else jac
+        evaluator = Evaluator(name, call, derivative, self.x0, box)
+        _first_call(evaluator, self.x0, failure)
+        return self.host.function(evaluator)
 
     def _stage(self, name: str, fun: Function, args: tuple[Any, ...], read: Function) -> Staged:
         """Traced arguments need no new trace when they change. If `fun` needs their values, as
@@ -52,6 +78,20 @@ class Stager(NamedTuple):
         with contextlib.suppress(Exception):  # One that has another cause comes again below.
             return attempt(_protected(args))
         return attempt(tuple(map(_Untraced, args)))
+
+
+def _is_jax(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array)
+
+
+def _first_call(evaluator: Evaluator, x0: np.ndarray, failure: Exception) -> None:
+    """If this fails too, the mistake is the one that tracing met, unless that was NumPy itself."""
+    try:
+        evaluator(x0, derivative=False)
+    except Exception:
+        if failure.__cause__ is not None:
+            raise
+        raise failure from None
 
 
 def _unpacked(fun: Function, args: Any, by_default: bool) -> tuple[Any, ...]:

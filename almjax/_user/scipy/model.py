@@ -1,6 +1,5 @@
 """Rows between two limits, as the equalities and inequalities of `solve`, and back again."""
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,10 +11,9 @@ from jax import Array
 
 from ..._core.record import record, static
 from ..layout import Layout
-from ..staging import Staged
 from .forms import Constraint, constraint_name
 
-_EQUAL, _ABOVE, _BELOW = 1, 2, 4  # What a row's limits ask of it, as bits.
+_FREE, _LIMITED, _EQUAL = range(3)  # What a row's limits ask of it.
 
 
 class Point(NamedTuple):
@@ -33,18 +31,18 @@ class Point(NamedTuple):
 class Model:
     """The rows of all constraints lie end to end. Their limits are data, and their kinds code."""
 
-    fun: Staged
+    fun: Callable[[Array], Array]
     constraints: list[Callable[[Array], Any]]
     limits: Any
     sizes: tuple[int, ...] = static()
     kinds: bytes = static()
 
     @classmethod
-    def of(cls, fun: Staged, constraints: list[Constraint]) -> "Model":
+    def of(cls, fun: Callable[[Array], Array], constraints: list[Constraint]) -> "Model":
         lower, upper = limits = np.concatenate(
             [np.empty((2, 0)), *(k.limits for k in constraints)], 1
         )
-        sides = _ABOVE * np.isfinite(lower) + _BELOW * np.isfinite(upper)
+        sides = np.where(np.isfinite(limits).any(0), _LIMITED, _FREE)
         kinds = np.where(lower == upper, _EQUAL, sides).astype(np.uint8).tobytes()
         sizes = tuple(k.limits.shape[1] for k in constraints)
         return cls(fun, [k.function for k in constraints], limits, sizes, kinds)
@@ -61,37 +59,36 @@ class Model:
         return self.fun(x).reshape(())
 
     def equalities(self, x: Array) -> list[Array]:
-        return self._gaps(x, _EQUAL)
+        values = self._select(self.by_constraint(self.limits[0]).__getitem__, _EQUAL)
+        rows = self._select(lambda k: _joined(self.constraints[k](x)), _EQUAL)
+        return [row - value.astype(row.dtype) for row, value in zip(rows, values, strict=True)]
 
     def inequalities(self, x: Array) -> list[Array]:
-        return self._gaps(x, _ABOVE, _BELOW)
+        return self._select(lambda k: _joined(self.constraints[k](x)), _LIMITED)
+
+    def inequality_limits(self) -> tuple[list[Array], list[Array]]:
+        lower, upper = (self.by_constraint(side).__getitem__ for side in self.limits)
+        return self._select(lower, _LIMITED), self._select(upper, _LIMITED)
 
     def _places(self, kind: int) -> np.ndarray:
-        return np.frombuffer(self.kinds, np.uint8) & kind > 0
+        return np.frombuffer(self.kinds, np.uint8) == kind
 
-    def _gaps(self, x: Array, *kinds: int) -> list[Array]:
-        """For each kind in turn, how far its rows lie within their limits."""
-        evaluate = functools.cache(lambda k: _joined(self.constraints[k](x)))
-        gaps = []
-        for kind in kinds:
-            limits = self.by_constraint(self.limits[int(kind == _BELOW)])
-            for k, chosen in enumerate(self.by_constraint(self._places(kind))):
-                if chosen.any():  # A constraint with no such row stays out of the program.
-                    gap = evaluate(k) - limits[k].astype(evaluate(k).dtype)
-                    gap = gap if chosen.all() else gap[np.flatnonzero(chosen)]
-                    gaps.append(-gap if kind == _BELOW else gap)
-        return gaps
+    def _select(self, rows: Callable[[int], Array], kind: int) -> list[Array]:
+        """Those of one kind. A constraint with no such row stays out of the program."""
+        return [
+            rows(k) if chosen.all() else rows(k)[np.flatnonzero(chosen)]
+            for k, chosen in enumerate(self.by_constraint(self._places(kind)))
+            if chosen.any()
+        ]
 
-    def per_row(self, flat: Array, at_upper: float = 1.0) -> Array:
-        """For each row, the sum of its entries among the equalities and then the inequalities."""
-        equal, above, below = (np.flatnonzero(self._places(k)) for k in (_EQUAL, _ABOVE, _BELOW))
-        signs = np.repeat([1.0, at_upper], [equal.size + above.size, below.size])
-        total = jnp.zeros(len(self.kinds))
-        return total.at[np.concatenate([equal, above, below])].add(signs * flat.astype(float))
+    def per_row(self, flat: Array) -> Array:
+        """From the order of `solve`, which has the equalities first."""
+        places = np.concatenate([np.flatnonzero(self._places(k)) for k in (_EQUAL, _LIMITED)])
+        return jnp.zeros(len(self.kinds)).at[places].set(flat.astype(float))
 
     def point(self, x: Array, y: Array, z: Array) -> Point:
         """From the flat multipliers of `solve`: y of its rows, and z of the bounds."""
-        x, z, multipliers = x.astype(float), z.astype(float), self.per_row(y, at_upper=-1.0)
+        x, z, multipliers = x.astype(float), z.astype(float), self.per_row(y)
         gradient = jax.grad(self.objective)(x)
         rows, pull_back = jax.vjp(
             lambda x: Layout.flatten([k(x) for k in self.constraints], float), x

@@ -19,7 +19,7 @@ _IGNORED = """eps finite_diff_rel_step iprint workers xtol barrier_tol sparse_ja
     initial_constr_penalty initial_tr_radius initial_barrier_parameter initial_barrier_tolerance
     factorization_method"""
 _METHODS, _OPTIONS = frozenset(_NAMES.split()), frozenset(_USED.split() + _IGNORED.split())
-_DEFAULT_METHOD, _DEFAULT_TOL = MALM(), 1e-8
+_DEFAULT_METHOD = MALM()
 _MOST_STEPS = 2**31 - 1
 
 
@@ -27,7 +27,7 @@ class Search(NamedTuple):
     """The arguments of `solve` with these names."""
 
     method: Method
-    tol: float
+    tol: float | None
     max_steps: int
     verbose: bool
 
@@ -55,7 +55,7 @@ def read_search(method: Any, tol: Any, options: Any) -> Search:
     tolerances = [_number(name, value) for name, value in given.items() if value is not None]
     steps = _number("options['maxiter']", options.get("maxiter", method._default_max_steps()))
     # In SciPy a zero switches off one stopping test, and leaves the others.
-    tol = next(filter(None, tolerances), _DEFAULT_TOL)
+    tol = next(filter(None, tolerances), None)
     if tol == np.inf:
         raise ValueError("tol, gtol and ftol must be finite.")
     verbose = bool(options.get("disp") or options.get("verbose"))

@@ -9,12 +9,17 @@ import scipy
 
 from ..._solution import Solution
 from ..._status import Status
+from .forms import constraint_name
+from .host import Host
 from .model import Model, Point
+
+_COUNTS = "nfev", "njev", "nhev"
 
 
 class Reporter:
-    def __init__(self, model: Model, box: np.ndarray | None) -> None:
+    def __init__(self, model: Model, box: np.ndarray | None, host: Host) -> None:
         self.model, self.box = model, box
+        self.evaluators = {evaluator.name: evaluator for evaluator in host.evaluators}
         self.started = time.perf_counter()
 
     def state(self, point: Point, fun: Any, steps: int, solved: bool = False) -> Any:
@@ -28,6 +33,7 @@ class Reporter:
         # trust-constr has the other sign, and takes the bounds as a last constraint.
         v = model.by_constraint(0 - point.multipliers)
         v += [0 - point.bound_multipliers] * (self.box is not None)
+        counts = [self._counts(constraint_name(k), steps) for k in range(len(v))]
         return scipy.optimize.OptimizeResult(
             x=point.x,
             fun=np.float64(fun),
@@ -43,10 +49,17 @@ class Reporter:
             v=v,
             nit=steps,
             niter=steps,
-            **dict.fromkeys(("nfev", "njev", "nhev"), steps + 1),
-            **{f"constr_{count}": [steps + 1] * len(v) for count in ("nfev", "njev", "nhev")},
+            **self._counts("fun", steps),
+            **{f"constr_{key}": [row[key] for row in counts] for key in _COUNTS},
             execution_time=time.perf_counter() - self.started,
         )
+
+    def _counts(self, name: str, steps: int) -> dict[str, int]:
+        """A function in NumPy counts its calls. One in JAX has one of each kind at each iterate."""
+        calls = steps + 1, steps + 1
+        if evaluator := self.evaluators.get(name):
+            calls = evaluator.calls, evaluator.derivative_calls
+        return dict(zip(_COUNTS, (*calls, 0 if self.evaluators else steps + 1), strict=True))
 
     def result(self, point: Point, solution: Solution, stop: str | None) -> Any:
         """`stop` says how the callback stopped the solve. As in SciPy, that is never a success."""
