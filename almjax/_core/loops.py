@@ -6,12 +6,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from .._status import RUNNING
 
 T = TypeVar("T")
 
 _FUSED = 8  # The most operands of a concatenation that XLA computes in one kernel.
+_SMALL = 1024  # Entries, for which starting a kernel takes about as long as running it.
 ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
 
 
@@ -49,6 +51,18 @@ def repeat(advance: Callable[[T], T], state: T, *, until: Callable[[T], Array], 
     going = lambda carry: (carry[0] < most) & ~until(carry[1])
     step = lambda carry: (carry[0] + 1, advance(carry[1]))
     return lax.while_loop(going, step, (jnp.int32(0), state))[1]
+
+
+def few_passes(result: T) -> T:
+    """Mark the `result` of a loop that seldom passes more than twice, and never calls the model.
+
+    XLA moves invariant work out of a loop, into kernels of its own. If the arrays are small, those
+    cost more, to compile and to run, than doing that work again. An XLA that does not know the
+    mark ignores it.
+    """
+    if any(leaf.size > _SMALL for leaf in jax.tree.leaves(result)):
+        return result
+    return set_xla_metadata(result, _xla_disable_loop_instr_hoisting=True)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

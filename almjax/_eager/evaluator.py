@@ -20,6 +20,7 @@ from .cost import CALL_OF_XLA, Costs, own_work
 from .kernels import on_numpy, on_xla, to_host
 
 _IDENTITIES = {"copy", "device_put", "name", "optimization_barrier", "stop_gradient"}
+_IDENTITIES |= {"xla_metadata_value"}
 
 
 class Evaluator:

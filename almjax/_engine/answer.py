@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from .._core.loops import select
 from .._core.norms import norm, power_of_two
-from .._core.problem import INACTIVE, Answer, Problem, Settings, Start, Units
+from .._core.problem import ACTIVE, INACTIVE, Answer, Problem, Settings, Start, Units
 from .._solution import History, Residuals
 from .._status import RUNNING, Status
 from .evaluation import Evaluation
@@ -22,7 +22,7 @@ def blank_answer(problem: Problem, start: Start, settings: Settings) -> Answer:
         x=x,
         y=rows,
         z=jnp.zeros_like(x),
-        activity=(jnp.full(rows.shape, INACTIVE), jnp.full(x.shape, INACTIVE)),
+        activity=(jnp.where(problem.is_ineq, INACTIVE, ACTIVE), jnp.full(x.shape, INACTIVE)),
         regular=None,
         f=unknown,
         faulty=(jnp.zeros_like(unknown), rows),
@@ -54,7 +54,7 @@ def note_point(
     omega_tilde: Array,
 ) -> Answer:
     """Enter a point, or if it is not finite, only the functions that are to blame for that."""
-    own = lambda rows: _split(answer, rows)[1]
+    own = lambda rows: rows if rows.size == answer.y.size else _split(answer, rows)[1]
     typical = typical_objective(here, units)
     balanced = jnp.minimum(units.x, jnp.sqrt(typical / here.curvature))
     noted = answer._replace(

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.loops import few_passes
 from .._core.norms import probe
 from . import constants as k
 from .bounds import Strategy
@@ -38,13 +39,13 @@ def newton_direction(
     it: Iterate, sub: Subproblem, strategy: Strategy, plan: Plan, state: State, dual_error: Array
 ) -> Direction:
     """One loop serves the shifts and the revisions of `plan`, so one factorisation is compiled."""
-    diagonals_for = lambda plan: Diagonals.of(it, strategy.terms(it, plan), state.phase.restoring)
     rounding = _hessian_rounding(it)
 
     def attempt(last: _Attempt) -> _Attempt:
         corrected = last.failures > 0
         shift = _next_shift(it, state.last, last.step.shift, corrected)
-        system = System(it, sub, diagonals_for(last.step.plan))
+        terms = strategy.terms(it, last.step.plan)
+        system = System(it, sub, Diagonals.of(it, sub, terms, state.phase.restoring))
         factor = system.factor(shift * it.metric + rounding)
         at_saddle = corrected & (shift > k.CURVATURE) & (dual_error < 1e-3 * shift)
         gradient = it.gradient + it.over_v(jnp.where(at_saddle, _kick(it, shift), 0))
@@ -67,7 +68,7 @@ def newton_direction(
     factor = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: blank.factor(rounding)))
     skip = ~it.here.finite | it.bounds.wants_barrier & strategy.can_enter_barrier(it)
     first = _Attempt(step, blank.diagonals, factor, jnp.int32(0), no, skip)
-    last = lax.while_loop(lambda last: ~last.over, attempt, first)
+    last = few_passes(lax.while_loop(lambda last: ~last.over, attempt, first))
     step = last.step if it.problem.has_bounds else last.step._replace(plan=plan)
     return Direction(step, last.found, System(it, sub, last.diagonals), last.factor)
 

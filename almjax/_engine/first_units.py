@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.loops import repeat
+from .._core.loops import few_passes, repeat
 from .._core.norms import beyond, finite, norm, reciprocal
 from . import constants as k
 from .evaluation import Evaluation
@@ -84,7 +84,7 @@ def _raise_negligible(
 
     zero = size < tiny
     first = _Sweep(jnp.where(zero, 0, unit), zero, jnp.bool_(False), ~wanted)
-    return repeat(sweep, first, until=lambda last: last.done, most=k.SWEEPS).unit
+    return few_passes(repeat(sweep, first, until=lambda last: last.done, most=k.SWEEPS).unit)
 
 
 def _to_reach(here: Evaluation, violation: Array, unit: Array, reach: Array) -> Array:

@@ -22,7 +22,7 @@ class Trial(NamedTuple):
     length: Array
     corrections: Array
     miss: Array
-    """By how much the rows missed their linearisation before the last correction."""
+    """By how much the rows missed their linearisation before the last correction, squared."""
     accepted: Array
     over: Array
     kept: Any
@@ -59,7 +59,7 @@ def search(
         accepted = jnp.isfinite(change) & (change <= ARMIJO * length * merit.slope + rounding)
 
         helps = (
-            ~accepted & (last.corrections < k.CORRECTIONS) & (size > 0) & (size < 0.7 * last.miss)
+            ~accepted & (last.corrections < k.CORRECTIONS) & (size > 0) & (size < last.miss / 2)
         )
         fixed_v, fixed_y = _corrected(direction, v, y, miss, helps)
         corrects = helps & (norm((fixed_v - v)[:n] / it.units.x) < length * reach)

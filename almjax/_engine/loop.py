@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from .._core.loops import iterate, select
 from .._core.norms import norm
-from .._core.problem import ACTIVE, INACTIVE, Answer, Problem, Settings, Start
+from .._core.problem import ACTIVE, Answer, Problem, Settings, Start
 from .._linear.gauss_newton import GaussNewton
 from .._status import RUNNING, Status
 from .answer import blank_answer, log, note_point, with_rounded_units
@@ -136,18 +136,14 @@ def _noted(state: State, it: Iterate, plan: Plan, verdict: Verdict, omega_tilde:
         residuals=type(residuals)(residuals.stationarity, feasibility, residuals.complementarity),
         y=jnp.where(restoring, 0, here.y),
         z=state.answer.z if it.problem.bounds is None else jnp.where(bound, here.gradient, 0),
-        activity=_activity(it, plan),
+        activity=_activity(it, plan) if it.problem.has_bounds else state.answer.activity,
         violation=jnp.where(failing & (restoring | ~it.converged), verdict.violation, 0),
         omega_tilde=omega_tilde,
     )
 
 
 def _activity(it: Iterate, plan: Plan) -> tuple[Array, Array]:
-    found = jnp.full(it.v.shape, INACTIVE)
-    if it.problem.has_bounds:
-        force = inward(it.gradient / it.over_v(it.optimality.gradient_unit, it.units.multipliers))
-        sides = jnp.where(
-            it.box.exists, activity(it.gaps / it.v_units, force, plan.active, it.tol), 0
-        )
-        found = jnp.where(it.box.fixed, ACTIVE, jnp.maximum(*sides))
+    force = inward(it.gradient / it.over_v(it.optimality.gradient_unit, it.units.multipliers))
+    sides = it.box.exists * activity(it.gaps / it.v_units, force, plan.active, it.tol)
+    found = jnp.where(it.box.fixed, ACTIVE, jnp.maximum(*sides))
     return jnp.pad(found[it.n :], (it.problem.n_eq, 0), constant_values=ACTIVE), found[: it.n]

@@ -67,7 +67,7 @@ class Merit(NamedTuple):
     ) -> tuple[Array, Array]:
         """From the iterate to (v, y), where the functions and the residual have these values.
 
-        The norm of `miss` comes with it, from the same kernel.
+        The squared norm of `miss` comes with it, from the same kernel.
         """
         it, here, moved = self.it, self.it.here, v - self.it.v
         rows = rows - here.rows - on_rows(moved[it.n :], it.problem)
@@ -78,7 +78,7 @@ class Merit(NamedTuple):
         kick = (self.step.gradient - it.gradient) * moved
         of_v = jnp.sum(kick + self.strategy.barrier_change(it, self.step.plan, v))
         penalty = self.price * (jnp.sqrt(square) - self.size)
-        return f - here.f + of_rows + of_v + penalty, jnp.sqrt(missed)
+        return f - here.f + of_rows + of_v + penalty, missed
 
     @property
     def rounding(self) -> Array:

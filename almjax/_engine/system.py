@@ -30,16 +30,17 @@ class Diagonals(NamedTuple):
     sigma: Array
     softness: Array
     """1/Σ for each slack, which is what its elimination adds to δ."""
-    floor: Array
-    """The least δ that is factored."""
+    moderate: Array
+    """The δ that is factored."""
 
     @classmethod
-    def of(cls, it: Iterate, terms: BoundTerms, restoring: Array) -> "Diagonals":
+    def of(cls, it: Iterate, sub: Subproblem, terms: BoundTerms, restoring: Array) -> "Diagonals":
         problem, n = it.problem, it.n
         softness = jnp.where(terms.pinned[n:], 0, 1 / terms.sigma[n:])
         floor = terms.penalty_unit / (problem.backend.condition_limit(it.v.dtype) * _share(it))
         floor = jnp.where(restoring, jnp.minimum(floor, problem.omega), floor)
-        return cls(terms.pinned, terms.sigma[:n], softness, floor)
+        moderate = jnp.maximum(sub.delta + on_rows(softness, problem), floor)
+        return cls(terms.pinned, terms.sigma[:n], softness, moderate)
 
 
 class System(NamedTuple):
@@ -49,9 +50,9 @@ class System(NamedTuple):
 
     @property
     def kkt(self) -> KKT:
-        here, (pinned, _, softness, floor) = self.it.here, self.diagonals
+        here, (pinned, _, softness, moderate) = self.it.here, self.diagonals
         delta, free = self.sub.delta + on_rows(softness, here.problem), ~pinned[: self.it.n]
-        return KKT(here.problem.backend, here.hessian, here.jacobian, delta, floor, free)
+        return KKT(here.problem.backend, here.hessian, here.jacobian, delta, moderate, free)
 
     def factor(self, diagonal: Array) -> Any:
         return self.kkt.factor(self.diagonals.sigma + diagonal)

@@ -57,7 +57,7 @@ class DenseBackend(Backend):
 
     def hessian(self, model: Model, x: Array, y: Array) -> DenseMatrix:
         gradient = lambda x: jax.vjp(model, x)[1]((jnp.ones((), x.dtype), -y))[0]
-        return DenseMatrix(storing_costly(lambda: jax.jacfwd(gradient)(x)))
+        return DenseMatrix(storing_costly(lambda: jax.jacfwd(gradient)(x).T))  # As it is computed.
 
     def for_quadratic(self, model: Model, x: Array, y: Array) -> Backend:
         return _Constant(self.jacobian(model, x).entries, self.hessian(model, x, y).entries)

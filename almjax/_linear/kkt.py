@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.loops import repeat
+from .._core.loops import few_passes, repeat
 from .._core.norms import probe, sum_each
 from .interface import Backend, Hessian, Jacobian, rigid
 
@@ -25,13 +25,10 @@ class KKT(NamedTuple):
     jacobian: Jacobian
     delta: Array
     """Infinite for a row that is left out."""
-    floor: Array
+    moderate: Array
+    """δ, raised to the floor."""
     free: Any
     """The variables that may move."""
-
-    @property
-    def moderate(self) -> Array:
-        return jnp.maximum(self.delta, self.floor)
 
     def factor(self, diagonal: Array) -> Any:
         diagonal = jnp.where(self.free, diagonal, rigid(diagonal.dtype))
@@ -74,7 +71,8 @@ class KKT(NamedTuple):
         if not b.size:
             return self.solve_moderate(factor, a, b)
         eps = float(jnp.finfo(b.dtype).eps)
-        excess = jnp.maximum(self.floor - jnp.maximum(self.delta, 100 * eps * self.floor), 0)
+        least = jnp.maximum(self.delta, 100 * eps * self.moderate)
+        excess = jnp.where(self.moderate > least, self.moderate - least, 0)
         given, blur = sum_each(b * (b / self.moderate), noise * (noise / self.moderate))
 
         def step(s: _Krylov) -> _Krylov:
@@ -99,7 +97,7 @@ class KKT(NamedTuple):
         none, one = jnp.zeros_like(b), jnp.ones((), b.dtype)
         first = _Krylov(jnp.zeros_like(a), none, none, none, one, 0 * one, jnp.bool_(True))
         last = repeat(step, first, until=lambda s: ~(s.size > s.enough), most=most)
-        return last.dx, last.dy
+        return few_passes((last.dx, last.dy))
 
 
 class _Krylov(NamedTuple):

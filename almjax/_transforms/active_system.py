@@ -68,7 +68,7 @@ class _Factored(NamedTuple):
         # A trace of δ on the hard rows picks the least multipliers if they are not unique.
         delta = jnp.where(problem.hard, unit * eps**0.75, problem.omega)
         delta = jnp.where(at.binding, delta, jnp.inf)
-        kkt = KKT(backend, hessian, jacobian, delta, floor, ~at.held)
+        kkt = KKT(backend, hessian, jacobian, delta, jnp.maximum(delta, floor), ~at.held)
 
         def shifted(last: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             factor = kkt.factor(jnp.full_like(x, last[1] * curvature))

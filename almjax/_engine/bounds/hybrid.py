@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.loops import repeat, select
+from ..._core.loops import few_passes, repeat, select
 from .. import constants as k
 from ..box import either, inward
 from ..iterate import Iterate, Plan, Step
@@ -60,9 +60,8 @@ class Hybrid(Strategy):
         blank = step.plan._replace(mu=0 * step.shift, products=jnp.zeros_like(it.box.edges))
         first = step._replace(dv=jnp.zeros_like(it.v), plan=blank), jnp.bool_(False)
         indefinite = lambda last: jnp.isnan(last[0].dv.sum())
-        return repeat(solve_once, first, until=indefinite, most=jnp.where(on_set, jnp.int32(1), 2))[
-            0
-        ]
+        solves = jnp.where(on_set, jnp.int32(1), 2)
+        return few_passes(repeat(solve_once, first, until=indefinite, most=solves)[0])
 
     def review(self, it: Iterate, step: Step, definite: Array) -> Review:
         plan, inside = step.plan, it.bounds.mu > 0

@@ -112,6 +112,7 @@ _RULES: dict[str, Rule] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
+    "xla_metadata_value": lambda eqn, operands, width: [operands[0].array],
     **dict.fromkeys(["reduce", *sums.COMBINERS], sums.reduce),
     "reshape": _reshape,
 }
