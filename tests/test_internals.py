@@ -101,3 +101,13 @@ def test_jax_converts_an_array_anew_once_its_conversions_have_expired():
             held.append(jax.make_jaxpr(lambda x: x * data)(np.ones(2)))
         (constant,) = held[-1].consts
         assert constant.tolist() == [new, new] and constant.itemsize == (8 if x64 else 4)
+
+
+def test_xla_leaves_invariant_work_in_a_marked_loop():
+    def kernels(mark):
+        def run(a, x):
+            return mark(jax.lax.while_loop(lambda x: x.sum() < 9, lambda x: x + 2 * a, x))
+
+        return jax.jit(run).lower(np.ones(3), np.ones(3)).compile().as_text().count(" fusion(")
+
+    assert kernels(internals.without_hoisting) < kernels(lambda result: result)

@@ -53,10 +53,14 @@ def smoothed_changes(pose: Pose, n: int, exact: Changes) -> Changes:
             found, problem = solve(data, lax.stop_gradient(answer)), pose(data)
             x, box = found.x[:n], Box.of(problem, n)
             z = (found.z + box.net(data.smoothing / box.gaps(found.x)))[:n]
-            return {"x": x, "y": found.y, "z": z, "f": problem.model(x)[0]}, found.status
+            f, rows = problem.model(x)
+            # Without an interior, slacks within the tolerance of 0 could pass for one.
+            drift = abs(joined(x, rows[problem.n_eq :]) - found.x)
+            inside = (~_smoothed(problem, box, n) | (drift < box.gaps(found.x) / 100)).all()
+            solved = (found.status == Status.SUCCESS) & inside & (data.smoothing > 0)
+            return {"x": x, "y": found.y, "z": z, "f": f}, solved
 
-        (_, status), (smoothed, _) = motion.jvp(smooth)
-        solved = (status == Status.SUCCESS) & (motion.fixed.smoothing > 0)
+        (_, solved), (smoothed, _) = motion.jvp(smooth)
         return select(solved, smoothed, exact(motion, answer))
 
     return changes

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
@@ -133,3 +134,8 @@ class _Conversions:
 
 
 expire_conversions = _Conversions().expire
+
+
+def without_hoisting(result: Any) -> Any:
+    """Ask XLA to leave invariant work in the loop that gave `result`. It may ignore that."""
+    return set_xla_metadata(result, _xla_disable_loop_instr_hoisting=True)

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from .._status import RUNNING
+from .internals import without_hoisting
 
 T = TypeVar("T")
 
@@ -57,12 +57,11 @@ def few_passes(result: T) -> T:
     """Mark the `result` of a loop that seldom passes more than twice, and never calls the model.
 
     XLA moves invariant work out of a loop, into kernels of its own. If the arrays are small, those
-    cost more, to compile and to run, than doing that work again. An XLA that does not know the
-    mark ignores it.
+    cost more, to compile and to run, than doing that work again.
     """
     if any(leaf.size > _SMALL for leaf in jax.tree.leaves(result)):
         return result
-    return set_xla_metadata(result, _xla_disable_loop_instr_hoisting=True)
+    return without_hoisting(result)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -28,9 +28,11 @@ WORST = 1e4  # The largest residual of a row at a trial point, as in Ipopt's fil
 NEAR = 1e-3  # The error below which the merit function begins to trust the multipliers.
 CORRECTIONS = 4  # The most second-order corrections of one trial point.
 SLACK_RESET = 0.2  # A slack follows its row, unless that leaves less than this share of a gap.
+SECANT = 1e-3  # The longest step whose change of gradient tells the curvature at its end.
 
 # Bounds.
 GUESSES = 3  # The most active sets to try for one step, before the barrier takes over.
+BFGS_GUESSES = 15  # Likewise where a factorisation is cheap beside the model's evaluation.
 PUSH = 0.05  # How far inside the bounds the barrier begins, and its first μ.
 CROSSOVER = 1e-2  # The error below which the barrier's guess at the active set is tried.
 BOLDEST = 1e-4  # The least factor on μ in one step.
@@ -39,7 +41,7 @@ DRAG = 1e-5  # Times μ, the slope that keeps a barrier from pushing a variable 
 
 # Progress and restarts.
 IDLE = 3  # Steps without progress before the looser tolerance applies.
-HEAVY_DAMPING = 1  # A step damped by more than this is not Newton's, and counts as no progress.
+HEAVY_DAMPING = 1  # A step damped by more than this is not Newton's, and counts as two idle ones.
 PATIENCE = 40  # Steps without progress before a restart.
 RESTARTS = 3  # Restarts before a solve has stalled.
 RETREATS = 8  # Halvings of a step that led to a derivative that is not finite.

@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from .._core.linearisation import Stages, Tape, Values
 from .._core.loops import select
-from .._core.norms import finite
+from .._core.norms import finite, norm
 from .._core.problem import Problem
 from .._linear.quasi_newton import LowRank, QuasiNewton
+from . import constants as k
 from .evaluation import Evaluation, evaluate
 from .iterate import Iterate
 
@@ -50,7 +51,8 @@ class _Memory(NamedTuple):
     gradient: Array
     """The Lagrangian's at the last point, with the present multipliers."""
     curvature: Array
-    """A diagonal of the size that the last step met."""
+    """A diagonal of the size that the last step met, or 0 if that was long."""
+    unit: Array
     last: Array
     matrix: Any
 
@@ -67,7 +69,7 @@ class Secants(Exact):
         first = jax.eval_shape(stages.values, x)[1]
         tapes = jax.tree.map(jnp.zeros_like, (first, jax.eval_shape(stages.derivatives, x, first)))
         values, derivatives = (_Taped(none + jnp.nan, tape) for tape in tapes)
-        return _Memory(values, derivatives, none, none, none + jnp.nan, self.kind.of(none))
+        return _Memory(values, derivatives, none, none, none, none + jnp.nan, self.kind.of(none))
 
     def evaluate(
         self, problem: Problem, x: Array, y: Array, memory: _Memory
@@ -77,22 +79,26 @@ class Secants(Exact):
         first = recall(memory.values, lambda: self.stages.values(x)[1])
         second = recall(memory.derivatives, lambda: self.stages.derivatives(x, first))
         linear = problem._replace(model=self.stages.linear_model(x, first, second))
-        here = evaluate(linear, x, y, LowRank(memory.curvature, jnp.zeros((0, x.size), x.dtype)))
+        length = norm((x - memory.last) / memory.unit)
+        change = abs(linear.lagrangian_gradient(x, y) - memory.gradient)
+        measured = finite(jnp.where(length < k.SECANT, change / (length * memory.unit), 0))
+        curvature = jnp.where(length == 0, memory.curvature, measured)
+        here = evaluate(linear, x, y, LowRank(curvature, jnp.zeros((0, x.size), x.dtype)))
         return here, memory._replace(values=_Taped(x, first), derivatives=_Taped(x, second))
 
     def with_hessian(self, it: Iterate, memory: _Memory, fresh: Array) -> tuple[Iterate, _Memory]:
         here, metric = it.here, it.metric
         step, change = here.x - memory.last, here.problem.movable(here.gradient - memory.gradient)
-        size = jnp.sqrt((change @ (change / metric)) / (step @ (step * metric)))
-        updated = memory.matrix.updated(step, change, metric)
-        usable = jnp.isfinite(size + updated.hessian().diagonal().sum())
-        matrix = select(fresh, self.kind.of(metric), select(usable, updated, memory.matrix))
-        curvature = jnp.where(usable, size * metric, memory.curvature)
-        curvature = jnp.minimum(curvature, matrix.hessian().diagonal())
-        learned = memory._replace(matrix=matrix, curvature=jnp.where(fresh, 0, finite(curvature)))
-        return it._replace(here=here._replace(hessian=matrix.hessian())), select(
-            here.finite, learned, memory
-        )
+        length, updated = norm(step / it.units.x), memory.matrix.updated(step, change, metric)
+        usable = jnp.isfinite(length + updated.hessian().diagonal().sum())
+        # The first step moves each variable that f depends on by about its unit.
+        first = self.kind.of(jnp.maximum(abs(here.f_gradient) / it.units.x, metric / 100))
+        # If x has not moved, the matrix may be too large to let it.
+        anew = fresh | (length == 0) & (it.optimality.residuals.stationarity > it.tol)
+        matrix = select(anew, first, select(usable, updated, memory.matrix))
+        learned = memory._replace(matrix=matrix, curvature=here.curvature, unit=it.units.x)
+        it = it._replace(here=here._replace(hessian=matrix.hessian()))
+        return it, select(here.finite, learned, memory)
 
     def values(self, x: Array) -> tuple[Values, Tape]:
         return self.stages.values(x)

@@ -58,9 +58,7 @@ def search(
         change, size = merit.change(v, y, f, rows, residual, miss)
         accepted = jnp.isfinite(change) & (change <= ARMIJO * length * merit.slope + rounding)
 
-        helps = (
-            ~accepted & (last.corrections < k.CORRECTIONS) & (size > 0) & (size < last.miss / 2)
-        )
+        helps = ~accepted & (last.corrections < k.CORRECTIONS) & (size > 0) & (size < last.miss / 2)
         fixed_v, fixed_y = _corrected(direction, v, y, miss, helps)
         corrects = helps & (norm((fixed_v - v)[:n] / it.units.x) < length * reach)
 

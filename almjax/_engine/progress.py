@@ -35,11 +35,12 @@ def note_progress(records: Records, it: Iterate, newton_step: Array, damping: Ar
     closer = error < records.error / 2
 
     # Heavily damped steps gain a little for ever, as they zigzag along a kink.
-    progress = (less_violated | lower & ~it.converged | closer) & (damping < k.HEAVY_DAMPING)
+    damped = damping > k.HEAVY_DAMPING
+    progress = (less_violated | lower & ~it.converged | closer) & ~damped
     size = jnp.maximum(jnp.sqrt(square), problem.eps)
     return Records(
         violation=jnp.where(less_violated, unit * size, records.violation),
         objective=jnp.where(less_violated | lower, objective, records.objective),
         error=jnp.where(closer, error, records.error),
-        idle=jnp.where(progress, 0, records.idle + 1),
+        idle=jnp.where(progress, 0, records.idle + 1 + damped),
     )

@@ -11,6 +11,7 @@ from jax import Array
 
 from .._core.norms import largest_each, norm, reciprocal
 from .._core.problem import Units
+from .._linear.quasi_newton import QuasiNewton
 from . import constants as k
 from .evaluation import Evaluation
 from .first_units import first_units, known
@@ -60,7 +61,8 @@ def follow(here: Evaluation, unit: Array, old: Units, restoring: Array | bool = 
     problem, moving = here.problem, here.problem.movable(unit)
     reach = here.jacobian.row_sizes(moving)
     sizes = jnp.maximum(reach, abs(here.margins))
-    lag = problem.eps**-0.6  # With more, an old unit would let any error pass.
+    # With more, an old unit would let any error pass. A quasi-Newton step would not expose it.
+    lag = problem.eps ** (-0.3 if isinstance(problem.backend, QuasiNewton) else -0.6)
     rows = jnp.clip(old.rows / 2, sizes, lag * known(sizes))
     # Curvature near x = 0 may be singular, and say little about a move of a whole unit. If it is
     # finite at 0 itself, it is not.

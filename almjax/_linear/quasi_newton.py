@@ -11,6 +11,7 @@ from .dense import DenseBackend, DenseMatrix
 from .interface import Backend, Model
 
 _PAIRS = 12  # The steps that a limited memory holds.
+_SHRINK = 0.1  # The least factor on a full matrix in one update.
 _POWELL = 0.2  # An update lowers the curvature along its step to no less than this share.
 
 
@@ -34,9 +35,12 @@ class FullMemory(NamedTuple):
         return cls(jnp.diag(diagonal))
 
     def updated(self, step: Array, change: Array, metric: Array) -> "FullMemory":
-        image = self.matrix @ step
+        """BFGS is slow to unlearn too much curvature. So the matrix shrinks first (Al-Baali)."""
+        ratio = (step @ change) / (step @ self.matrix @ step)
+        matrix = self.matrix * jnp.where(ratio > 0, jnp.clip(ratio, _SHRINK, 1), 1)
+        image = matrix @ step
         added, removed = _normalised(_damped(step, change, image), step), _normalised(image, step)
-        return FullMemory(self.matrix + jnp.outer(added, added) - jnp.outer(removed, removed))
+        return FullMemory(matrix + jnp.outer(added, added) - jnp.outer(removed, removed))
 
     def hessian(self) -> DenseMatrix:
         return DenseMatrix(self.matrix)

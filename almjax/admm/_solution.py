@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core.record import record
+from .._core.record import exportable, record
 from .._status import Status
 from .._user.checks import PyTree, check_shapes, shapes
 from .._user.report import Outcome
@@ -75,6 +75,9 @@ class Solution(Outcome):
             )
             floors = fill(dual, self.x), fill(dual, self.y), fill(primal, self.multipliers)
             vars(self).update(_floors=floors)
+
+
+exportable(Solution, "almjax.admm.Solution")
 
 
 def as_solution(answer: Answer, x0: PyTree, unflatten: Callable[[Parts], Any]) -> Solution:

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from .._core.record import record
+from .._core.record import exportable, record
 from .._status import Status
 from .._user.report import Outcome
 
@@ -71,3 +71,7 @@ class Solution(Outcome):
     def _figures(self) -> dict[str, Any]:
         residuals = f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}"
         return {"fun": f"{self.fun:.8g}", "gap": f"{self.gap:.1e}", "residuals": residuals}
+
+
+exportable(Multipliers, "almjax.convex.Multipliers")
+exportable(Solution, "almjax.convex.Solution")

@@ -287,7 +287,7 @@ def test_an_objective_may_run_another_minimize():
     ("change", "message"),
     [
         ({"fun": scipy.optimize.rosen_der}, "fun "),
-        ({"fun": lambda x: np.sum(np.exp(x))}, "fun calls NumPy.*jax.numpy"),
+        ({"fun": lambda x: jnp.sum(np.exp(x))}, "fun calls NumPy.*jax.numpy"),
         ({"fun": lambda x: (x.sum(), x)}, "fun must return a scalar.*jac=True"),
         ({"jac": True}, "pair .* jac=True"),
         ({"x0": np.ones((2, 2))}, "x0 must be a non-empty vector"),
@@ -298,7 +298,7 @@ def test_an_objective_may_run_another_minimize():
         ({"bounds": [(0, 1), (2, 1)]}, "bounds: nothing lies between 2.0 and 1.0, in entry 1"),
         ({"constraints": {"type": "le", "fun": sphere}}, r"constraints\[0\]\['type'\]"),
         ({"constraints": {"type": "eq"}}, r"constraints\[0\]'s fun"),
-        ({"constraints": {"type": "eq", "fun": np.sin}}, r"constraints\[0\] calls NumPy"),
+        ({"constraints": {"type": "eq", "fun": lambda x: jnp.sin(np.sin(x))}}, r"\] calls NumPy"),
         ({"constraints": sphere}, r"constraints\[0\] must be a dict"),
         ({"constraints": LinearConstraint(np.eye(3), 0, 1)}, "x0 has 2 entries"),
         ({"constraints": NonlinearConstraint(jnp.sin, [0] * 3, 1)}, "has 2 rows.* have 3"),
@@ -311,7 +311,7 @@ def test_an_objective_may_run_another_minimize():
         ({"bounds": [(np.inf, None)] * 2}, "bounds: nothing lies between inf and inf"),
         ({"constraints": {"type": "eq", "fun": lambda x: None}}, r"\[0\] returned None"),
         ({"constraints": {"type": "ineq", "fun": lambda x: x > 0}}, r"\[0\] must return real"),
-        ({"fun": lambda x, w: np.exp(w * x[0]), "args": (1.0,)}, "fun calls NumPy"),
+        ({"fun": lambda x, w: jnp.sin(np.exp(w * x[0])), "args": (1.0,)}, "fun calls NumPy"),
         ({"callback": lambda: None}, "callback must take"),
     ],
 )

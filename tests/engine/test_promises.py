@@ -127,3 +127,30 @@ def test_a_long_fall_of_f_does_not_hide_the_slope_at_its_end(start):
     sol = almjax.solve(lambda x: jnp.exp(x) + jnp.cos(x / 3), x0=start)
     assert sol.success, sol.message
     assert abs(jnp.exp(sol.x) - jnp.sin(sol.x / 3) / 3) < 1e-7 and jnp.cos(sol.x / 3) < 0
+
+
+KINKS = {
+    "a maximum in a row": (lambda x: -x @ np.array([1.0, 2, 3]), lambda x: 5 - x.max()),
+    "an absolute value in f": (lambda x: abs(x - TARGET).sum() + x @ x / 10, None),
+    "a maximum in f": (lambda x: jnp.max((x - TARGET) ** 2) + x[0] / 10, None),
+}
+
+
+@pytest.mark.parametrize("name", KINKS)
+def test_a_zigzag_along_a_kink_ends_soon_and_is_named(name):
+    f, rows = KINKS[name]
+    sol = almjax.solve(f, x0=np.zeros(3), ineq=rows)
+    assert sol.status == Status.STALLED and sol.steps <= 250 and "smooth" in sol.message
+
+
+def test_warm_starts_stay_short_as_a_trajectory_dies_out():
+    """Its far end is many orders below its start, and 1 − cos hides the gain of each step."""
+    advance = lambda s, u: s + 0.2 * (jnp.sin(s) + u)
+    f = lambda z, state: jnp.sum(1 - jnp.cos(z[0]) + z[1] ** 2 / 20)
+    c = lambda z, state: z[0] - advance(jnp.append(state, z[0, :-1]), z[1])
+    state, z, sol = 0.3, np.zeros((2, 12)), None
+    for sample in range(25):
+        sol = almjax.solve(f, c, z, (np.float64(state),), bounds=(-5, 5), warm_start=sol)
+        assert sol.success and (sol.steps <= 5 or not sample), (sample, sol)
+        state, z = advance(state, sol.x[1, 0]), np.c_[sol.x[:, 1:], sol.x[:, -1]]
+    assert abs(state) < 1e-6

@@ -208,9 +208,14 @@ once_differentiable.defjvps(lambda t, _, x: -on_the_host(x) * t)
         (lambda x: x[x > 0], "c indexes with a traced mask.*jnp.where"),
         (lambda x: x[x[0]], "indices belong in args"),
         (on_the_host, "first derivative of c.*custom_jvp"),
-        (once_differentiable, "second derivative of c.*least_squares"),
     ],
 )
 def test_errors_say_what_to_change(c, advice):
     with pytest.raises(TypeError, match=advice):
         almjax.solve(jnp.sum, c, [1, 2])
+
+
+def test_a_rule_without_a_derivative_of_its_own_gets_a_quasi_newton_hessian():
+    sol = almjax.solve(lambda x: jnp.sum((x - 1) ** 2), once_differentiable, [1, 2])
+    assert sol.success and "BFGS" in repr(sol)
+    assert_allclose(sol.x, np.pi / 2)

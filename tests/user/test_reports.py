@@ -69,3 +69,16 @@ def test_the_linear_solver_and_the_size():
     assert batch.size.nonzeros == 88 and "linear solver Sparse" in repr(batch)
     with pytest.raises(TypeError, match="outside jit"):
         jax.eval_shape(lambda solution: solution.size, batch)
+
+
+def test_a_start_that_is_not_finite_is_blamed_and_not_the_function():
+    solve = lambda x0: almjax.solve(lambda x: x["v"] @ x["v"], x0={"v": x0})
+    for sol in solve(np.array([1, np.nan])), jax.vmap(solve)(np.array([[1, 1], [1, np.inf]])):
+        assert "x0 is not finite: x0['v'][1]" in sol.message and "finite: f" not in sol.message
+
+
+def test_an_infinite_omega_is_refused_for_being_infinite():
+    solve = lambda omega: almjax.solve(lambda x: x @ x, lambda x: x - 1, [1.0], omega=omega)
+    with pytest.raises(ValueError, match="omega must be finite"):
+        solve(np.inf)
+    assert "are finite" in jax.vmap(solve)(np.array([np.inf])).message

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.loops import few_passes, repeat, select
+from ..._linear.quasi_newton import QuasiNewton
 from .. import constants as k
 from ..box import either, inward
 from ..iterate import Iterate, Plan, Step
@@ -65,7 +66,8 @@ class Hybrid(Strategy):
 
     def review(self, it: Iterate, step: Step, definite: Array) -> Review:
         plan, inside = step.plan, it.bounds.mu > 0
-        wrong, last = active_set.misjudged(it, step), plan.guesses + 1 >= k.GUESSES
+        most = k.BFGS_GUESSES if isinstance(it.problem.backend, QuasiNewton) else k.GUESSES
+        wrong, last = active_set.misjudged(it, step), plan.guesses + 1 >= most
         # At a degenerate solution several sets are right, and the guesses may cycle among them.
         right = ~wrong.any() | last & it.converged & ~inside
         # A saddle on this set may be left by releasing a bound, which the barrier can do.

@@ -103,7 +103,15 @@ class HostFunction:
 
         @values.defjvp
         def rule(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-            return values(*primals), _ask(*primals, (self.size, primals[1].size)) @ tangents[1]
+            return values(*primals), jacobian(*primals) @ tangents[1]
+
+        @jax.custom_jvp
+        def jacobian(number: Array, x: Array) -> Array:
+            return _ask(number, x, (self.size, x.size))
+
+        @jacobian.defjvp
+        def refuse(*_: Any) -> Any:  # JAX would take that of raw bits to be 0.
+            raise NotImplementedError("A function in NumPy has no second derivative.")
 
         return values(self.number, x.astype(float))
 
