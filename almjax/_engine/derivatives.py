@@ -89,12 +89,13 @@ class Secants(Exact):
     def with_hessian(self, it: Iterate, memory: _Memory, fresh: Array) -> tuple[Iterate, _Memory]:
         here, metric = it.here, it.metric
         step, change = here.x - memory.last, here.problem.movable(here.gradient - memory.gradient)
-        length, updated = norm(step / it.units.x), memory.matrix.updated(step, change, metric)
-        usable = jnp.isfinite(length + updated.hessian().diagonal().sum())
+        updated = memory.matrix.updated(step, change, metric)
+        usable = jnp.isfinite(updated.hessian().diagonal().sum())
         # The first step moves each variable that f depends on by about its unit.
         first = self.kind.of(jnp.maximum(abs(here.f_gradient) / it.units.x, metric / 100))
-        # If x has not moved, the matrix may be too large to let it.
-        anew = fresh | (length == 0) & (it.optimality.residuals.stationarity > it.tol)
+        # If x has not moved, the matrix may be too large to let it. Or rounding has spoilt it.
+        spoilt = step @ memory.matrix.hessian().times(step) <= 0
+        anew = fresh | spoilt & (it.optimality.residuals.stationarity > it.tol)
         matrix = select(anew, first, select(usable, updated, memory.matrix))
         learned = memory._replace(matrix=matrix, curvature=here.curvature, unit=it.units.x)
         it = it._replace(here=here._replace(hessian=matrix.hessian()))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.problem import Problem, Units
+from .._linear.quasi_newton import QuasiNewton
 from . import constants as k
 from .box import Box, joined, on_rows
 from .evaluation import Evaluation
@@ -39,8 +40,11 @@ class Iterate(NamedTuple):
     def at(cls, here: Evaluation, state: State, box: Box, tol: Array) -> "Iterate":
         problem, n_eq = here.problem, here.problem.n_eq
         frame, units = measure(here, state.frame, state.units, state.fresh, state.phase.restoring)
+        # Far down an endless valley every slope is small beside the units. Newton's step is then
+        # long, but a quasi-Newton one may not be. So it compares slopes with those at the start.
+        steepest = frame.slopes if isinstance(problem.backend, QuasiNewton) else None
         optimality = assess(
-            problem, here.x, here.y, here.rows, here.gradient, here.terms, units, tol
+            problem, here.x, here.y, here.rows, here.gradient, here.terms, units, tol, steepest
         )
         loose, rounding = state.records.idle >= k.IDLE, k.ROUNDING * problem.eps * abs(here.x)
         return cls(

@@ -36,8 +36,12 @@ def assess(
     terms: Terms,
     units: Units,
     tol: Array,
+    steepest: Array | None = None,
 ) -> Optimality:
-    """Measure ∇f − Jᵀy = z, c + ωy = 0 and complementarity. `gradient` is ∇f − Jᵀy."""
+    """Measure ∇f − Jᵀy = z, c + ωy = 0 and complementarity. `gradient` is ∇f − Jᵀy.
+
+    `steepest` is a limit on the unit of each slope.
+    """
     eps, margins = k.ROUNDING * problem.eps, problem.margins(rows)
     # Multipliers excuse a residual only as far as −c/ω confirms them. Others may have blown up.
     confirmed = jnp.where(problem.hard, 0, jnp.minimum(abs(y), abs(margins) / problem.omega))
@@ -45,6 +49,7 @@ def assess(
     rounding = eps * terms.gradient + jnp.minimum(eps * terms.forces, excusable)
     slope, unit = beyond(problem.movable(gradient), rounding), units.objective / units.x
     unit = jnp.minimum(terms.gradient + terms.forces + k.FAINT * unit, unit)
+    unit = unit if steepest is None else jnp.minimum(unit, steepest + terms.forces)
     stationarity = share(slope, unit)
 
     # A gap is small if what it is worth in f, its product with its multiplier, is.

@@ -24,6 +24,10 @@ class Frame(NamedTuple):
     x: Array
     objective: Array
 
+    @property
+    def slopes(self) -> Array:
+        return self.objective / self.x
+
     def distance(self, x: Array) -> Array:
         return norm((x - self.origin) / self.x)
 

@@ -37,7 +37,7 @@ class FullMemory(NamedTuple):
     def updated(self, step: Array, change: Array, metric: Array) -> "FullMemory":
         """BFGS is slow to unlearn too much curvature. So the matrix shrinks first (Al-Baali)."""
         ratio = (step @ change) / (step @ self.matrix @ step)
-        matrix = self.matrix * jnp.where(ratio > 0, jnp.clip(ratio, _SHRINK, 1), 1)
+        matrix = self.matrix * jnp.clip(abs(ratio), _SHRINK, 1)
         image = matrix @ step
         added, removed = _normalised(_damped(step, change, image), step), _normalised(image, step)
         return FullMemory(matrix + jnp.outer(added, added) - jnp.outer(removed, removed))

@@ -107,3 +107,17 @@ def test_a_long_step_from_a_steep_wall_passes_for_no_solution():
 def test_the_log_names_it(capsys):
     almjax.solve(lambda x: x @ x, x0=np.ones(2), hessian=almjax.BFGS(), verbose=True)
     assert "Hessian by BFGS" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_endless_valley_is_no_success(seed):
+    x0, slope = np.random.default_rng(seed).normal(size=3), 10.0 ** -(seed % 3)
+    f = lambda x: jnp.sum(jnp.diff(x) ** 2) - slope * x.sum()
+    sol = almjax.solve(f, x0=x0, hessian=almjax.BFGS())
+    assert sol.status in (almjax.Status.UNBOUNDED, almjax.Status.STALLED), sol
+
+
+def test_a_far_minimum_is_not_unbounded():
+    sol = almjax.solve(lambda x: x @ x - 2e12 * x.sum(), x0=[1.0, 2], hessian=almjax.BFGS())
+    assert sol.success
+    assert_allclose(sol.x, 1e12)
