@@ -24,13 +24,13 @@ nav:
   - How to choose: choosing.md
   - Examples:
       - A trajectory and its gradient: trajectory.md
+      - A controller to train through: control.md
       - A fit with standard errors: fitting.md
   - Using it:
       - Batching: batching.md
       - Very large batches: solve-batch.md
       - Speed: speed.md
       - Derivatives: derivatives.md
-      - A constrained layer: constrained-layer.md
       - Optax: optax.md
       - Large problems: large-problems.md
       - Models: models.md
