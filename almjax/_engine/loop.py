@@ -51,7 +51,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         # The inner step: Newton's for that subproblem.
         plan = strategy.plan(it, sub, errors.largest)
         direction = newton_direction(it, sub, strategy, plan, state, errors.dual)
-        step, weights = direction.step, 1 / (outer.omega_tilde * engine.penalty_unit(it))
+        step, weights = direction.step, 1 / (outer.omega_tilde * outer.unit)
         merit = Merit.of(it, step, strategy, sub.primal_residual(it.rows, here.y), weights)
         verdict = judge(user, merit, direction.found, state, settings.max_steps)
         going = here.finite & (verdict.status == RUNNING) & ~verdict.restart

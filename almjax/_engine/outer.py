@@ -26,9 +26,6 @@ class Engine(NamedTuple):
     scale: bool
     """Whether the schedule's ω̃ is in scaled units."""
 
-    def penalty_unit(self, it: Iterate) -> Array | float:
-        return it.units.penalty if self.scale else 1.0
-
 
 class Errors(NamedTuple):
     """The scaled residuals of the equations that the steps solve, with their slacks."""
@@ -48,6 +45,9 @@ class Errors(NamedTuple):
 def outer_step(engine: Engine, it: Iterate, errors: Errors, state: State) -> Outer:
     """Let the schedule move ω̃, and set λ ← y if it says so. That is the paper's λ ← λ + λ̃."""
     y, outer, units = it.here.y, state.outer, it.units
+    unit = units.penalty if engine.scale else jnp.ones_like(y)
+    # Units grow with the violation. If one subproblem's ω̃ grew with them, x could run off.
+    outer = outer._replace(unit=jnp.where(state.fresh, unit, jnp.minimum(outer.unit, unit)))
     sub = _scheduled(engine, it, outer, state.answer.y.size)
     # After a failed line search, Newton's method can do no more for this subproblem.
     left = lambda error: jnp.where(state.last.length == 0, 0, error)
@@ -63,32 +63,32 @@ def outer_step(engine: Engine, it: Iterate, errors: Errors, state: State) -> Out
         step_length=state.last.length,
         tol=it.tol,
         multipliers=y * units.rows / units.objective,
-        omega=it.problem.omega / engine.penalty_unit(it),
+        omega=it.problem.omega / unit,
     )
     floor = it.problem.eps**1.4
     omega_tilde, accept, memory = decide(
         engine.schedule, progress, outer.memory, state.fresh, floor
     )
-    return Outer(jnp.where(accept, y, outer.estimate), omega_tilde, memory)
+    estimate, unit = select(accept, (y, unit), (outer.estimate, outer.unit))
+    return Outer(estimate, omega_tilde, unit, memory)
 
 
 def subproblem(engine: Engine, it: Iterate, outer: Outer, scheduled: int) -> Subproblem:
     """The schedule's subproblem. To verify a point, one as near as can be to the user's problem."""
     omega, usual = it.problem.omega, _scheduled(engine, it, outer, scheduled)
     negligible = jnp.where(omega > 0, 1e-3 * omega, it.problem.eps**0.5 * it.units.penalty)
-    sharp = jnp.minimum(_omega_tilde(engine, it, outer, scheduled), negligible)
+    sharp = jnp.minimum(_omega_tilde(outer, scheduled), negligible)
     return select(it.converged, Subproblem(omega, sharp, it.here.y), usual)
 
 
 def _scheduled(engine: Engine, it: Iterate, outer: Outer, scheduled: int) -> Subproblem:
-    omega_tilde = _omega_tilde(engine, it, outer, scheduled)
-    return engine.subproblem(it.problem.omega, omega_tilde, outer.estimate)
+    return engine.subproblem(it.problem.omega, _omega_tilde(outer, scheduled), outer.estimate)
 
 
-def _omega_tilde(engine: Engine, it: Iterate, outer: Outer, scheduled: int) -> Array:
+def _omega_tilde(outer: Outer, scheduled: int) -> Array:
     """In the units of ω. Rows before the `scheduled` ones are the residuals of a fit."""
-    m = it.here.y.size
-    return jnp.where(jnp.arange(m) >= m - scheduled, outer.omega_tilde * engine.penalty_unit(it), 0)
+    m = outer.unit.size
+    return jnp.where(jnp.arange(m) >= m - scheduled, outer.omega_tilde * outer.unit, 0)
 
 
 def _scaled(it: Iterate, rows: Array) -> Array:

@@ -29,7 +29,7 @@ def first_state(problem: Problem, start: Start, schedule: Schedule, answer: Answ
         v=joined(x, slacks),
         y=y,
         bounds=BoundState.blank(Box.of(problem, x.size).edges, no),
-        outer=Outer(y, omega_tilde, blank_memory(schedule, omega_tilde, answer.steps)),
+        outer=Outer(y, omega_tilde, rows, blank_memory(schedule, omega_tilde, answer.steps)),
         last=LastStep(joined(neighbour(problem, x), slacks), zero + 1, zero, zero),
         derivatives=None,
         frame=Frame(x, jnp.zeros_like(x), zero),

@@ -34,7 +34,8 @@ class Outer(NamedTuple):
     estimate: Array
     """λ."""
     omega_tilde: Array
-    """In the schedule's units."""
+    unit: Array
+    """The unit of each row's ω̃."""
     memory: Any
     """The schedule's own state."""
 

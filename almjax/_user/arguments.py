@@ -52,15 +52,21 @@ def checked_bounds(bounds: Any, x0: PyTree, has_passengers: bool) -> tuple[PyTre
     return _checked_sides("bounds", "x", bounds, is_numeric(x0))
 
 
+def is_default_limits(limits: Any) -> bool:
+    """Whether `ineq_bounds` is `(0, None)`, which needs no code for limits."""
+    match limits:
+        case (int(0) | float(0), None):
+            return True
+    return False
+
+
 def checked_limits(limits: Any, rows: PyTree) -> tuple[PyTree, PyTree] | None:
     """`ineq_bounds` for the `rows` that `ineq` returns, or None for the default."""
     if not (isinstance(limits, tuple | list) and len(limits) == 2):
         raise ValueError(
             "ineq_bounds must be (lower, upper), each a number, None, or shaped like ineq's output."
         )
-    if limits[1] is None and isinstance(limits[0], int | float) and limits[0] == 0:
-        return None
-    if rows == []:
+    if is_default_limits(limits) or rows == []:
         return None
     if rows is None:
         raise ValueError("ineq_bounds are the limits of ineq, which is not given.")

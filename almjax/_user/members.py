@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.record import record, static
 from .._core.trees import Skeleton, is_numeric, split
+from .arguments import is_default_limits
 from .checks import is_key, numbers_as_array
 from .options import Options
 
@@ -83,6 +84,8 @@ class Members(NamedTuple):
             )
         given = {"x0": call.x0, "args": call.args}
         given |= {name: getattr(call.options, name) for name in _BATCHABLE[2:]}
+        if "ineq_bounds" not in in_axes and is_default_limits(given["ineq_bounds"]):
+            del given["ineq_bounds"]  # Once traced, it would no longer be known as the default.
         given |= {k: numbers_as_array(given[k]) for k in ("x0", *in_axes) if "bounds" not in k}
         axes = [a for k in sorted(given) for a in _axes(k, given[k], in_axes.get(k))]
         packed = Packed.of(given)
