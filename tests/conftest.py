@@ -15,6 +15,9 @@ os.environ.setdefault(
 import jax
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many objects that stay, each with a traceback through pytest's deep stack.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(autouse=True, scope="module")
