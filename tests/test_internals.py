@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import optax
 from jax.extend.core import jaxpr_as_fun
 
@@ -103,6 +104,7 @@ def test_jax_converts_an_array_anew_once_its_conversions_have_expired():
         assert constant.tolist() == [new, new] and constant.itemsize == (8 if x64 else 4)
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 11), reason="This XLA ignores the mark.")
 def test_xla_leaves_invariant_work_in_a_marked_loop():
     def kernels(mark):
         def run(a, x):

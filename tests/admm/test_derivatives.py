@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import traced
 from numpy.testing import assert_allclose
 from optax import projections
 
@@ -175,6 +176,6 @@ def test_second_derivative():
         """exp(x) = a − 1 where x > 0."""
         return admm.solve(lambda x: jnp.exp(x) - a * x, Prox(prox_l1), 0.0).y
 
-    second = jax.jit(jax.jacfwd(jax.grad(solution)))
+    second = traced(jax.jacfwd(jax.grad(solution)))
     assert_allclose(second(5.0), -1 / 16, rtol=1e-6)
     assert second(np.nan) == 0

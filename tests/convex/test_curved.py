@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import traced
 from numpy.testing import assert_allclose
 
 from almjax import Status
@@ -109,7 +110,7 @@ def logarithmic(request):
         c = lambda x: x[0] - x[1] + bend * x[0] ** 2
         return METHODS[request.param](f, c, [0, -1], ineq=lambda x: x)
 
-    return jax.jit(solve)
+    return traced(solve)
 
 
 def test_objective_need_not_exist_outside_the_constraints(logarithmic):
@@ -127,7 +128,7 @@ def test_curved_equality_is_refused(logarithmic):
 
 
 def test_entropy_with_tiny_probabilities_in_float32():
-    @jax.jit
+    @traced
     def gibbs(cost):
         f = lambda p: p @ jnp.log(p) + cost @ p
         return conic(f, lambda p: p.sum() - 1, jnp.zeros_like(cost), cones=Nonnegative())

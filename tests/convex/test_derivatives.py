@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import traced
 from numpy.testing import assert_allclose
 
 from almjax.convex import Exponential, Nonnegative, SecondOrder, Semidefinite, barrier, conic
@@ -54,7 +55,7 @@ def target(seed):
 def test_projection_onto_every_cone_to_second_order():
     def derivatives(projection):
         slope = lambda v, direction: jax.jvp(projection, (v,), (direction,))[1]
-        return jax.jit(lambda v, first, second: jax.jvp(lambda v: slope(v, first), (v,), (second,)))
+        return traced(lambda v, first, second: jax.jvp(lambda v: slope(v, first), (v,), (second,)))
 
     actual, expected = derivatives(project), derivatives(exact_projection)
     for seed in range(10):
@@ -88,7 +89,7 @@ def test_curved_problem_against_finite_differences(method):
             sol = conic(f, c, jnp.zeros(4), (cost,), cones=Nonnegative(), ineq=g, tol=1e-11)
         return flat((sol.x, sol.fun, sol.multipliers.eq @ jnp.array([1, 2]), sol.multipliers.ineq))
 
-    @jax.jit
+    @traced
     def both(theta):
         values, forward = jax.linearize(outputs, theta)
         (reverse,) = jax.vmap(jax.linear_transpose(forward, theta))(jnp.eye(values.size))
@@ -148,12 +149,12 @@ def test_equal_bounds_hold_and_move_their_variable():
         f, g = lambda x: jnp.sum((x - theta[0]) ** 2), lambda x: (x - theta[1], theta[1:] - x)
         return conic(f, None, jnp.zeros(2), cones=Nonnegative(), ineq=g).x
 
-    jacobian = jax.jit(jax.jacfwd(clipped))
+    jacobian = traced(jax.jacfwd(clipped))
     for pull, second in (-1.0, [0, 1, 0]), (0.7, [1, 0, 0]), (3.0, [0, 0, 1]):
         assert_allclose(jacobian(np.array([pull, 0.5, 2.0])), [[0, 1, 0], second], atol=1e-6)
 
 
-@jax.jit
+@traced
 def changes_in_a_box(P, q, dq):
     """The change in x, and the gradient of dqᵀx in q, which is the same."""
 

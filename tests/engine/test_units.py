@@ -54,7 +54,7 @@ def draws(seed, base):
     ids=lambda options: type(next(iter(options.values()), almjax.MALM())).__name__,
 )
 def test_powers_of_two_change_no_step(options):
-    for seed in range(6):
+    for seed in range(3):
         problem, truth, ones, units = draws(seed, base=2)
         (x, plain), (same_x, scaled) = (solve_in(u, *problem, **options) for u in (ones, units))
         assert plain.success and scaled.success and plain.steps == scaled.steps

@@ -13,6 +13,7 @@ T = np.linspace(0, 1, 30)
 DECAY, STEP, BELL, RISE = range(4)
 
 
+@jax.jit
 def curve(p, shape):
     z = p[2] * T
     shapes = [

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from compiling import traced
 from numpy.testing import assert_allclose
 
 import almjax
@@ -56,7 +57,7 @@ def test_the_fit_is_differentiable_in_its_data_and_its_scale(loss, noise):
 
 
 def test_a_traced_scale_may_vary_and_is_checked():
-    sol = jax.jit(jax.vmap(lambda s: fit(loss="huber", f_scale=s)))(np.array([0.1, 1e3, 0, -1]))
+    sol = traced(jax.vmap(lambda s: fit(loss="huber", f_scale=s)))(np.array([0.1, 1e3, 0, -1]))
     assert list(sol.status_name) == ["SUCCESS"] * 2 + ["INVALID_INPUT"] * 2
     assert_allclose(sol.x[:2], [fit(loss="huber", f_scale=0.1).x, fit().x], rtol=1e-6)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from compiling import traced
 from numpy.testing import assert_allclose
 
 import almjax
@@ -116,8 +117,8 @@ def random_program(seed, method, warm_start=None, x0=None):
 
 
 def test_a_batch_of_random_programs_agrees_with_newton():
-    batch = lambda method: jax.jit(jax.vmap(functools.partial(random_program, method=method)))
-    sol, newton = (batch(method)(jnp.arange(20)) for method in (LBFGS, almjax.MALM()))
+    batch = lambda method: jax.vmap(functools.partial(random_program, method=method))
+    sol, newton = jax.jit(batch(LBFGS))(np.arange(20)), traced(batch(almjax.MALM()))(np.arange(20))
     assert sol.success.all() and newton.success.all()
     assert_allclose(sol.x, newton.x, atol=1e-5)
     for ours, theirs in zip(
@@ -175,7 +176,7 @@ def test_warm_start_history_callback_and_bounds():
 def test_optimizers_schedules_and_precisions(method, dtype):
     f, g = lambda x: x["a"] + x["b"].sum(), lambda x: 3 - x["a"] ** 2 - x["b"] @ x["b"]
     x0 = {"a": jnp.array(-2, dtype), "b": jnp.array([0.5, 1], dtype)}
-    sol = jax.jit(lambda x0: almjax.solve(f, None, x0, ineq=g, method=method))(x0)
+    sol = traced(lambda x0: almjax.solve(f, None, x0, ineq=g, method=method))(x0)
     assert sol.success and sol.x["b"].dtype == dtype
     assert_allclose([sol.x["a"], *sol.x["b"], sol.multipliers.ineq], [-1, -1, -1, 0.5], atol=1e-4)
 
@@ -187,7 +188,7 @@ def test_derivative_of_a_projection():
 
     p = jnp.array([1.0, 2.0, -2.0])
     expected = jax.jacobian(lambda p: p / jnp.linalg.norm(p))(p)
-    assert_allclose(jax.jit(jax.jacrev(projection))(p), expected, atol=1e-6)
+    assert_allclose(traced(jax.jacrev(projection))(p), expected, atol=1e-6)
 
 
 def test_a_problem_whose_jacobian_would_fill_40_gigabytes():

@@ -1,4 +1,4 @@
-"""Count what almjax traces and what XLA compiles."""
+"""Count what almjax traces and what XLA compiles, and compile no more than pays."""
 
 import contextlib
 from unittest import mock
@@ -6,6 +6,18 @@ from unittest import mock
 import jax
 
 from almjax._transforms import plain
+
+
+def traced(function):
+    """Trace as `jax.jit` does, but compile only by the rule for plain calls."""
+    token = object()
+
+    def run(*args):
+        arrays, structure = jax.tree.flatten(args)
+        flat = lambda *arrays: function(*structure.unflatten(arrays))
+        return plain.Call(flat, lambda _: (token, structure))(*arrays)
+
+    return run
 
 
 @contextlib.contextmanager

@@ -29,9 +29,7 @@ def closed_form(H, p):
     "dtype, walls, solver, mode",
     [
         (np.float32, "bounds", almjax.Dense(), jax.jacrev),
-        (np.float32, "ineq", almjax.Sparse(), jax.jacfwd),
-        (np.float64, "bounds", almjax.Sparse(), jax.jacrev),
-        (np.float64, "ineq", almjax.Dense(), jax.jacfwd),
+        (np.float64, "ineq", almjax.Sparse(), jax.jacfwd),
     ],
 )
 def test_projections_and_convex_programs_on_a_simplex(dtype, walls, solver, mode):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import traced
 from problems import M_EQ, M_INEQ, N, c, f, g, padded, planted, quadratics
 
 import almjax
@@ -26,9 +27,9 @@ def outputs(inputs, x0):
     return jnp.concatenate([sol.x, sol.fun[None], found.eq, found.ineq, found.lower])
 
 
-value = jax.jit(outputs)
-forward = jax.jit(lambda inputs, x0, d: jax.jvp(lambda i: outputs(i, x0), (inputs,), (d,))[1])
-reverse = jax.jit(lambda inputs, x0, w: jax.grad(lambda i: outputs(i, x0) @ w)(inputs))
+value = traced(outputs)
+forward = traced(lambda inputs, x0, d: jax.jvp(lambda i: outputs(i, x0), (inputs,), (d,))[1])
+reverse = traced(lambda inputs, x0, w: jax.grad(lambda i: outputs(i, x0) @ w)(inputs))
 
 
 def inputs_of(data, omega=0.0, lower=()):
@@ -112,7 +113,7 @@ def test_second_order_through_a_closure_and_a_bound():
 
     truth = lambda p: jnp.stack([p, jnp.sqrt(p**3 - p**2)])
     np.testing.assert_allclose(
-        jax.jit(jax.hessian(solution))(2.0), jax.hessian(truth)(2.0), atol=1e-6
+        traced(jax.hessian(solution))(2.0), jax.hessian(truth)(2.0), atol=1e-6
     )
 
 
