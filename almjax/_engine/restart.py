@@ -32,7 +32,7 @@ def first_state(problem: Problem, start: Start, schedule: Schedule, answer: Answ
         outer=Outer(y, omega_tilde, rows, blank_memory(schedule, omega_tilde, answer.steps)),
         last=LastStep(joined(neighbour(problem, x), slacks), zero + 1, zero, zero),
         derivatives=None,
-        frame=Frame(x, jnp.zeros_like(x), zero),
+        frame=Frame(x, jnp.zeros_like(x), zero, jnp.zeros_like(x)),
         units=Units(jnp.zeros_like(x), rows, zero),
         records=blank_records(rows),
         phase=Phase(problem.omega, zero, jnp.int32(0), no),
@@ -71,13 +71,16 @@ def restart(user: Problem, it: Iterate, verdict: Verdict, state: State, first: S
     goal = jnp.where(restore, k.RESTORED**2 * it.units.objective / user.eps, 0)
     # Short steps may have left a soft row's y far behind, and with it that row's curvature.
     y = jnp.where((omega > 0) & ~home, -user.violation(it.here.rows) / omega, 0)
+    # x may sit at a zero that this run found. So the next keeps its units near these.
+    unit = jnp.where(home, 0, it.units.x)
+    least = jnp.where(phase.restoring, it.frame.least, user.eps**0.25 * unit)
     return state._replace(
         v=jnp.where(home, _second_start(it, first), state.v),
         y=y,
         bounds=BoundState.blank(it.box.edges, wants_barrier=~restore),
         outer=state.outer._replace(estimate=jnp.zeros_like(y)),
         last=LastStep(state.last.origin, zero + 1, zero, zero),
-        frame=it.frame._replace(x=jnp.where(home, 0, it.units.x)),
+        frame=it.frame._replace(x=unit, least=least),
         units=jax.tree.map(jnp.zeros_like, it.units),
         records=first.records._replace(idle=jnp.where(verdict.escaped, k.PATIENCE, 0)),
         phase=Phase(omega, goal, phase.restarts + ~verdict.restored, verdict.feasible_seen),

@@ -23,6 +23,8 @@ class Frame(NamedTuple):
     origin: Array
     x: Array
     objective: Array
+    least: Array
+    """A floor for the unit of x. Without one, it could shrink to nothing along with a row's."""
 
     @property
     def slopes(self) -> Array:
@@ -41,13 +43,13 @@ def measure(
     here: Evaluation, frame: Frame, old: Units, fresh: Array, restoring: Array
 ) -> tuple[Frame, Units]:
     """The frame, which is new if the run is `fresh`, and the units here."""
-    # After a restart x may sit at a zero that the last run found. So units stay near the last.
     span, first = here.problem.eps**0.25, first_units(here, fresh & here.finite)
-    first = jnp.where(fresh, jnp.clip(first, span * frame.x, known(frame.x) / span), frame.x)
+    first = jnp.where(fresh, jnp.minimum(first, known(frame.x) / span), frame.x)
     origin = jnp.where(fresh, here.x, frame.origin)
-    first = _lowered(first, here, origin, old)
+    first = jnp.maximum(_lowered(first, here, origin, old), frame.least)
     units = follow(here, jnp.maximum(first, abs(here.x - origin)), old, restoring)
-    return Frame(origin, first, jnp.where(fresh, units.objective, frame.objective)), units
+    objective = jnp.where(fresh, units.objective, frame.objective)
+    return Frame(origin, first, objective, frame.least), units
 
 
 def _lowered(first: Array, here: Evaluation, origin: Array, old: Units) -> Array:
