@@ -71,9 +71,9 @@ def restart(user: Problem, it: Iterate, verdict: Verdict, state: State, first: S
     goal = jnp.where(restore, k.RESTORED**2 * it.units.objective / user.eps, 0)
     # Short steps may have left a soft row's y far behind, and with it that row's curvature.
     y = jnp.where((omega > 0) & ~home, -user.violation(it.here.rows) / omega, 0)
-    # x may sit at a zero that this run found. So the next keeps its units near these.
-    unit = jnp.where(home, 0, it.units.x)
-    least = jnp.where(phase.restoring, it.frame.least, user.eps**0.25 * unit)
+    # x may sit at a zero that this run found. So later runs keep their units near the first's.
+    least = jnp.where(it.frame.least > 0, it.frame.least, k.FINEST * it.frame.x)
+    unit, least = (jnp.where(home, 0, v) for v in (it.units.x, least))
     return state._replace(
         v=jnp.where(home, _second_start(it, first), state.v),
         y=y,

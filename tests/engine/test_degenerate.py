@@ -165,3 +165,22 @@ def test_a_right_hand_side_that_should_be_zero_gives_no_unit(cost, dust):
     sol = almjax.solve(cost, stock_balance, np.zeros(12), (demand,), bounds=(0, None))
     assert sol.success and sol.steps < 30, sol.message
     assert_allclose(sol.x[:6], [300, 0, 200, 0, 0, 0], atol=1e-2)
+
+
+def test_huge_multipliers_after_a_restart_excuse_no_slope():
+    """Stable sets of random graphs. A row vanishes with its gradient where both its ends do."""
+    f = lambda x, _: -jnp.sum(x.sum(0) ** 2)
+    c = lambda x, edges: jnp.append(jnp.sum(x[edges[0]] * x[edges[1]], 1), jnp.sum(x * x) - 1)
+
+    @jax.jit
+    def slope(x0, edges):
+        sol = almjax.solve(f, c, x0, (edges,))
+        lagrangian = lambda x: f(x, edges) - sol.multipliers.eq @ c(x, edges)
+        return sol.success, abs(jax.grad(lagrangian)(sol.x)).max()
+
+    runs = []
+    for rng in map(np.random.default_rng, range(60)):
+        edges = np.array(np.triu_indices(12, 1))[:, rng.choice(66, 22, replace=False)]
+        runs.append(slope(rng.uniform(0, 1, (12, 2)), edges))
+    solved, slopes = map(np.array, zip(*runs, strict=True))
+    assert solved.sum() > 30 and slopes[solved].max() < 1e-4
