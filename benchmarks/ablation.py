@@ -1,6 +1,6 @@
 """Switch each safeguard of the engine off, and count the runs lost and the operations saved.
 
-    python benchmarks/ablation.py [--sample 30] [--only restarts]
+    python benchmarks/ablation.py [--sample 20] [--only restarts]
 
 The runs are a sample of CUTEst in the variants of `cutest.py`, and `planted.py`'s problems. Each
 switch gets a process of its own, in which nothing is compiled.
@@ -98,7 +98,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--sample", type=int, default=30, metavar="COUNT")
+    parser.add_argument("--sample", type=int, default=20, metavar="COUNT")
     parser.add_argument("--only", nargs="+", choices=SWITCHES, metavar="SWITCH")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
