@@ -54,7 +54,8 @@ def noisy(x):
 
 WITH_XLA = {
     "no rule": lambda x: jnp.linalg.eigh(jnp.diag(x) + 1)[0] + jnp.sort(-x),
-    "other types": lambda x: (x.astype(jnp.bfloat16) * 3).astype(float) + jnp.sqrt(-x + 0j).imag,
+    # Whole numbers, because XLA may skip the rounding of a product in half precision.
+    "other types": lambda x: (x.round().astype(jnp.bfloat16) * 3) + jnp.sqrt(-x + 0j).imag,
     "scatter with a function": lambda x: x.at[np.array([0, 0])].apply(jnp.sin),
     "random keys": noisy,
     "mutable array": jax.jit(mutable),

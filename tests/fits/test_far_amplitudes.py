@@ -33,15 +33,19 @@ def misfit(p, matrix, data):
     return matrix @ p - data
 
 
+def measured(shape, size, seed):
+    rng = np.random.default_rng(seed)
+    truth = np.r_[size * rng.uniform(1, 3, 2), 3]
+    return truth, curve(truth, shape) * rng.normal(1, 1e-3, T.size)
+
+
 @pytest.fixture(scope="module")
 def fit():
     """From a shape, a size and a seed to the true parameters and the solution."""
     run = fitter(residuals)
 
     def fit(shape, size, seed, start=1.0):
-        rng = np.random.default_rng(seed)
-        truth = np.r_[size * rng.uniform(1, 3, 2), 3]
-        data = curve(truth, shape) * rng.normal(1, 1e-3, T.size)
+        truth, data = measured(shape, size, seed)
         return truth, run(np.r_[start, start, 1], (shape, data))
 
     return fit
@@ -93,11 +97,15 @@ def test_a_row_that_is_always_zero_has_no_say_in_the_units(fit, size):
 
 @pytest.mark.parametrize("shape", [DECAY, BELL])
 @pytest.mark.parametrize("size", [1e-14, 1e-16])
-def test_new_units_do_not_excuse_terms_that_grew_under_the_old(fit, shape, size):
+def test_a_success_far_along_an_asymptote_is_stationary(fit, shape, size):
+    """As the rate falls to zero the curve becomes a polynomial, and J singular to rounding."""
+    limit = np.c_[np.ones_like(T), T if shape == DECAY else T**2]
     for seed in range(40):
         _, sol = fit(shape, size, seed)
-        # A bell of the wrong sign has a true local minimum at a rate of zero.
-        assert not sol.success or abs(sol.x[0]) < 1e4 * size
+        if sol.success and abs(sol.x[0]) > 1e4 * size:
+            least = np.linalg.lstsq(limit, measured(shape, size, seed)[1])[1][0] / 2
+            assert_allclose(sol.fun, least, rtol=1e-2)
+            assert not sol.differentiable
 
 
 @pytest.mark.parametrize("size", [1e-12, 1e-20, 1e-30, 0.0])

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax import lax
 from numpy.testing import assert_allclose
 
@@ -131,6 +130,9 @@ def test_equinox_modules_as_x_and_f_with_bounds_warm_start_and_transformations()
 
 
 def test_flax_trees_as_x_and_args_with_keys_and_counters():
+    # NNX imports private names of JAX, so it can lag behind a release. CI tries an older JAX too.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+
     class Net(nnx.Module):
         def __init__(self, rngs):
             self.linear = nnx.Linear(2, 1, rngs=rngs)
