@@ -15,6 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 import almjax
 from almjax._core import internals
 from almjax._core.jaxprs import constants_as_arguments, equations
+from almjax._core.platforms import as_one_kernel
 
 
 def test_no_other_module_uses_an_undocumented_name():
@@ -113,3 +114,24 @@ def test_xla_leaves_invariant_work_in_a_marked_loop():
         return jax.jit(run).lower(np.ones(3), np.ones(3)).compile().as_text().count(" fusion(")
 
     assert kernels(internals.without_hoisting) < kernels(lambda result: result)
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2), reason="This XLA is not asked.")
+def test_xla_keeps_a_call_that_is_to_be_one_kernel():
+    run = internals.in_one_kernel(lambda x: jnp.cumsum(x) * x.max())
+    assert "xla_cpu_small_call" in jax.jit(run).lower(np.ones(3)).compile().as_text()
+    with_a_library = internals.in_one_kernel(lambda x: jnp.linalg.cholesky(jnp.diag(jnp.sort(x))))
+    assert jax.jit(with_a_library)(np.array([9.0, 4.0])).tolist() == [[2, 0], [0, 3]]
+
+
+def test_unused_results_of_such_a_call_are_not_computed():
+    run = lambda x: as_one_kernel(lambda x: [x + 1, jnp.tanh(x)])(x)[0]
+    assert "tanh" not in jax.jit(run).lower(np.ones(3)).compile().as_text()
+
+
+def test_scopes_and_the_batch_primitives_of_equinox_are_seen():
+    (eqn,) = jax.make_jaxpr(jax.named_scope("marked")(jax.lax.sin))(1.0).eqns
+    assert internals.has_scope(eqn, "marked") and not internals.needs_vmap(eqn)
+    term = diffrax.ODETerm(lambda t, y, args: -y)
+    end = lambda y: diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, y, throw=False).ys
+    assert any(map(internals.needs_vmap, equations(jax.make_jaxpr(end)(1.0))))

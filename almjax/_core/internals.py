@@ -5,14 +5,16 @@
 
 import gc
 import inspect
+import itertools
 import sys
 import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jaxlib.version
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
+from jax.experimental import xla_metadata
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
@@ -20,7 +22,7 @@ from .jaxprs import constants_as_arguments
 
 Function = Callable[..., Any]
 
-Zero, is_undefined_primal = ad.Zero, ad.is_undefined_primal
+Zero, is_undefined_primal, with_zeros = ad.Zero, ad.is_undefined_primal, ad.instantiate_zeros
 eval_context = jax.core.eval_context
 
 
@@ -34,8 +36,21 @@ def new_primitive(
     jvp: Function | None = None,
     transpose: Function | None = None,
     vmap: Function | None = None,
+    prune: Function | None = None,
 ) -> Primitive:
-    """One that returns a list. It is lowered by tracing `staged`, or else `run`."""
+    """One that returns a list. It is lowered by tracing `staged`, or else `run`.
+
+    `prune(used, **params)` gives the parameters with which it returns only the `used` results.
+    """
+
+    def without_unused(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
+        eqn = context[-1]
+        if not any(used):
+            return [False] * len(eqn.invars), None
+        results = list(itertools.compress(eqn.outvars, used))
+        params = eqn.params if all(used) else prune(used, **eqn.params)  # type: ignore[misc]
+        return [True] * len(eqn.invars), eqn.replace(outvars=results, params=params)
+
     primitive = Primitive(name)
     primitive.multiple_results = True
     primitive.def_impl(run)
@@ -44,7 +59,8 @@ def new_primitive(
     for platform, function in (by_platform or {}).items():
         mlir.register_lowering(primitive, mlir.lower_fun(function), platform=platform)
     tables = ad.primitive_jvps, ad.primitive_transposes, batching.fancy_primitive_batchers
-    for table, rule in zip(tables, (jvp, transpose, vmap), strict=True):
+    rules = jvp, transpose, vmap, prune and without_unused
+    for table, rule in zip((*tables, partial_eval.dce_rules), rules, strict=True):
         if rule is not None:
             table[primitive] = rule
     return primitive
@@ -68,9 +84,19 @@ def without_references(program: Any) -> Any:
     return jax.make_jaxpr(run)(*program.in_avals)
 
 
+def has_scope(eqn: Any, name: str) -> bool:
+    """Whether an equation was traced under this `jax.named_scope`, within its own program."""
+    return name in str(eqn.source_info.name_stack)
+
+
 def is_equinox_loop(body: Any) -> bool:
     """Whether this is the body of the `custom_vjp` around the loop that Diffrax uses."""
-    return any("checkpointed-no-vjp" in str(eqn.source_info.name_stack) for eqn in body.eqns)
+    return any(has_scope(eqn, "checkpointed-no-vjp") for eqn in body.eqns)
+
+
+def needs_vmap(eqn: Any) -> bool:
+    """Whether only JAX's own `vmap` batches it: a callback, or Equinox's view of a whole batch."""
+    return eqn.primitive.name.startswith(("pure_callback", "unvmap_", "nonbatchable"))
 
 
 def equinox_error(callback: Any) -> tuple[Any, ...] | None:
@@ -138,4 +164,14 @@ expire_conversions = _Conversions().expire
 
 def without_hoisting(result: Any) -> Any:
     """Ask XLA to leave invariant work in the loop that gave `result`. It may ignore that."""
-    return set_xla_metadata(result, _xla_disable_loop_instr_hoisting=True)
+    return xla_metadata.set_xla_metadata(result, _xla_disable_loop_instr_hoisting=True)
+
+
+# Before JAX 0.12.2, XLA does this unasked where it can, and fails if it is asked where it cannot.
+_ONE_KERNEL = {"inlineable": "false", "xla_cpu_small_call": "true"}
+_ONE_KERNEL = _ONE_KERNEL if jaxlib.version.__version_info__ >= (0, 12, 2) else {}
+
+
+def in_one_kernel(function: Function) -> Function:
+    """Ask XLA for the CPU to link all kernels of a call. It declines if one is a library's."""
+    return xla_metadata.xla_metadata_call(function, **_ONE_KERNEL) if _ONE_KERNEL else function

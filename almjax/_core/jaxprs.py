@@ -8,7 +8,7 @@ from jax.extend import core
 
 T = TypeVar("T")
 
-_CALLS = {"closed_call", "eval_jaxpr", "jit", "remat2"}
+_CALLS = {"almjax_platforms", "closed_call", "eval_jaxpr", "jit", "remat2"}
 _CALLS |= {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 _CALLEES = "call_jaxpr", "jaxpr", "call"
 

@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 _FUSED = 8  # The most operands of a concatenation that XLA computes in one kernel.
 _SMALL = 1024  # Entries, for which starting a kernel takes about as long as running it.
+FEW_PASSES = "few_passes"
 ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
 
 
@@ -53,12 +54,14 @@ def repeat(advance: Callable[[T], T], state: T, *, until: Callable[[T], Array], 
     return lax.while_loop(going, step, (jnp.int32(0), state))[1]
 
 
-def few_passes(result: T) -> T:
-    """Mark the `result` of a loop that seldom passes more than twice, and never calls the model.
+def few_passes(loop: Callable[[], T]) -> T:
+    """Run and mark a `loop` that seldom passes more than twice, and never calls the model.
 
-    XLA moves invariant work out of a loop, into kernels of its own. If the arrays are small, those
-    cost more, to compile and to run, than doing that work again.
+    A batch on an accelerator merges it into the loop around it. And XLA leaves invariant work in
+    it if the arrays are small: kernels of their own would cost more than doing that work again.
     """
+    with jax.named_scope(FEW_PASSES):
+        result = loop()
     if any(leaf.size > _SMALL for leaf in jax.tree.leaves(result)):
         return result
     return without_hoisting(result)

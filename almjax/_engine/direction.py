@@ -68,7 +68,7 @@ def newton_direction(
     factor = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: blank.factor(rounding)))
     skip = ~it.here.finite | it.bounds.wants_barrier & strategy.can_enter_barrier(it)
     first = _Attempt(step, blank.diagonals, factor, jnp.int32(0), no, skip)
-    last = few_passes(lax.while_loop(lambda last: ~last.over, attempt, first))
+    last = few_passes(lambda: lax.while_loop(lambda last: ~last.over, attempt, first))
     step = last.step if it.problem.has_bounds else last.step._replace(plan=plan)
     return Direction(step, last.found, System(it, sub, last.diagonals), last.factor)
 

@@ -84,7 +84,7 @@ def _raise_negligible(
 
     zero = size < tiny
     first = _Sweep(jnp.where(zero, 0, unit), zero, jnp.bool_(False), ~wanted)
-    return few_passes(repeat(sweep, first, until=lambda last: last.done, most=k.SWEEPS).unit)
+    return few_passes(lambda: repeat(sweep, first, until=lambda s: s.done, most=k.SWEEPS).unit)
 
 
 def _to_reach(here: Evaluation, violation: Array, unit: Array, reach: Array) -> Array:

@@ -15,8 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.platforms import with_accelerator_version
 from .._sparsity import ordering
 from .._sparsity.patterns import Pattern
+from . import banded_blocks
 from .tables import Indices, take, with_zero
 
 _LONGEST_UNROLLED = 32
@@ -70,11 +72,13 @@ class Band:
             [np.full(self._window, -1), np.arange(self._window, first), pairs]
         )
         front = jax.nn.one_hot(partners, self.front_size, dtype=entries.dtype)
-        columns = _factor(front, self._band.of(entries), low_rank)
+        eliminate = with_accelerator_version(_factor, banded_blocks.factor)
+        (columns,) = eliminate(front, self._band.of(entries), low_rank)
         return BandFactor(columns, _by_rows(columns, self._window), low_rank)
 
     def solve(self, factor: BandFactor, rhs: Array) -> Array:
-        return self._restore.of(_substitute(factor, self._permute.of(rhs)))
+        substitute = with_accelerator_version(_substitute, banded_blocks.substitute)
+        return self._restore.of(substitute(*factor, self._permute.of(rhs))[0])
 
 
 def _advance(array: Array, window: int, axis: int = 0) -> Array:
@@ -83,7 +87,7 @@ def _advance(array: Array, window: int, axis: int = 0) -> Array:
     return jnp.concatenate([kept, jnp.zeros_like(gone), low_rank], axis)
 
 
-def _factor(front: Array, band: Array, low_rank: Array) -> Array:
+def _factor(front: Array, band: Array, low_rank: Array) -> list[Array]:
     window = band.shape[1]
 
     def eliminate(front: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -96,7 +100,7 @@ def _factor(front: Array, band: Array, low_rank: Array) -> Array:
         front = _advance(_advance(front, window, 0), window, 1)
         return front, jnp.where(jnp.arange(column.size) == 0, inverse, multipliers)
 
-    return lax.scan(eliminate, front, (band, low_rank))[1]
+    return [lax.scan(eliminate, front, (band, low_rank))[1]]
 
 
 def _by_rows(columns: Array, window: int) -> Array:
@@ -107,11 +111,10 @@ def _by_rows(columns: Array, window: int) -> Array:
     return take(columns.ravel(), column * size + back)
 
 
-def _substitute(factor: BandFactor, rhs: Array) -> Array:
-    columns, rows, u = factor
+def _substitute(columns: Array, rows: Array, u: Array, rhs: Array) -> list[Array]:
     inverse, band, far = jnp.split(columns, [1, rows.shape[1] + 1], axis=1)
     halfway = _sweep(rows, u, far, rhs, reverse=False)
-    return _sweep(band, far, u, inverse[:, 0] * halfway, reverse=True)
+    return [_sweep(band, far, u, inverse[:, 0] * halfway, reverse=True)]
 
 
 def _at(array: Array, index: Array) -> Array:

@@ -96,8 +96,8 @@ class KKT(NamedTuple):
 
         none, one = jnp.zeros_like(b), jnp.ones((), b.dtype)
         first = _Krylov(jnp.zeros_like(a), none, none, none, one, 0 * one, jnp.bool_(True))
-        last = repeat(step, first, until=lambda s: ~(s.size > s.enough), most=most)
-        return few_passes((last.dx, last.dy))
+        solved = lambda s: ~(s.size > s.enough)
+        return few_passes(lambda: repeat(step, first, until=solved, most=most)[:2])
 
 
 class _Krylov(NamedTuple):

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from .._core.internals import needs_vmap
 from .._core.jaxprs import equations
+from .._core.platforms import as_one_kernel
 from .._core.settings import own_settings
 from .lanes import Value, in_lanes, is_plain_arithmetic
 from .platform import by_platform
@@ -45,7 +47,10 @@ def memberwise(function: Function, shared_work: int = 0, diverging: bool = False
         leaves = jax.tree.leaves(args)
         costly = len(jax.tree.leaves(args[: shared_work or None]))
         alone = _Batch(program, costly, diverging, (), ((),) * len(leaves))
-        return jax.tree.unflatten(jax.tree.structure(shapes), alone.with_rule()(*leaves))
+        run: Function = alone.with_rule()
+        if not program.effects and _largest_array(program) <= _MOST_CPU_ENTRIES:
+            run = as_one_kernel(run)
+        return jax.tree.unflatten(jax.tree.structure(shapes), run(*leaves))
 
     return call
 
@@ -115,15 +120,17 @@ class _Batch(NamedTuple):
         pays = self._width(width, _MOST_CPU_ENTRIES) == width
         pays &= self.expected_size >= _FEWEST_CPU_MEMBERS
         if pays and not self.diverging and all(map(is_plain_arithmetic, equations(self.program))):
-            return self._in_lanes(width, arrays)
+            return self._in_lanes(width, arrays, accelerator=False)
         return self._in_turn(*arrays)
 
     def _on_accelerator(self, *arrays: Array) -> list[Array]:
-        return self._in_lanes(self._width(_ACCELERATOR_LANES, _ACCELERATOR_ENTRIES), arrays)
+        if any(map(needs_vmap, equations(self.program))):
+            return self._by_vmap(*arrays)
+        width = self._width(_ACCELERATOR_LANES, _ACCELERATOR_ENTRIES)
+        return self._in_lanes(width, arrays, accelerator=True)
 
     def _width(self, lanes: int, entries: int) -> int:
-        sizes = (var.aval.size for eqn in equations(self.program) for var in eqn.outvars)
-        fitting = max(entries // max(1, *sizes), 1)
+        fitting = max(entries // _largest_array(self.program), 1)
         return min(self.expected_size, lanes, 1 << (fitting.bit_length() - 1))
 
     def _by_vmap(self, *arrays: Array) -> list[Array]:
@@ -137,12 +144,12 @@ class _Batch(NamedTuple):
         return self._unflattened(lax.map(member, jnp.arange(self.size, dtype=jnp.int32)))
 
     @own_settings()
-    def _in_lanes(self, width: int, arrays: tuple[Array, ...]) -> list[Array]:
+    def _in_lanes(self, width: int, arrays: tuple[Array, ...], accelerator: bool) -> list[Array]:
         def arguments(members: Array) -> list[Value]:
             pairs = zip(self._members(arrays, members), map(any, self.flags), strict=True)
             return [Value(jnp.moveaxis(v, 0, -1) if flag else v, flag) for v, flag in pairs]
 
-        return self._unflattened(in_lanes(self.program, arguments, self.size, width))
+        return self._unflattened(in_lanes(self.program, arguments, self.size, width, accelerator))
 
     def _members(self, arrays: tuple[Array, ...], members: Array) -> list[Array]:
         """The operands of one member, or of a vector of them."""
@@ -152,6 +159,10 @@ class _Batch(NamedTuple):
 
     def _unflattened(self, results: list[Array]) -> list[Array]:
         return [v.reshape(self.shape + v.shape[1:]) for v in results]
+
+
+def _largest_array(program: Any) -> int:
+    return max(1, *(var.aval.size for eqn in equations(program) for var in eqn.outvars))
 
 
 def _vmapped(function: Function, is_batched: Any, size: int) -> Function:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from almjax._core.loops import few_passes
 from almjax._core.norms import largest_each, sum_each
 from almjax._transforms import batching
 
@@ -20,6 +21,16 @@ def collatz(n):
 
 def digits(A):
     return (20 * A[0, 0]).astype(int) + 1
+
+
+def counted(passes, body):
+    return few_passes(lambda: lax.fori_loop(0, passes, body, passes))
+
+
+def nest(k, n):
+    """Two loops in a row, of which one holds a third."""
+    first = counted(n % 3, lambda j, m: m + j + counted(m % 4, lambda i, v: 2 * v + i))
+    return n + k + counted(first % 5, lambda j, m: m + first * j)
 
 
 PROGRAMS = {
@@ -54,7 +65,11 @@ PROGRAMS = {
         digits(A),
     ),
     "library call": lambda A: jnp.sort(A) + jnp.linalg.inv(A + 5 * np.eye(5)),
+    "loops of few passes": lambda A: counted(digits(A) % 3, nest) + counted(digits(A) % 4, nest),
 }
+# These have the loops and branches that an accelerator treats in its own way.
+CASES = [(name, False) for name in PROGRAMS]
+CASES += [(name, True) for name in PROGRAMS if "loop" in name or name in ("scan", "switch")]
 
 
 @pytest.fixture(autouse=True)
@@ -63,9 +78,11 @@ def three_lanes(monkeypatch):
     monkeypatch.setattr(batching, "_ACCELERATOR_LANES", 3)
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_lanes_compute_the_same(name):
+@pytest.mark.parametrize(("name", "accelerator"), CASES)
+def test_lanes_compute_the_same(name, accelerator, monkeypatch):
     members, program = np.random.default_rng(0).uniform(size=(11, 5, 5)), PROGRAMS[name]
+    in_lanes = lambda batch, *arrays: batch._in_lanes(3, arrays, accelerator)
+    monkeypatch.setattr(batching._Batch, "_on_accelerator", in_lanes)
     together = jax.jit(jax.vmap(batching.memberwise(program)))(members)
     np.testing.assert_allclose(together, lax.map(program, members), rtol=1e-12)
 

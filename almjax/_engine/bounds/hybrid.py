@@ -62,7 +62,7 @@ class Hybrid(Strategy):
         first = step._replace(dv=jnp.zeros_like(it.v), plan=blank), jnp.bool_(False)
         indefinite = lambda last: jnp.isnan(last[0].dv.sum())
         solves = jnp.where(on_set, jnp.int32(1), 2)
-        return few_passes(repeat(solve_once, first, until=indefinite, most=solves)[0])
+        return few_passes(lambda: repeat(solve_once, first, until=indefinite, most=solves)[0])
 
     def review(self, it: Iterate, step: Step, definite: Array) -> Review:
         plan, inside = step.plan, it.bounds.mu > 0

@@ -5,7 +5,7 @@ and no compiler vectorises them.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +31,17 @@ class Value(NamedTuple):
             return self.array
         axes = *range(len(self.shape)), *[len(shape)] * self.varies
         return lax.broadcast_in_dim(self.array, (*shape, width), axes)
+
+
+def varying(arrays: Sequence[Array]) -> list[Value]:
+    return [Value(array, True) for array in arrays]
+
+
+def where(lanes: Array, chosen: Sequence[Array], others: Sequence[Array]) -> list[Array]:
+    """Any axes of `lanes` before its last are the leading axes of the arrays."""
+    axes = lambda a: (*range(lanes.ndim - 1), a.ndim - 1)
+    pick = lambda a, b: lax.select(lax.broadcast_in_dim(lanes, a.shape, axes(a)), a, b)
+    return [a if a is b else pick(a, b) for a, b in zip(chosen, others, strict=True)]
 
 
 Rule = Callable[[Any, list[Value], int], list[Array]]

@@ -1,0 +1,91 @@
+"""A call that is lowered in one way for a CPU, and in another for an accelerator.
+
+All else sees the CPU's program. The other is traced only if it is lowered.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend import core
+
+from .internals import in_one_kernel, new_primitive, with_zeros
+
+Function = Callable[..., Sequence[Array]]
+
+
+def with_accelerator_version(on_cpu: Function, on_accelerator: Function) -> Function:
+    """Both take arrays, close over no tracer, and return the same list up to rounding."""
+    return functools.partial(_call, on_cpu, on_accelerator, False)
+
+
+def as_one_kernel(function: Function) -> Function:
+    """On a CPU, starting a small kernel takes longer than running it. This joins them all."""
+    return functools.partial(_call, function, function, True)
+
+
+def accelerator_version(eqn: Any) -> Any:
+    """The program that an accelerator runs, if the equation is such a call. Otherwise None."""
+    return eqn.params["other"]() if eqn.primitive is _primitive else None
+
+
+def _call(on_cpu: Function, other: Function, joined: bool, *arrays: Array) -> Sequence[Array]:
+    types = list(map(jax.typeof, arrays))
+    # The compiler must be free to partition a program over a mesh.
+    if joined and any(v.sharding.mesh.size > 1 for v in types):
+        return on_cpu(*arrays)
+    program = jax.make_jaxpr(on_cpu)(*types)
+    traced = functools.cache(lambda: program if other is on_cpu else jax.make_jaxpr(other)(*types))
+    return _primitive.bind(*arrays, jaxpr=program, other=traced, joined=joined)
+
+
+def _on_cpu(*arrays: Array, jaxpr: Any, joined: bool, **_: Any) -> Sequence[Array]:
+    function = core.jaxpr_as_fun(jaxpr)
+    return (in_one_kernel(function) if joined else function)(*arrays)
+
+
+def _transformed(
+    transform: Callable[[Function], Function], jaxpr: Any, other: Any, joined: bool
+) -> Function:
+    on_cpu = transform(core.jaxpr_as_fun(jaxpr))
+    later = lambda *arrays: transform(core.jaxpr_as_fun(other()))(*arrays)
+    return functools.partial(_call, on_cpu, on_cpu if joined else later, joined)
+
+
+def _vmap(axis: Any, operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> Any:
+    if all(k is None for k in axes):
+        results = _primitive.bind(*operands, **params)
+        return results, [None] * len(results)
+    mapped: Any = functools.partial(jax.vmap, in_axes=tuple(axes), spmd_axis_name=axis.spmd_name)
+    results = _transformed(mapped, **params)(*operands)
+    return results, [0] * len(results)
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, jaxpr: Any, **_: Any) -> Any:
+    return jax.jvp(core.jaxpr_as_fun(jaxpr), tuple(primals), tuple(map(with_zeros, tangents)))
+
+
+def _pruned(used: Sequence[bool], *, jaxpr: Any, other: Any, joined: bool) -> dict[str, Any]:
+    """XLA drops no result of a joined call, and so none of the work that leads to one."""
+
+    def shorter(program: Any) -> Any:
+        some = lambda *arrays: list(itertools.compress(core.jaxpr_as_fun(program)(*arrays), used))
+        return jax.make_jaxpr(some)(*program.in_avals)
+
+    later = functools.cache(lambda: shorter(other()))
+    return {"jaxpr": shorter(jaxpr), "other": later, "joined": joined}
+
+
+_primitive = new_primitive(
+    "almjax_platforms",
+    run=lambda *arrays, jaxpr, **_: core.jaxpr_as_fun(jaxpr)(*arrays),
+    types=lambda *_, jaxpr, **__: jaxpr.out_avals,
+    staged=lambda *arrays, other, **_: core.jaxpr_as_fun(other())(*arrays),
+    by_platform={"cpu": _on_cpu},
+    jvp=_jvp,
+    vmap=_vmap,
+    prune=_pruned,
+)

@@ -1,0 +1,143 @@
+"""The program for an accelerator: counted as it is lowered for CUDA, and run on the CPU."""
+
+import collections
+import functools
+
+import chex
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import almjax
+from almjax._core.jaxprs import equations
+from almjax._linear import banded, banded_blocks
+from almjax._transforms import batching
+
+TARGETS = np.random.default_rng(0).uniform(0.3, 0.6, (7, 2))
+
+
+def arm(target, **options):
+    tip = lambda q: jnp.stack([jnp.cos(jnp.cumsum(q)).mean(), jnp.sin(jnp.cumsum(q)).mean()])
+    return almjax.solve(lambda q: q @ q, lambda q: tip(q) - target, np.full(7, 0.2), **options)
+
+
+def chain(target, n=70):
+    """A band, with a dense row and bounds."""
+    f = lambda x: jnp.sum((x - target[0]) ** 2) + jnp.sum(jnp.diff(x) ** 4)
+    c = lambda x: jnp.append(x[2::2] - jnp.sin(x[:-2:2] + x[1:-1:2]), x.mean() - target[1] / 2)
+    return almjax.solve(f, c, np.zeros(n), bounds=(-1, 0.7), linear_solver=almjax.Sparse())
+
+
+def peak(target):
+    t = np.linspace(-1, 1, 20)
+    model = lambda p: p[0] * jnp.exp(-((t - p[1]) ** 2)) + jnp.polyval(p[2:], t)
+    return almjax.least_squares(lambda p: model(p) - jnp.cos(t - target[0]), x0=np.ones(5))
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(batching, "by_platform", lambda v, _, default, **__: default(*v))
+    monkeypatch.setattr(batching, "_ACCELERATOR_LANES", 4)
+
+
+def lowered(function):
+    return jax.jit(jax.vmap(function)).trace(TARGETS).lower(lowering_platforms=("cuda",))
+
+
+def control_flow(program):
+    """How many loops and conditionals there are at each depth of loops."""
+    module = program.compiler_ir()
+    functions = {op.name.value: op for op in module.body.operations}
+
+    def count(op, depth):
+        name, found = op.operation.name, collections.Counter()
+        if name == "func.call":
+            return of_function(op.attributes["callee"].value, depth)
+        if name in ("stablehlo.while", "stablehlo.case", "stablehlo.if"):
+            found["loop" if name == "stablehlo.while" else "conditional", depth] += 1
+        for inner in (o for region in op.regions for block in region for o in block):
+            found += count(inner, depth + (name == "stablehlo.while"))
+        return found
+
+    of_function = functools.cache(lambda name, depth: count(functions[name], depth))
+    return dict(of_function("main", 0))
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [arm, functools.partial(arm, bounds=(0, 1), ineq=lambda q: q[:2] - q[2:4]), chain, peak],
+    ids=["equalities", "inequalities", "band", "fit"],
+)
+def test_a_batched_step_holds_three_loops_and_no_conditional(solve):
+    found = control_flow(lowered(solve))
+    # Around the step are the loop that refills the lanes, and the solver's own.
+    assert found.pop(("loop", 2)) <= 3
+    assert found == {("loop", 0): 1, ("loop", 1): 1}
+
+
+def test_a_batched_gradient_holds_no_conditional():
+    found = control_flow(lowered(jax.grad(lambda target: arm(target, bounds=(0, 1)).x[0])))
+    assert {kind for kind, _ in found} == {"loop"} and max(depth for _, depth in found) == 2
+
+
+def decay_rate(data, **options):
+    term = diffrax.ODETerm(lambda t, y, k: -k * y)
+    steps = diffrax.PIDController(rtol=1e-9, atol=1e-9)
+    end = lambda k: (
+        diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0, 1, 0.1, 1.0, k, stepsize_controller=steps, **options
+        ).ys
+    )
+    return almjax.least_squares(lambda k: end(k) - data, x0=1.0).x
+
+
+def test_a_batched_fit_of_an_ode_lowers():
+    """Diffrax's own checks are host callbacks, which only a machine with a GPU can lower for it."""
+    assert "callback" not in lowered(functools.partial(decay_rate, throw=False)).as_text()
+
+
+def test_a_batched_fit_of_an_ode_with_its_checks(as_on_an_accelerator):
+    assert_allclose(jax.jit(jax.vmap(decay_rate))(TARGETS), -np.log(TARGETS.mean(1)), rtol=1e-6)
+
+
+def test_a_banded_batch_gives_the_same_answers_and_gradients(as_on_an_accelerator):
+    loss = lambda target: (lambda sol: (sol.x[1], (sol.x, sol.success)))(chain(target))
+    one = jax.grad(loss, has_aux=True)
+    expected = jax.tree.map(lambda *v: np.stack(v), *map(one, TARGETS))
+    assert expected[1][1].all()
+    chex.assert_trees_all_close(jax.jit(jax.vmap(one))(TARGETS), expected, atol=1e-7)
+
+
+def band_with_low_rank(n, window, rank, shift):
+    rng = np.random.default_rng(n)
+    band = rng.normal(size=(n, window)) * (np.arange(n)[:, None] + np.arange(window) < n)
+    band[:, 0] += shift * window
+    return np.diag(np.r_[np.zeros(window), np.ones(rank)]), band, rng.normal(size=(n, rank))
+
+
+@pytest.mark.parametrize("shape", [(5, 1, 0), (64, 3, 0), (75, 5, 2), (100, 40, 3)])
+def test_blocks_give_the_factor_and_the_solution_of_single_variables(shape):
+    matrix, rhs = band_with_low_rank(*shape, shift=4), np.cos(np.arange(shape[0]))
+    (columns,) = jax.jit(banded._factor)(*matrix)
+    assert np.isfinite(columns).all()
+    assert_allclose(jax.jit(banded_blocks.factor)(*matrix)[0], columns, atol=1e-12)
+    system = columns, banded._by_rows(columns, shape[1]), matrix[2], rhs
+    expected = jax.jit(banded._substitute)(*system)
+    assert_allclose(jax.jit(banded_blocks.substitute)(*system), expected, atol=1e-12)
+
+
+def test_blocks_notice_a_matrix_that_is_not_definite():
+    assert np.isnan(jax.jit(banded_blocks.factor)(*band_with_low_rank(75, 5, 2, 0))[0]).any()
+
+
+def test_blocks_take_a_tenth_of_the_passes():
+    def passes(factor):
+        program = jax.make_jaxpr(factor)(*band_with_low_rank(2000, 5, 2, 4))
+        return sum(eqn.params.get("length", 0) for eqn in equations(program))
+
+    assert 0 < passes(banded_blocks.factor) <= passes(banded._factor) / 10
+    single = jax.jit(lambda target: chain(target, 400).x).trace(TARGETS[0])
+    assert "tensor<13x32x" in single.lower(lowering_platforms=("cuda",)).as_text()
