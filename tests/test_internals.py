@@ -126,7 +126,7 @@ def test_xla_keeps_a_call_that_is_to_be_one_kernel():
 
 def test_unused_results_of_such_a_call_are_not_computed():
     run = lambda x: as_one_kernel(lambda x: [x + 1, jnp.tanh(x)])(x)[0]
-    assert "tanh" not in jax.jit(run).lower(np.ones(3)).compile().as_text()
+    assert "tanh" not in jax.jit(run).lower(np.ones(100)).compile().as_text()
 
 
 def test_scopes_and_the_batch_primitives_of_equinox_are_seen():

@@ -1,8 +1,10 @@
 """Reading traced programs, in ways that hold for every supported JAX."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax.extend import core
 
@@ -47,6 +49,12 @@ def equations(program: Any) -> Iterator[Any]:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
             yield from equations(inner)
+
+
+def largest_array(program: Any) -> float:
+    """Its entries. A size that `jax.export` leaves open counts as infinite."""
+    sizes = (getattr(var.aval, "size", 1) for eqn in equations(program) for var in eqn.outvars)
+    return max([1, *(math.inf if jax.export.is_symbolic_dim(size) else size for size in sizes)])
 
 
 def callee(eqn: Any) -> Any:

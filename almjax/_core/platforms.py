@@ -13,8 +13,11 @@ from jax import Array
 from jax.extend import core
 
 from .internals import in_one_kernel, new_primitive, with_zeros
+from .jaxprs import largest_array
 
 Function = Callable[..., Sequence[Array]]
+
+_TINY = 64  # Entries. XLA joins the kernels of so small a program unasked, and folds more of it.
 
 
 def with_accelerator_version(on_cpu: Function, on_accelerator: Function) -> Function:
@@ -43,7 +46,7 @@ def _call(on_cpu: Function, other: Function, joined: bool, *arrays: Array) -> Se
 
 
 def _on_cpu(*arrays: Array, jaxpr: Any, joined: bool, **_: Any) -> Sequence[Array]:
-    function = core.jaxpr_as_fun(jaxpr)
+    function, joined = core.jaxpr_as_fun(jaxpr), joined and largest_array(jaxpr) > _TINY
     return (in_one_kernel(function) if joined else function)(*arrays)
 
 

@@ -12,17 +12,23 @@ from .._core.record import record
 from . import cholesky
 from .interface import Backend, LinearSolver, Model
 
+_SMALL = 256  # Entries.
 _MOST_BYTES = 2**30  # For one matrix; a solve holds several.
+
+
+def _product(matrix: Array, v: Array) -> Array:
+    """As a sum, a small product shares a kernel with the work that leads to it."""
+    return (matrix * v).sum(1) if matrix.size <= _SMALL else matrix @ v
 
 
 class DenseMatrix(NamedTuple):
     entries: Array
 
     def times(self, v: Array) -> Array:
-        return self.entries @ v
+        return _product(self.entries, v)
 
     def transpose_times(self, y: Array) -> Array:
-        return y @ self.entries
+        return _product(self.entries.T, y)
 
     def row_sizes(self, v: Array) -> Array:
         return jnp.max(abs(self.entries) * v, axis=1, initial=0)
@@ -31,10 +37,10 @@ class DenseMatrix(NamedTuple):
         return jnp.max(abs(self.entries) * y[:, None], axis=0, initial=0)
 
     def row_sums(self, v: Array) -> Array:
-        return abs(self.entries) @ v
+        return _product(abs(self.entries), v)
 
     def column_sums(self, y: Array) -> Array:
-        return y @ abs(self.entries)
+        return _product(abs(self.entries).T, y)
 
     def column_reach(self, r: Array) -> Array:
         return DenseMatrix(reciprocal(self.entries)).column_sizes(r)

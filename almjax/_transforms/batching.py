@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from .._core.internals import needs_vmap
-from .._core.jaxprs import equations
+from .._core.jaxprs import equations, largest_array
 from .._core.platforms import as_one_kernel
 from .._core.settings import own_settings
 from .lanes import Value, in_lanes, is_plain_arithmetic
@@ -48,7 +48,7 @@ def memberwise(function: Function, shared_work: int = 0, diverging: bool = False
         costly = len(jax.tree.leaves(args[: shared_work or None]))
         alone = _Batch(program, costly, diverging, (), ((),) * len(leaves))
         run: Function = alone.with_rule()
-        if not program.effects and _largest_array(program) <= _MOST_CPU_ENTRIES:
+        if not program.effects and largest_array(program) <= _MOST_CPU_ENTRIES:
             run = as_one_kernel(run)
         return jax.tree.unflatten(jax.tree.structure(shapes), run(*leaves))
 
@@ -130,7 +130,7 @@ class _Batch(NamedTuple):
         return self._in_lanes(width, arrays, accelerator=True)
 
     def _width(self, lanes: int, entries: int) -> int:
-        fitting = max(entries // _largest_array(self.program), 1)
+        fitting = max(int(entries / largest_array(self.program)), 1)
         return min(self.expected_size, lanes, 1 << (fitting.bit_length() - 1))
 
     def _by_vmap(self, *arrays: Array) -> list[Array]:
@@ -159,10 +159,6 @@ class _Batch(NamedTuple):
 
     def _unflattened(self, results: list[Array]) -> list[Array]:
         return [v.reshape(self.shape + v.shape[1:]) for v in results]
-
-
-def _largest_array(program: Any) -> int:
-    return max(1, *(var.aval.size for eqn in equations(program) for var in eqn.outvars))
 
 
 def _vmapped(function: Function, is_batched: Any, size: int) -> Function:
