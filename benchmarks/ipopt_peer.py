@@ -126,7 +126,6 @@ def solve_with_ipopt(
     model = lambda x: (f(x), rows(x))
     n, m, n_eq = x.size, jax.eval_shape(rows, x).size, jax.eval_shape(eq, x).size
     jacobian_pattern, jacobian = _jacobian(model, x)
-    hessian_pattern, hessian = _hessian(model, x)
 
     dense = casadi.Sparsity.dense
     functions = {
@@ -140,8 +139,10 @@ def solve_with_ipopt(
         "jac_g": _Compiled(
             "jac_g", lambda x, _: (rows(x), jacobian(x)), [n, 0], [dense(m), jacobian_pattern]
         ),
-        "hess_lag": _Compiled("hess_lag", hessian, [n, 0, 1, m], [hessian_pattern]),
     }
+    if options.get("hessian_approximation") != "limited-memory":
+        pattern, hessian = _hessian(model, x)
+        derivatives["hess_lag"] = _Compiled("hess_lag", hessian, [n, 0, 1, m], [pattern])
     symbol = casadi.MX.sym("x", n)
     solver = casadi.nlpsol(
         "peer",

@@ -8,40 +8,58 @@ each iterate.
 """
 
 import argparse
+import contextlib
 import json
 import multiprocessing
 import os
 import warnings
+from multiprocessing.connection import Connection
+from multiprocessing.pool import ThreadPool
 
 import cutest
 import cutest_problems
-import jax
 import numpy as np
 from ipopt_peer import solve_with_ipopt
 from tqdm import tqdm
 
 import almjax
 
+SOLVERS = ("almjax", "SLSQP", "Ipopt, limited memory")
+SECONDS = 60  # For one run, with the compiling of its model.
+PROCESSES = multiprocessing.get_context("forkserver")
 
-def run_problem(name: str) -> list[dict]:
+
+def send_runs(name: str, solvers: tuple[str, ...], sender: Connection) -> None:
     p = cutest_problems.load(name)
     check = cutest.Checker(p)
     problem = cutest.for_scipy(check, *cutest.variant_of(p, "plain"))
-    with warnings.catch_warnings(action="ignore"):
-        ours, slsqp = almjax.minimize(**problem), cutest.slsqp(problem)
-    options = {"hessian_approximation": "limited-memory", "max_iter": 1000}
-    ipopt = solve_with_ipopt(p.f, p.eq, p.ineq, p.x0, p.lower, p.upper, **options)
-    found = {
-        "almjax": (ours.x, ours.success, ours.njev),
-        "SLSQP": (slsqp.x, slsqp.success, slsqp.get("njev", 1)),
-        "Ipopt, limited memory": (ipopt.x, ipopt.success, ipopt.iterations + 1),
-    }
-    runs = [
-        check(x) | {"name": name, "solver": solver, "claimed": bool(claimed), "cost": int(cost)}
-        for solver, (x, claimed, cost) in found.items()
-    ]
-    jax.clear_caches()
-    return runs
+    warnings.simplefilter("ignore")
+    for solver in solvers:
+        if solver.startswith("Ipopt"):
+            options = {"hessian_approximation": "limited-memory", "max_iter": 1000}
+            found = solve_with_ipopt(p.f, p.eq, p.ineq, p.x0, p.lower, p.upper, **options)
+            cost = found.iterations + 1
+        else:
+            found = almjax.minimize(**problem) if solver == "almjax" else cutest.slsqp(problem)
+            cost = found.get("njev", 1)
+        sender.send(check(found.x) | {"claimed": bool(found.success), "cost": int(cost)})
+
+
+def run_problem(name: str) -> list[dict]:
+    """Each solver's run, in a process that can be stopped. A run fails if it crashes or is late."""
+    runs: list[dict] = []
+    while left := SOLVERS[len(runs) :]:
+        receiver, sender = PROCESSES.Pipe(duplex=False)
+        process = PROCESSES.Process(target=send_runs, args=(name, left, sender))
+        process.start()
+        sender.close()
+        with contextlib.suppress(EOFError):
+            while len(runs) < len(SOLVERS) and receiver.poll(SECONDS):
+                runs.append(receiver.recv())
+        process.kill()
+        if len(runs) < len(SOLVERS):
+            runs.append({"claimed": False, "feasible": False, "cost": None})
+    return [run | {"name": name, "solver": by} for run, by in zip(runs, SOLVERS, strict=True)]
 
 
 def report(runs: list[dict]) -> None:
@@ -55,7 +73,9 @@ def report(runs: list[dict]) -> None:
         false = sum(r["solver"] == solver and r["claimed"] and not r["right"] for r in runs)
         ratio = np.exp(np.mean([np.log(costs[k] / peer[k]) for k in costs.keys() & peer.keys()]))
         print(f"| {solver} | {len(costs)} of {len(names)} | {false} | {ratio:.2f} |")
-    print(f"\nalmjax missed: {', '.join(sorted(names - solved['almjax'].keys())) or 'none'}")
+    late = [f"{run['name']} ({run['solver']})" for run in runs if run["cost"] is None]
+    print(f"\nCrashed or late: {', '.join(late) or 'none'}")
+    print(f"almjax missed: {', '.join(sorted(names - solved['almjax'].keys())) or 'none'}")
 
 
 def main() -> None:
@@ -66,7 +86,8 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
     names = cutest_problems.small(r"\._(constrained_min|quadratic)", 200, 1000, options.sample)
-    with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=15) as pool:
+    PROCESSES.set_forkserver_preload(["cutest"])
+    with ThreadPool(options.jobs) as pool:
         finished = tqdm(pool.imap_unordered(run_problem, names), total=len(names))
         runs = [run for of_problem in finished for run in of_problem]
     (cutest.HERE / "results").mkdir(exist_ok=True)
