@@ -6,12 +6,12 @@ from jax import Array, lax
 
 from .._core.loops import iterate, select
 from .._core.norms import norm
-from .._core.problem import ACTIVE, Answer, Problem, Settings, Start
+from .._core.problem import ACTIVE, INACTIVE, Answer, Problem, Settings, Start
 from .._linear.gauss_newton import GaussNewton
 from .._status import RUNNING, Status
 from .answer import blank_answer, log, note_point, with_rounded_units
 from .bounds.interface import Move
-from .box import Box, either, inward
+from .box import Box, inward
 from .derivatives import derivatives_of
 from .direction import newton_direction, next_damping
 from .iterate import Iterate, Plan, Step
@@ -122,11 +122,9 @@ def _damped_multipliers(it: Iterate, step: Step, v: Array, y: Array, restoring: 
 
 
 def _noted(state: State, it: Iterate, plan: Plan, verdict: Verdict, omega_tilde: Array) -> Answer:
-    here, units, n, restoring = it.here, it.units, it.n, state.phase.restoring
-    bound, residuals = (
-        (either(plan.active) | it.box.fixed)[:n] & ~restoring,
-        it.optimality.residuals,
-    )
+    here, units, restoring = it.here, it.units, state.phase.restoring
+    found = _activity(it, plan) if it.problem.has_bounds else state.answer.activity
+    bound, residuals = (found[1] != INACTIVE) & ~restoring, it.optimality.residuals
     feasibility = jnp.where(restoring, verdict.infeasibility, residuals.feasibility)
     failing = verdict.violation > jnp.minimum(it.tol, verdict.infeasibility / 2) * units.rows
     return note_point(
@@ -136,7 +134,7 @@ def _noted(state: State, it: Iterate, plan: Plan, verdict: Verdict, omega_tilde:
         residuals=type(residuals)(residuals.stationarity, feasibility, residuals.complementarity),
         y=jnp.where(restoring, 0, here.y),
         z=state.answer.z if it.problem.bounds is None else jnp.where(bound, here.gradient, 0),
-        activity=_activity(it, plan) if it.problem.has_bounds else state.answer.activity,
+        activity=found,
         violation=jnp.where(failing & (restoring | ~it.converged), verdict.violation, 0),
         omega_tilde=omega_tilde,
     )

@@ -77,11 +77,12 @@ def room_of_rows(problem: Problem, rows: Array, y: Array) -> Array:
 
 
 def activity(gap: Array, multiplier: Array, held: Array | bool, tol: Array) -> Array:
-    """Classify constraints by their scaled gaps and multipliers, if they are `held` at all.
+    """Classify constraints by their scaled gaps and multipliers.
 
     In a weakly active one both vanish: to the tolerance, or within a barrier at the same rate.
+    One that the method has `held` may be active at any gap, as in a solve that is cut short.
     """
-    small = k.LOOSE * tol
+    small, held = k.LOOSE * tol, held | (gap < jnp.sqrt(tol))
     touching = gap <= jnp.clip(10 * multiplier, small, jnp.sqrt(small))
     weak = touching & (multiplier <= jnp.maximum(10 * gap, small))
     return jnp.where(weak, WEAK, jnp.where(held & (multiplier > gap), ACTIVE, INACTIVE))
@@ -93,7 +94,7 @@ def activity_between(
     """`activity` for a method that keeps no active set. The multiplier is scaled and signed."""
     gaps = (value - limits[0]) / unit, (limits[1] - value) / unit
     sides = zip(gaps, (multiplier, -multiplier), strict=True)
-    lower, upper = (activity(gap, force, gap < jnp.sqrt(tol), tol) for gap, force in sides)
+    lower, upper = (activity(gap, force, False, tol) for gap, force in sides)
     return jnp.where(limits[0] == limits[1], ACTIVE, jnp.maximum(lower, upper))
 
 
