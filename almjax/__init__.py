@@ -6,6 +6,7 @@ from ._api.optax_malm import optax_malm
 from ._api.plot import plot_history
 from ._api.solve import least_squares, solve
 from ._api.solve_batch import solve_batch
+from ._inputs.options import BFGS, Implicit
 from ._linear.dense import Dense
 from ._linear.matrix_free import MatrixFree
 from ._linear.sparse import Sparse
@@ -15,7 +16,6 @@ from ._methods.linearly_constrained import LinearlyConstrained
 from ._methods.presets import ALM, MALM, BoundConstrained, Penalty, ShiftedPenalty
 from ._solution import Multipliers, Solution
 from ._status import Status
-from ._user.options import BFGS, Implicit
 
 __all__ = [
     "ALM",

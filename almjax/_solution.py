@@ -7,13 +7,18 @@ import numpy as np
 from jax import Array
 
 from ._core.record import exportable, record
+from ._outputs.faults import worst_rows
+from ._outputs.outcome import Outcome
+from ._outputs.summary import Size, Summary
 from ._status import Status
-from ._user.faults import worst_rows
-from ._user.kinks import ADVICE
-from ._user.report import Outcome
-from ._user.summary import Size, Summary
 
 PyTree = Any
+
+_KINKS = (
+    "The model uses abs, max, min or where, and may not be smooth at this point. Restate it with "
+    "inequalities: max(a, b) <= t as a <= t and b <= t, and |a| as a new variable t with "
+    "-t <= a <= t."
+)
 
 
 @record
@@ -152,7 +157,7 @@ class Solution(Outcome):
         }
         details = [f"{label}: {rows}." for label, rows in found.items() if rows]
         stuck = np.isin(status, [Status.STALLED, Status.MAX_STEPS]).any()
-        return details + [ADVICE] * bool(stuck and Summary.unpacked(self._summary).has_kinks)
+        return details + [_KINKS] * bool(stuck and Summary.unpacked(self._summary).has_kinks)
 
     def _figures(self) -> dict[str, Any]:
         residuals = ", ".join(f"{k} {v:.1e}" for k, v in vars(self.residuals).items())

@@ -7,25 +7,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.problem import Answer, Settings, Start
+from .._core.checks import tolerance
+from .._core.layout import Layout
 from .._core.trees import split
+from .._inputs.derivatives import explaining_failure
+from .._inputs.handles import lending_callback
+from .._inputs.length import warning_of_length
+from .._inputs.request import Request
+from .._inputs.variables import Passengers, working_dtype, working_shapes
+from .._outputs.summary import Summary
+from .._problem import Answer, Settings, Start
 from .._solution import Multipliers, Solution
 from .._status import Status
 from .._transforms.batching import memberwise
 from .._transforms.derivative import has_derivative, with_derivative
 from .._transforms.implicit import Data, implicit_changes, is_differentiable
 from .._transforms.jit import jit_numbers
-from .._user.checks import tolerance
-from .._user.derivatives import explaining_failure
-from .._user.handles import lending_callback
-from .._user.layout import Layout
-from .._user.length import warning_of_length
-from .._user.request import Request
-from .._user.summary import Summary
-from .._user.variables import Passengers, working_dtype, working_shapes
-from .._user.watch import Watcher
 from .poser import Poser
 from .smoothing import smoothed_changes
+from .watch import Watcher
 
 PyTree = Any
 

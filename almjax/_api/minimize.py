@@ -11,20 +11,20 @@ import scipy
 from jax.tree_util import Partial
 
 from .._core.internals import eval_context, expire_conversions
+from .._core.layout import Layout
+from .._inputs.derivatives import explaining_failure
+from .._inputs.handles import Handle
+from .._inputs.length import warning_of_length
 from .._methods.interface import Method
+from .._scipy.callback import AfterEachStep
+from .._scipy.forms import read_bounds, read_constraints
+from .._scipy.functions import Stager
+from .._scipy.host import Host
+from .._scipy.model import Model, Point
+from .._scipy.options import Search, read_search, read_start
+from .._scipy.result import Reporter
 from .._solution import Solution
 from .._transforms.jit import jit_numbers
-from .._user.derivatives import explaining_failure
-from .._user.handles import Handle
-from .._user.layout import Layout
-from .._user.length import warning_of_length
-from .._user.scipy.callback import AfterEachStep
-from .._user.scipy.forms import read_bounds, read_constraints
-from .._user.scipy.functions import Stager
-from .._user.scipy.host import Host
-from .._user.scipy.model import Model, Point
-from .._user.scipy.options import Search, read_search, read_start
-from .._user.scipy.result import Reporter
 from .solve import solve
 
 # scipy.optimize is slow to import, so that waits for the first call.

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from .._core.checks import check_positive, check_scalar
+from .._inputs.arguments import checked_omega
+from .._inputs.training.constraints import Constraints
 from .._methods.stochastic.state import Hyperparameters, initial_state, outline_of_state
 from .._methods.stochastic.step import step
 from .._training import MALMState
-from .._user.arguments import checked_omega
-from .._user.checks import check_positive, check_scalar
-from .._user.training.constraints import Constraints
 
 PyTree = Any
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .._core.checks import import_extra
 from .._solution import Solution
 from .._status import Status
-from .._user.checks import import_extra
 
 
 def plot_history(solution: Solution, ax: Any = None) -> Any:

@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.problem import Answer, Problem
+from .._core.layout import Layout
 from .._core.trees import split
 from .._fits.covariance import covariance
+from .._inputs.derivatives import without_second_derivative
+from .._inputs.kinks import has_kinks
+from .._inputs.request import Request
+from .._inputs.variables import working_dtype, working_shapes
 from .._linear.auto import quasi_newton
 from .._linear.gauss_newton import GaussNewton
 from .._linear.interface import Backend, Model
+from .._outputs.summary import Size, Summary
+from .._problem import Answer, Problem
 from .._transforms.batching import memberwise
 from .._transforms.derivative import with_derivative
 from .._transforms.implicit import Data
-from .._user.derivatives import without_second_derivative
-from .._user.kinks import has_kinks
-from .._user.layout import Layout
-from .._user.request import Request
-from .._user.summary import Size, Summary
-from .._user.variables import working_dtype, working_shapes
 
 
 class _Spread(NamedTuple):

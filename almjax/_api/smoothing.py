@@ -4,17 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.checks import tolerance
 from .._core.loops import select
-from .._core.problem import Answer, Problem, Settings, Start
 from .._engine.box import Box, inward, joined, on_rows
 from .._linear.auto import for_derived_problem
 from .._linear.interface import Backend
 from .._methods.presets import MALM
+from .._problem import Answer, Problem, Settings, Start
 from .._status import Status
 from .._transforms.batching import memberwise
 from .._transforms.derivative import Motion, with_derivative
 from .._transforms.implicit import Changes, Data, Pose, implicit_changes
-from .._user.checks import tolerance
 
 _MOST_STEPS = 200
 

@@ -4,12 +4,12 @@ import types
 from collections.abc import Callable
 from typing import Any
 
+from .._inputs.options import BFGS, Fit, Implicit, Options
+from .._inputs.request import make_request
 from .._linear.interface import LinearSolver
 from .._methods.interface import Method
 from .._methods.presets import MALM
 from .._solution import Multipliers, Solution
-from .._user.options import BFGS, Fit, Implicit, Options
-from .._user.request import make_request
 from .answer import answer_request, with_passengers
 
 PyTree = Any

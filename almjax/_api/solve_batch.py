@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._core.checks import check_scalar, import_extra
 from .._core.trees import split
+from .._inputs.arguments import as_arguments
+from .._inputs.members import Call, Members, Packed
+from .._inputs.options import Options
+from .._inputs.request import make_request
+from .._inputs.staging import stage
 from .._solution import Solution
 from .._transforms.jit import jit_numbers
-from .._user.arguments import as_arguments
-from .._user.checks import check_scalar, import_extra
-from .._user.members import Call, Members, Packed
-from .._user.options import Options
-from .._user.request import make_request
-from .._user.staging import stage
 from .answer import answer_request, with_passengers
 
 PyTree = Any

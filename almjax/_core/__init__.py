@@ -1,1 +1,1 @@
-"""The flat problem, records, bounded loops and norms."""
+"""What every layer uses: records, checks, bounded loops, norms, and reading jaxprs."""

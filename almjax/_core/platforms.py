@@ -1,7 +1,4 @@
-"""A call that is lowered in one way for a CPU, and in another for an accelerator.
-
-All else sees the CPU's program. The other is traced only if it is lowered.
-"""
+"""Calls that are lowered in one way for a CPU, and in another for an accelerator."""
 
 import functools
 import itertools
@@ -21,7 +18,10 @@ _TINY = 64  # Entries. XLA joins the kernels of so small a program unasked, and 
 
 
 def with_accelerator_version(on_cpu: Function, on_accelerator: Function) -> Function:
-    """Both take arrays, close over no tracer, and return the same list up to rounding."""
+    """Both take arrays, close over no tracer, and return the same list up to rounding.
+
+    All else sees the CPU's program. The other is traced only if it is lowered.
+    """
     return functools.partial(_call, on_cpu, on_accelerator, False)
 
 
@@ -91,4 +91,36 @@ _primitive = new_primitive(
     jvp=_jvp,
     vmap=_vmap,
     prune=_pruned,
+)
+
+
+def by_platform(
+    arrays: Sequence[Array],
+    results: Sequence[Any],
+    *,
+    members: int,
+    cpu: Function,
+    default: Function,
+) -> list[Array]:
+    """Like `lax.platform_dependent`, but only the version that is needed is ever traced.
+
+    Both return the abstract values `results` for a batch of `members`, and have no effects. The
+    call can be neither batched nor differentiated, so it belongs inside rules for both.
+    """
+    types = list(map(jax.typeof, arrays))
+    traced = functools.cache(lambda: jax.make_jaxpr(cpu)(*types))
+    fixed = {"results": tuple(results), "members": members}
+    return _choice.bind(*arrays, cpu=traced, default=default, **fixed)
+
+
+def cpu_version(eqn: Any) -> Any:
+    """The program that a CPU runs, if the equation is such a choice. Otherwise None."""
+    return eqn.params["cpu"]() if eqn.primitive is _choice else None
+
+
+_choice = new_primitive(
+    "almjax_by_platform",
+    run=lambda *arrays, default, **_: default(*arrays),
+    types=lambda *_, results, **__: results,
+    by_platform={"cpu": lambda *arrays, cpu, **_: core.jaxpr_as_fun(cpu())(*arrays)},
 )

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 
 class ByIdentity:
@@ -56,3 +57,7 @@ def split(tree: Any) -> tuple[list[Any], Skeleton]:
             leaf = ByIdentity(leaf)
         objects.append(leaf)
     return arrays, Skeleton(structure, tuple(objects))
+
+
+def is_perturbation(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from jax.extend import core
 
 from .._core.jaxprs import callee, opened
-from .._transforms.platform import cpu_version
+from .._core.platforms import cpu_version
 
 CALL_OF_XLA = 30
 _ELEMENTS_PER_UNIT = 1000

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from .._core.jaxprs import callee, interpret, opened, scan_parts
-from .._transforms.platform import cpu_version
+from .._core.platforms import cpu_version
 from .arithmetic import Kernel
 from .cost import CALL_OF_XLA, Costs, own_work
 from .kernels import on_numpy, on_xla, to_host

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from .._core.loops import select
 from .._core.norms import norm, power_of_two
-from .._core.problem import ACTIVE, INACTIVE, Answer, Problem, Settings, Start, Units
+from .._problem import ACTIVE, INACTIVE, Answer, Problem, Settings, Start, Units
 from .._solution import History, Residuals
 from .._status import RUNNING, Status
 from .evaluation import Evaluation

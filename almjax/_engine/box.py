@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.problem import Problem
+from .._problem import Problem
 
 
 def joined(of_x: Array, of_slacks: Array) -> Array:

@@ -9,8 +9,8 @@ from jax import Array, lax
 from .._core.linearisation import Stages, Tape, Values
 from .._core.loops import select
 from .._core.norms import finite, norm
-from .._core.problem import Problem
 from .._linear.quasi_newton import LowRank, QuasiNewton
+from .._problem import Problem
 from . import constants as k
 from .evaluation import Evaluation, evaluate
 from .iterate import Iterate

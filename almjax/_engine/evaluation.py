@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.norms import norm
-from .._core.problem import Problem
 from .._linear.interface import Hessian, Jacobian
+from .._problem import Problem
 
 
 class Terms(NamedTuple):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.norms import finite, power_of_two, probe
-from .._core.problem import ACTIVE, INACTIVE, Answer, Problem, Units
 from .._linear.interface import Hessian
+from .._problem import ACTIVE, INACTIVE, Answer, Problem, Units
 from .answer import note_point, with_rounded_units
 from .evaluation import Evaluation, evaluate
 from .optimality import Optimality, activity_between, assess

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.problem import Problem, Units
 from .._linear.quasi_newton import QuasiNewton
+from .._problem import Problem, Units
 from . import constants as k
 from .box import Box, joined, on_rows
 from .evaluation import Evaluation

@@ -6,8 +6,8 @@ from jax import Array, lax
 
 from .._core.loops import iterate, select
 from .._core.norms import norm
-from .._core.problem import ACTIVE, INACTIVE, Answer, Problem, Settings, Start
 from .._linear.gauss_newton import GaussNewton
+from .._problem import ACTIVE, INACTIVE, Answer, Problem, Settings, Start
 from .._status import RUNNING, Status
 from .answer import blank_answer, log, note_point, with_rounded_units
 from .bounds.interface import Move

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.norms import beyond, largest_each, norm, share
-from .._core.problem import ACTIVE, INACTIVE, WEAK, Problem, Units
+from .._problem import ACTIVE, INACTIVE, WEAK, Problem, Units
 from .._solution import Residuals
 from . import constants as k
 from .evaluation import Terms

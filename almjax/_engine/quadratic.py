@@ -7,7 +7,7 @@ from jax import Array
 
 from .._core.internals import without_dead_code
 from .._core.jaxprs import constants_as_arguments
-from .._core.problem import Problem
+from .._problem import Problem
 from .._sparsity import products
 
 

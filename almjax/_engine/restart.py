@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.norms import norm, probe
-from .._core.problem import Answer, Problem, Start, Units
+from .._problem import Answer, Problem, Start, Units
 from ..schedules import Schedule
 from . import constants as k
 from .box import Box, joined

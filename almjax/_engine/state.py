@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.problem import Answer, Units
+from .._problem import Answer, Units
 from .units import Frame
 
 

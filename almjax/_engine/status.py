@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.norms import beyond, norm
-from .._core.problem import Problem
 from .._linear.quasi_newton import QuasiNewton
+from .._problem import Problem
 from .._status import Status, first_status
 from . import constants as k
 from .bounds import active_set

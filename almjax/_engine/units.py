@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.norms import largest_each, norm, reciprocal
-from .._core.problem import Units
 from .._linear.quasi_newton import QuasiNewton
+from .._problem import Units
 from . import constants as k
 from .evaluation import Evaluation
 from .first_units import first_units, known

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.norms import reciprocal
-from .._core.problem import Answer
 from .._linear.orthogonal import inverse_factor, orthonormal
+from .._problem import Answer
 from .loss import Loss
 
 

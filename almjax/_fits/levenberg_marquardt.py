@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import iterate, select
-from .._core.problem import Answer, Problem, Settings, Start, Units
 from .._engine import constants as k
 from .._engine.answer import blank_answer, log, with_rounded_units
 from .._engine.optimality import Optimality, activity_between, is_solution, step_size
@@ -14,6 +13,7 @@ from .._engine.restart import neighbour
 from .._linear.dense import DenseBackend
 from .._linear.gauss_newton import GaussNewton
 from .._linear.orthogonal import Square, compress
+from .._problem import Answer, Problem, Settings, Start, Units
 from .._status import RUNNING, Status, first_status
 from .linear_model import LinearModel
 from .region import FIRST_RADIUS, next_axes, next_radius

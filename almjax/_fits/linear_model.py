@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.norms import norm, reciprocal, sum_each
-from .._core.problem import Problem, Units
 from .._engine import constants as k
 from .._engine.evaluation import Terms
 from .._engine.optimality import Optimality, assess
 from .._linear.dense import DenseBackend
 from .._linear.gauss_newton import GaussNewton
+from .._problem import Problem, Units
 
 
 def residuals(problem: Problem, x: Array) -> Array:

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.checks import check_positive
 from .._core.loops import select
 from .._core.norms import largest
-from .._core.problem import Problem, Settings, Start, Units
 from .._core.record import record
+from .._problem import Problem, Settings, Start, Units
 from .._status import Status
-from .._user.checks import check_positive
 from .sequence import Round, Sequence, hard_violation, solve_derived
 
 

@@ -2,9 +2,9 @@
 
 import abc
 
-from .._core.problem import Answer, Problem, Settings, Start
 from .._linear.auto import Auto
 from .._linear.interface import LinearSolver
+from .._problem import Answer, Problem, Settings, Start
 
 
 class Method(abc.ABC):

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.checks import check_positive
 from .._core.norms import largest
-from .._core.problem import Problem, Settings, Start, Units
 from .._core.record import record
-from .._user.checks import check_positive
+from .._problem import Problem, Settings, Start, Units
 from .sequence import Round, Sequence, hard_violation, solve_derived
 
 

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.problem import Answer, Problem, Settings, Start
 from .._core.record import record
 from .._engine import loop
 from .._engine.bounds import Hybrid, Projected, Shifted, Strategy
 from .._engine.outer import Engine
 from .._engine.subproblem import Subproblem
 from .._fits import levenberg_marquardt
+from .._problem import Answer, Problem, Settings, Start
 from ..schedules import Adaptive, DifficultyDriven, Schedule
 from .interface import Method
 

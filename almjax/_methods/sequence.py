@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import iterate
-from .._core.problem import Answer, Problem, Settings, Start, Units
 from .._engine.answer import blank_answer, log
 from .._engine.inspection import Outset, inspect
 from .._linear.auto import for_derived_problem, quasi_newton
 from .._linear.interface import Backend, Model
 from .._linear.quasi_newton import QuasiNewton
+from .._problem import Answer, Problem, Settings, Start, Units
 from .._status import Status, first_status
 from .interface import Method
 from .presets import MALM

@@ -8,8 +8,8 @@ from jax import Array
 
 from .._core.loops import repeat, select
 from .._core.norms import largest
-from .._core.problem import Problem, Units
 from .._linear.kkt import KKT
+from .._problem import Problem, Units
 
 _MOST_SHIFTS = 12
 _MOST_REFINEMENTS = 6

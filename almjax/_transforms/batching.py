@@ -16,10 +16,9 @@ from jax.extend import core
 
 from .._core.internals import needs_vmap
 from .._core.jaxprs import equations, largest_array
-from .._core.platforms import as_one_kernel
+from .._core.platforms import as_one_kernel, by_platform
 from .._core.settings import own_settings
 from .lanes import Value, in_lanes, is_plain_arithmetic
-from .platform import by_platform
 
 Function = Callable[..., Any]
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._core.jaxprs import constants_as_arguments
 from .._core.loops import select
-from .._transforms.batching import memberwise
+from .batching import memberwise
 
 T = TypeVar("T")
 

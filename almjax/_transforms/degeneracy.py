@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import repeat
-from .._core.problem import Answer, Problem
+from .._problem import Answer, Problem
 
 _MOST_STEPS = 100
 

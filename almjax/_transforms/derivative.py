@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from .._core.settings import own_settings
+from .._core.trees import is_perturbation
 from .._status import Status
-from .._user.custom_vjp import is_perturbation
 
 Search = Callable[[Any, Any], Any]
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.problem import Answer, Problem
+from .._problem import Answer, Problem
 from .._status import Status
 from .active_system import ActiveSet, is_regular, solve_active_system
 from .batching import memberwise

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from .._core.checks import PyTree, check_callable, numbers_as_array
 from .._core.record import record
-from .._user.checks import PyTree, check_callable, numbers_as_array
 
 
 def _bind(block: Any, name: str, function: Any, params: tuple[Any, ...]) -> None:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.layout import Layout
 from .._core.record import record, static
-from .._user.layout import Layout
 from ._coupling import IDENTITY, Coupling
 from ._groups import Groups
 from ._parts import Devices

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._user.checks import PyTree, check_values, numbers_as_array
+from .._core.checks import PyTree, check_values, numbers_as_array
 from ._singular_values import shrink_singular_values
 
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._core.checks import PyTree, check_shapes, shapes
 from .._core.record import exportable, record
+from .._outputs.outcome import Outcome
 from .._status import Status
-from .._user.checks import PyTree, check_shapes, shapes
-from .._user.report import Outcome
 from ._iteration import Answer
 from ._parts import Parts
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.checks import PyTree, check_objective, check_real, check_shapes
+from .._core.layout import Layout
 from .._core.record import record, static
 from .._core.trees import is_numeric
-from .._user.checks import PyTree, check_objective, check_real, check_shapes
-from .._user.layout import Layout
-from .._user.staging import Staged, stage
-from .._user.variables import Passengers
+from .._inputs.staging import Staged, stage
+from .._inputs.variables import Passengers
 from ._blocks import Block, Projection, Prox, Quadratic
 from ._coupling import Coupling
 from ._groups import Groups

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.layout import Layout
 from .._core.record import record
-from .._user.layout import Layout
-from .._user.staging import Staged
+from .._inputs.staging import Staged
 from ._coupling import IDENTITY, Coupling, from_function, from_matrix, multiple_of_identity
 from ._groups import Groups
 from ._smooth import SmoothTerm

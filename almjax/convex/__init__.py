@@ -1,6 +1,6 @@
 """Interior-point methods for convex and conic problems, with certificates and derivatives."""
 
-from .._api.convex import barrier, conic
+from ._api import barrier, conic
 from ._cones import Exponential, Nonnegative, SecondOrder, Semidefinite
 from ._solution import Solution
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.checks import tolerance
 from .._core.norms import largest
-from .._user.checks import tolerance
 from ._problem import DOUBT, ROUNDING, Expansion, Problem, blur
 from ._sums import peaks, sums
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.checks import tolerance
 from .._core.norms import finite, largest
-from .._user.checks import tolerance
 from ._cones import Product
 from ._equalities import Equalities, factor_equalities, symmetry_rows
 from ._model import Function, Model

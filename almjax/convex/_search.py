@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.checks import tolerance
 from .._core.loops import repeat
 from .._core.norms import finite, largest
 from .._status import Status, first_status
 from .._transforms.branching import when
-from .._user.checks import tolerance
 from ._model import Answer, Controls, Model
 from ._optimality import Result
 from ._problem import Problem, prepare

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.checks import tolerance
 from .._core.loops import repeat
 from .._core.norms import largest
 from .._transforms.derivative import Motion
-from .._user.checks import tolerance
 from ._cones.interface import Face, Map
 from ._model import Answer, Model
 from ._newton import System, curvature_root, factor, proximal_diagonal

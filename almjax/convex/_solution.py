@@ -5,8 +5,8 @@ from typing import Any
 from jax import Array
 
 from .._core.record import exportable, record
+from .._outputs.outcome import Outcome
 from .._status import Status
-from .._user.report import Outcome
 
 PyTree = Any
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.checks import check_positive, check_scalar
 from .._core.record import record
-from .._user.checks import check_positive, check_scalar
 from ._interface import Progress, Schedule
 
 

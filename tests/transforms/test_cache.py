@@ -11,9 +11,9 @@ from compiling import new_programs
 from numpy.testing import assert_allclose
 
 import almjax
+from almjax._inputs.staging import stage
 from almjax._transforms import jit, plain
 from almjax._transforms.cache import Cache
-from almjax._user.staging import stage
 
 X = np.ones(())
 
@@ -93,7 +93,7 @@ def looped(x):
     ],
 )
 def test_a_long_function_is_named_once_before_its_solver_is_traced(name, solve, cache, monkeypatch):
-    monkeypatch.setattr("almjax._user.length._MOST_OPERATIONS", 15)
+    monkeypatch.setattr("almjax._inputs.length._MOST_OPERATIONS", 15)
     with warnings.catch_warnings(record=True) as caught, new_programs() as seen:
         warnings.simplefilter("error")
         with pytest.raises(UserWarning, match=f"^{name} traces to 20 operations.*scan"):

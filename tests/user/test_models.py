@@ -13,7 +13,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import almjax
-from almjax._user.staging import stage
+from almjax._inputs.staging import stage
 
 INPUTS = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0], [2.0, -1.0]])
 OUTPUTS = INPUTS @ [2.0, -1.0] + 0.5

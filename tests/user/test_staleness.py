@@ -16,8 +16,8 @@ from compiling import compilations, new_programs, solvers
 from numpy.testing import assert_allclose
 
 import almjax
+from almjax._inputs.staging import stage
 from almjax._transforms.jit import jit_numbers
-from almjax._user.staging import stage
 
 X = np.ones(())
 

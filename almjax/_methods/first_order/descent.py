@@ -9,8 +9,8 @@ import optax
 from jax import Array, lax
 
 from ..._core.loops import like, repeat, select
-from ..._core.problem import Problem
 from ..._engine.subproblem import Subproblem
+from ..._problem import Problem
 
 
 class Iterate(NamedTuple):

@@ -5,10 +5,10 @@ import functools
 import optax
 
 from ..._core.loops import iterate
-from ..._core.problem import Answer, Problem, Settings, Start
 from ..._core.record import record, static
 from ..._linear.interface import LinearSolver
 from ..._linear.matrix_free import MatrixFree
+from ..._problem import Answer, Problem, Settings, Start
 from ...schedules import LastViolation, Schedule
 from ..interface import Method
 from .rounds import play_round

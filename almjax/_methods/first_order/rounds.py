@@ -11,10 +11,10 @@ from jax import Array
 
 from ..._core.loops import repeat, select
 from ..._core.norms import beyond, largest
-from ..._core.problem import Units
 from ..._engine import outer
 from ..._engine.answer import log
 from ..._engine.inspection import Inspection
+from ..._problem import Units
 from ..._status import RUNNING
 from ...schedules import Progress
 from . import descent, verdict

@@ -6,13 +6,13 @@ import optax
 from jax import Array, lax
 
 from ..._core.norms import largest, power_of_two
-from ..._core.problem import Problem, Settings, Start, Units
 from ..._engine import evaluation
 from ..._engine.answer import blank_answer
 from ..._engine.inspection import Outset, Secant
 from ..._engine.outer import blank_memory
 from ..._engine.restart import neighbour
 from ..._engine.subproblem import Subproblem
+from ..._problem import Problem, Settings, Start, Units
 from ...schedules import Schedule
 from .descent import evaluate, uses_lbfgs
 from .state import Run, State, weighing

@@ -7,11 +7,11 @@ import optax
 from jax import Array
 
 from ..._core.norms import largest
-from ..._core.problem import Answer, Problem, Settings, Units
 from ..._engine.evaluation import Evaluation
 from ..._engine.inspection import Outset
 from ..._engine.status import runaway
 from ..._engine.subproblem import Subproblem
+from ..._problem import Answer, Problem, Settings, Units
 from ...schedules import Schedule
 from .descent import Iterate
 

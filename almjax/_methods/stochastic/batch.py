@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._core.layout import Layout
 from ..._training import MALMState, _Tally
-from ..._user.layout import Layout
 
 PyTree = Any
 

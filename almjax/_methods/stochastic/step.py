@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ..._core.layout import Layout
 from ..._training import MALMState
-from ..._user.layout import Layout
 from .batch import Batch
 from .review import review
 from .state import Hyperparameters

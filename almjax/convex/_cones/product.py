@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._user.checks import PyTree, shapes
+from ..._core.checks import PyTree, shapes
 from .interface import Cone, Face, Map, Scaling, Shape
 from .nonnegative import Nonnegative
 

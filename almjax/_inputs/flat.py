@@ -1,0 +1,109 @@
+"""Stage f, c and g, check what they return, and join them into one flat model."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.checks import check_objective, check_real
+from .._core.layout import Layout
+from .._core.record import record, static
+from .._fits.loss import Loss
+from .staging import Staged, stage
+from .variables import Passengers, working_shapes
+
+PyTree = Any
+Function = Callable[..., Any]
+
+
+@record
+class Functions:
+    """The staged functions of one problem. A pytree whose arrays are all that they read."""
+
+    objective: Staged
+    """f, or the residuals of a sum of squares."""
+    eq: Staged | None
+    ineq: Staged | None
+    aux: Staged | None
+    objective_name: str = static()
+    loss: Loss | None = None
+    """That of a robust fit."""
+
+    @property
+    def by_name(self) -> dict[str, Staged]:
+        named = {self.objective_name: self.objective, "c": self.eq, "ineq": self.ineq}
+        return {name: function for name, function in named.items() if function is not None}
+
+    @property
+    def rows(self) -> tuple[Layout, Layout]:
+        """Of the equalities and of the inequalities."""
+        return Layout(self.eq and self.eq.output), Layout(self.ineq and self.ineq.output)
+
+    def dtype(self, variables: np.dtype) -> np.dtype:
+        """The precision of the solve: that of the variables, unless a function returns less."""
+        outputs = jax.tree.leaves([function.output for function in self.by_name.values()])
+        return _narrowest(variables, *(leaf.dtype for leaf in outputs if leaf.size))
+
+    def values(self, x: PyTree, dtype: Any) -> tuple[Array, Array]:
+        """The flat output of the objective, and the rows: the equalities, then the inequalities."""
+        flat = lambda part: Layout.flatten(part and part(x), dtype)
+        return flat(self.objective), jnp.concatenate([flat(self.eq), flat(self.ineq)])
+
+
+@functools.cache
+def _narrowest(variables: np.dtype, *outputs: np.dtype) -> np.dtype:
+    narrow = any(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 8 for dtype in outputs)
+    return np.dtype(np.float32) if narrow else variables
+
+
+@record
+class _Call:
+    """A function of the variables alone, or one part of the pair that it returns."""
+
+    function: Function
+    passengers: Passengers | None
+    name: str = static()
+    part: int | None = static()
+
+    def __call__(self, x: PyTree, *args: Any) -> Any:
+        output = self.function(x if self.passengers is None else self.passengers.rejoin(x), *args)
+        if self.part is None:
+            return output
+        if not (isinstance(output, tuple) and len(output) == 2):
+            raise ValueError(f"{self.name} must return a pair (value, aux) when has_aux=True.")
+        return output[self.part]
+
+
+def stage_functions(
+    f: Function,
+    c: Function | None,
+    ineq: Function | None,
+    x0: PyTree,
+    args: tuple[Any, ...],
+    *,
+    passengers: Passengers | None = None,
+    has_aux: bool = False,
+    least_squares: bool = False,
+    loss: Loss | None = None,
+    find_zeros: bool = False,
+) -> Functions:
+    """The functions see every leaf of x in the widest precision among them, at least float32."""
+    name = "residuals" if least_squares else "f"
+
+    def call(function: Function | None, part: int | None = None) -> Function | None:
+        plain = function is None or (passengers is None and part is None)
+        return function if plain else _Call(function, passengers, name, part)  # type: ignore[arg-type]
+
+    given = {name: call(f, 0 if has_aux else None), "c": call(c), "ineq": call(ineq)}
+    given["aux"] = call(f, 1) if has_aux else None
+    staged = stage(given, (working_shapes(x0),), args, find_zeros)
+    aux = staged.pop("aux", None)
+    for key, function in staged.items():
+        check_real(key, function.output)
+    if not least_squares:
+        check_objective("f", staged["f"].output, "has_aux=True if it returns (value, aux)")
+    return Functions(staged[name], staged.get("c"), staged.get("ineq"), aux, name, loss)

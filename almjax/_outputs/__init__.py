@@ -1,0 +1,1 @@
+"""The way out: what a solution says of itself."""

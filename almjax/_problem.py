@@ -1,0 +1,188 @@
+"""The flat problem that every method solves, and the flat answer that it gives."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._linear.interface import Backend, Jacobian, LinearSolver, Model
+from ._solution import History, Residuals
+
+INACTIVE, WEAK, ACTIVE = map(np.int32, range(3))
+
+
+class Linearisation(NamedTuple):
+    """Values and first derivatives at one x."""
+
+    f: Array
+    rows: Array
+    gradient: Array
+    jacobian: Jacobian
+
+
+class Units(NamedTuple):
+    """A size for each variable, for each row and for f."""
+
+    x: Array
+    rows: Array
+    objective: Array
+
+    @property
+    def penalty(self) -> Array:
+        """The unit of ω and ω̃ for each row."""
+        return self.rows * (self.rows / self.objective)
+
+    @property
+    def multipliers(self) -> Array:
+        return self.objective / self.rows
+
+
+class Problem(NamedTuple):
+    """Minimise f + Σ violation²/(2ω) within the bounds.
+
+    The rows are the equalities followed by the inequalities. ω = 0 marks a hard row.
+    """
+
+    model: Model
+    omega: Array
+    n_eq: int
+    bounds: tuple[Array, Array] | None
+    linear_solver: LinearSolver
+    backend: Backend
+    limits: tuple[Array, Array] | None = None
+    """For every row, with zeros for an equality. None means g ≥ 0."""
+
+    @property
+    def n_ineq(self) -> int:
+        return self.omega.size - self.n_eq
+
+    @property
+    def has_bounds(self) -> bool:
+        """Whether a variable has a bound, or a slack."""
+        return self.bounds is not None or self.n_ineq > 0
+
+    @property
+    def is_ineq(self) -> Array:
+        return jnp.asarray(np.arange(self.omega.size) >= self.n_eq)
+
+    @property
+    def row_limits(self) -> tuple[Array, Array]:
+        zeros = jnp.zeros_like(self.omega)
+        return self.limits or (zeros, jnp.where(self.is_ineq, jnp.inf, zeros))
+
+    @property
+    def hard(self) -> Array:
+        return self.omega == 0
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.omega.dtype).eps)
+
+    def in_units(self, units: Units) -> "Problem":
+        """The same problem over x / units.x. With powers of two, no rounding is added."""
+
+        def model(x: Array) -> tuple[Array, Array]:
+            f, rows = self.model(x * units.x)
+            return f / units.objective, rows / units.rows
+
+        return self._replace(
+            model=model,
+            omega=self.omega / units.rows * units.multipliers,
+            bounds=self.bounds and (self.bounds[0] / units.x, self.bounds[1] / units.x),
+            backend=self.backend.in_units(*units),
+            limits=self.limits and (self.limits[0] / units.rows, self.limits[1] / units.rows),
+        )
+
+    def lagrangian_gradient(self, x: Array, y: Array) -> Array:
+        """∇f − Jᵀy from the user's own functions, whatever a linear solver takes J to be."""
+        return jax.vjp(self.model, x)[1]((jnp.ones((), x.dtype), -y))[0]
+
+    def linearise(self, x: Array) -> Linearisation:
+        (f, rows), gradient = jax.value_and_grad(self.model, has_aux=True)(x)
+        return Linearisation(f, rows, gradient, self.backend.jacobian(self.model, x))
+
+    def movable(self, v: Array) -> Array:
+        """v, with zeros for the variables that equal bounds fix."""
+        return v if self.bounds is None else jnp.where(self.bounds[0] < self.bounds[1], v, 0)
+
+    def clip(self, x: Array) -> Array:
+        return x if self.bounds is None else jnp.clip(x, *self.bounds)
+
+    def violation(self, rows: Array) -> Array:
+        """c, and by how much g lies beyond its limits."""
+        if self.limits is not None:
+            return rows - jnp.clip(rows, *self.limits)
+        return jnp.where(self.is_ineq, jnp.minimum(rows, 0), rows) if self.n_ineq else rows
+
+    def admissible(self, y: Array) -> Array:
+        """y, positive only where a row has a lower limit and negative only with an upper one."""
+        if self.limits is not None:
+            return jnp.where(jnp.isfinite(jnp.where(y > 0, *self.limits)), y, 0)
+        return jnp.where(self.is_ineq, jnp.maximum(y, 0), y) if self.n_ineq else y
+
+    def margins(self, rows: Array) -> Array:
+        """Each row less its nearer limit, or 0 if it has none."""
+        if self.limits is None:
+            return rows
+        below, above = rows - self.limits[0], rows - self.limits[1]
+        nearer = jnp.where(abs(below) <= abs(above), below, above)
+        return jnp.where(jnp.isinf(nearer), 0, nearer)
+
+    def penalty(self, rows: Array) -> Array:
+        """Each row's part of the objective."""
+        violation = self.violation(rows)
+        return jnp.where(self.hard, 0, violation * (violation / self.omega) / 2)
+
+
+class Start(NamedTuple):
+    """Where a solve begins. Without `y` it is cold."""
+
+    x: Array
+    y: Array | None = None
+    omega_tilde: Array | None = None
+    """Zeros leave it to the schedule."""
+    warm: Array | bool = True
+    """Whether to use the two above."""
+
+
+class Settings(NamedTuple):
+    tol: Array
+    max_steps: Array
+    history: int = 0
+    observe: Callable[[Array, Array, History, Array, Array, Array], Array] | None = None
+    """Called with the step count, x, a history entry, the status, y and z. True stops."""
+
+
+class Answer(NamedTuple):
+    x: Array
+    y: Array
+    """The rows' multipliers."""
+    z: Array
+    """The lower bounds' multipliers minus the upper bounds'."""
+    activity: tuple[Array, Array]
+    """`INACTIVE`, `WEAK` or `ACTIVE`, for each row and for each variable's bounds."""
+    regular: Array | None
+    """Whether the Hessian along the active constraints is nonsingular. None if not examined."""
+    f: Array
+    faulty: tuple[Array, Array]
+    """Who is to blame, of f and the rows: a hard row's violation, or infinity if not finite."""
+    status: Array
+    steps: Array
+    residuals: Residuals
+    omega_tilde: Array
+    history: History | None
+    units: Units
+    """Powers of two in which the Newton system at x is balanced."""
+
+    @property
+    def active(self) -> tuple[Array, Array]:
+        """The rows and the bounds that hold x in place."""
+        return self.activity[0] == ACTIVE, self.activity[1] == ACTIVE
+
+    @property
+    def weak(self) -> tuple[Array, Array]:
+        """Those with neither a gap nor a multiplier."""
+        return self.activity[0] == WEAK, self.activity[1] == WEAK

@@ -1,1 +1,0 @@
-"""From the user's functions and pytrees to flat, checked arrays, and back."""

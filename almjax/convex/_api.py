@@ -1,0 +1,218 @@
+"""The entry points `convex.barrier` and `convex.conic`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.checks import check_callable, check_shapes, check_stopping, tolerance
+from .._core.layout import Layout
+from .._core.trees import split
+from .._inputs.arguments import as_arguments, as_floats
+from .._inputs.derivatives import explaining_failure
+from .._inputs.flat import Functions, stage_functions
+from .._inputs.variables import separate, working_dtype, working_shapes
+from .._transforms.derivative import with_derivative
+from .._transforms.jit import jit_numbers
+from ._barrier.phases import barrier_method
+from ._batching import in_chunks
+from ._cones import Nonnegative, Product
+from ._model import Controls, Model
+from ._primal_dual.phases import primal_dual
+from ._search import Method, search
+from ._sensitivity import changes
+from ._solution import Multipliers, Solution
+
+PyTree = Any
+Function = Callable[..., Any]
+
+
+def barrier(
+    f: Function,
+    c: Function | None,
+    x0: PyTree,
+    args: Any = (),
+    *,
+    ineq: Function,
+    tol: float | None = None,
+    max_steps: int = 500,
+    warm_start: Solution | None = None,
+) -> Solution:
+    """Minimise a convex f(x) subject to affine c(x) = 0 and concave g(x) ≥ 0.
+
+    Newton's method minimises t f(x) − Σ log gᵢ(x) over c(x) = 0 for a rising t. With m rows in g,
+    each minimiser is within m/t of optimal. If `x0` is not strictly feasible, phase I first finds
+    a point that is, or proves the problem infeasible. `conic` solves the same problems in fewer
+    steps. The solution is differentiable in `args` and in what the functions close over.
+
+    Args:
+        f: The objective, `f(x, *args)`. Convex and twice differentiable where g(x) > 0.
+        c: The equalities, `c(x, *args)`, as any pytree of arrays; or None. Rows may be redundant.
+        x0: A start, as any pytree. It need not be feasible, but `ineq` must be finite at the
+            nearest point with c(x) = 0.
+        args: Further arguments for `f`, `c` and `ineq`. New values do not recompile.
+        ineq: The inequalities, `g(x, *args)`, as any pytree of arrays.
+        tol: The relative tolerance on the gap and the residuals. The default is 1e-8 in float64
+            and 1e-5 in float32.
+        max_steps: The most Newton steps, in both phases together.
+        warm_start: An earlier solution, whose multipliers set the first t. Pass its `x` as `x0`.
+
+    Returns:
+        A `Solution` with the multipliers and the gap. A failure is a status, never an exception.
+    """
+    check_callable("ineq", ineq)
+    return _solve(
+        barrier_method,
+        f,
+        c,
+        x0,
+        args,
+        cones=Nonnegative(),
+        ineq=ineq,
+        tol=tol,
+        max_steps=max_steps,
+        warm_start=warm_start,
+    )
+
+
+def conic(
+    f: Function,
+    c: Function | None,
+    x0: PyTree,
+    args: Any = (),
+    *,
+    cones: PyTree,
+    ineq: Function | None = None,
+    tol: float | None = None,
+    max_steps: int = 500,
+    warm_start: Solution | None = None,
+) -> Solution:
+    """Minimise a convex f(x) subject to affine c(x) = 0 and g(x) in a product of cones.
+
+    A primal-dual predictor-corrector method finds a solution and its dual, or a proof that the
+    problem is infeasible or unbounded. The solution is differentiable in `args` and in what the
+    functions close over.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from almjax import convex
+        >>> in_disc = lambda x: jnp.append(x, 5)
+        >>> cost = lambda x: 3 * x[0] + 4 * x[1]
+        >>> sol = convex.conic(cost, None, [0, 0], cones=convex.SecondOrder(), ineq=in_disc)
+        >>> print(sol.x.round(2))
+        [-3. -4.]
+
+    Args:
+        f: The objective, `f(x, *args)`. Convex and twice differentiable inside the cones.
+        c: The equalities, `c(x, *args)`, as any pytree of arrays; or None. Rows may be redundant.
+        x0: A start, as any pytree. It need not be feasible: zeros will do.
+        args: Further arguments for `f`, `c` and `ineq`. New values do not recompile.
+        cones: One cone for every array that `ineq` returns, or a pytree (prefix) of cones.
+        ineq: `g(x, *args)`, a pytree of arrays that are affine in x, or concave where the cone is
+            `Nonnegative`. The default is x itself.
+        tol: The relative tolerance on the gap and the residuals. The default is 1e-8 in float64
+            and 1e-5 in float32.
+        max_steps: The most steps in all. Each is one factorisation.
+        warm_start: An earlier solution, whose multipliers are reused. Pass its `x` as `x0`.
+
+    Returns:
+        A `Solution` with the multipliers and the gap. A failure is a status, never an exception.
+    """
+    return _solve(
+        primal_dual,
+        f,
+        c,
+        x0,
+        args,
+        cones=cones,
+        ineq=ineq,
+        tol=tol,
+        max_steps=max_steps,
+        warm_start=warm_start,
+    )
+
+
+def _solve(
+    method: Method,
+    f: Function,
+    c: Function | None,
+    x0: PyTree,
+    args: Any,
+    *,
+    cones: PyTree,
+    ineq: Function | None,
+    tol: Any,
+    max_steps: Any,
+    warm_start: Solution | None,
+) -> Solution:
+    check_callable("f", f)
+    check_callable("c", c, optional=True)
+    check_callable("ineq", ineq, optional=True)
+    check_stopping(tol, max_steps)
+    if not isinstance(warm_start, Solution | None):
+        raise TypeError(f"warm_start must be a convex.Solution, not {type(warm_start).__name__}.")
+    x0, passengers = separate(x0)
+    solution = _answer(
+        method=method,
+        functions=stage_functions(f, c, ineq, x0, as_arguments(args), passengers=passengers),
+        x0=x0,
+        cones=cones,
+        warm=None if warm_start is None else warm_start.multipliers.ineq,
+        tol=as_floats(tol),
+        max_steps=max_steps,
+    )
+    if passengers is None:
+        return solution
+    return dataclasses.replace(solution, x=passengers.rejoin(solution.x))
+
+
+@jit_numbers
+def _answer(
+    method: Method,
+    functions: Functions,
+    x0: PyTree,
+    cones: PyTree,
+    warm: PyTree,
+    tol: Any,
+    max_steps: Any,
+) -> Solution:
+    variables, seen = Layout.of(x0), working_dtype(x0)
+    eq, ineq = functions.rows
+    ineq = ineq if functions.ineq else variables
+    dtype, cone = functions.dtype(seen), Product(cones, ineq.shapes)
+    parameters, skeleton = split(functions)
+
+    def pose(parameters: list[Any]) -> Model:
+        staged = skeleton.fill(parameters)
+
+        def flat(function: Function | None) -> Callable[[Array], Array]:
+            output = lambda x: function and function(variables.unflatten(x.astype(seen)))
+            return lambda x: Layout.flatten(output(x), dtype)
+
+        f, g = flat(staged.objective), flat(staged.ineq or (lambda x: x))
+        return Model(lambda x: f(x).reshape(()), flat(staged.eq), g, cone)
+
+    if warm is not None:
+        check_shapes("warm_start.multipliers.ineq", warm, ineq.shapes)
+        warm = Layout.flatten(warm, dtype)
+    steps = jnp.asarray(max_steps).astype(jnp.int32)
+    controls = Controls(Layout.flatten(x0, dtype), warm, tolerance(tol, dtype), steps)
+    run = lambda parameters, controls: search(method, pose(parameters), controls)
+    run = in_chunks(run, (eq.size + ineq.size + variables.size) * variables.size)
+    with explaining_failure(functions.by_name, working_shapes(x0)):
+        answer = with_derivative(run, functools.partial(changes, pose))(parameters, controls)
+    return Solution(
+        x=jax.tree.map(lambda new, old: new.astype(old.dtype), variables.unflatten(answer.x), x0),
+        fun=answer.fun,
+        multipliers=Multipliers(eq.unflatten(answer.eq), ineq.unflatten(answer.ineq)),
+        status=answer.status,
+        steps=answer.steps,
+        gap=answer.gap,
+        primal_residual=answer.primal_residual,
+        dual_residual=answer.dual_residual,
+        strictly_feasible=answer.strictly_feasible,
+    )
