@@ -88,14 +88,37 @@ def interpret(
     program: Any,
     arguments: Sequence[T],
     step: Callable[[Any, list[T]], Sequence[T]],
-    constant: Callable[[Any], T] = lambda array: array,
+    constant: Callable[[Any, Any], T] = lambda array, _: array,
+    frugal: bool = False,
 ) -> list[T]:
-    """The program's results, where `step(eqn, operands)` gives those of each equation."""
+    """The program's results, where `step(eqn, operands)` gives those of each equation.
+
+    `constant(array, aval)` gives the value of a constant. A `frugal` walk drops each value after
+    its last use.
+    """
     jaxpr = opened(program)
-    values = *map(constant, getattr(program, "consts", ())), *arguments
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
-    literal = lambda v: constant(np.asarray(v.val, v.aval.dtype))
-    read = lambda v: literal(v) if isinstance(v, core.Literal) else known[v]
-    for eqn in jaxpr.eqns:
+    held = map(constant, getattr(program, "consts", ()), (v.aval for v in jaxpr.constvars))
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *arguments], strict=True))
+    read = lambda v: constant(_literal(v), v.aval) if isinstance(v, core.Literal) else known[v]
+    spent = _last_uses(jaxpr) if frugal else {}
+    for place, eqn in enumerate(jaxpr.eqns):
         known.update(zip(eqn.outvars, step(eqn, list(map(read, eqn.invars))), strict=True))
+        for var in spent.get(place, ()):
+            del known[var]
     return list(map(read, jaxpr.outvars))
+
+
+def _literal(atom: Any) -> Any:
+    """In NumPy. It is an array only if it was one, which its owner may yet change."""
+    array = np.asarray(atom.val, atom.aval.dtype)
+    return array if array is atom.val else array[()]
+
+
+def _last_uses(jaxpr: Any) -> dict[int, list[Any]]:
+    """By the place of an equation, the variables that nothing reads after it."""
+    readers = enumerate([*(eqn.invars for eqn in jaxpr.eqns), jaxpr.outvars])
+    last = {v: place for place, read in readers for v in read if not isinstance(v, core.Literal)}
+    spent: dict[int, list[Any]] = {}
+    for var, place in last.items():
+        spent.setdefault(place, []).append(var)
+    return spent

@@ -22,6 +22,10 @@ def finite(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
 
 
+def all_finite(*arrays: Array | None) -> Array:
+    return jnp.isfinite(jnp.concatenate([v.ravel() for v in arrays if v is not None])).all()
+
+
 def probe(like: Array, seed: int = 0) -> Array:
     """A fixed vector with no structure and no small entries, to break symmetry."""
     draw = np.random.default_rng(seed).uniform(-0.5, 0.5, like.shape)
@@ -57,6 +61,11 @@ def largest_each(*vectors: Array) -> tuple[Array, ...]:
 def norm(v: Array) -> Array:
     """The maximum norm. NaN if an entry is."""
     return largest_each(v)[0]
+
+
+def peaks(*vectors: Array) -> tuple[Array, ...]:
+    """The `largest` of each of some arrays of one shape, in one kernel."""
+    return _reduce_together(lax.max, [jnp.where(jnp.isnan(v), jnp.inf, abs(v)) for v in vectors])
 
 
 def _bits(v: Array) -> Array:

@@ -98,7 +98,7 @@ def _flattened(program: Any) -> tuple[list[Any], list[tuple[Any, list[int], rang
     slots: list[Any] = [None] * len(opened(program).invars)
     equations = []
 
-    def constant(value: Any) -> int:
+    def constant(value: Any, _: Any = None) -> int:
         slots.append(to_host(value))
         return len(slots) - 1
 

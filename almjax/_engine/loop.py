@@ -8,6 +8,8 @@ from .._core.loops import iterate, select
 from .._core.norms import norm
 from .._linear.gauss_newton import GaussNewton
 from .._problem import ACTIVE, INACTIVE, Answer, Problem, Settings, Start
+from .._sparsity.degree import has_degree
+from .._sparsity.products import is_reverse_only
 from .._status import RUNNING, Status
 from .answer import blank_answer, log, note_point, with_rounded_units
 from .bounds.interface import Move
@@ -20,7 +22,6 @@ from .merit import Merit
 from .optimality import activity, step_size
 from .outer import Engine, Errors, outer_step, subproblem
 from .progress import note_progress
-from .quadratic import is_quadratic
 from .restart import first_state, restart, retreat
 from .state import LastStep, State
 from .status import Verdict, judge
@@ -31,7 +32,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
     blank = blank_answer(problem, start, settings)._replace(regular=jnp.zeros(1, bool))
     user, n, strategy = _residuals_as_rows(problem), blank.x.size, engine.strategy
     first, box = first_state(user, start, engine.schedule, blank), Box.of(user, n)
-    if user.has_bounds and is_quadratic(user, blank.x):
+    if user.has_bounds and _is_quadratic(user, blank.x):
         user = user._replace(backend=user.backend.for_quadratic(user.model, blank.x, first.y))
     derivatives = derivatives_of(user, blank.x)
     first = first._replace(derivatives=derivatives.first_memory())
@@ -100,6 +101,13 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
 
     answer = with_rounded_units(iterate(advance, first).answer)
     return answer._replace(regular=None) if first.derivatives else answer
+
+
+def _is_quadratic(problem: Problem, x: Array) -> bool:
+    if problem.backend.first_order or is_reverse_only(problem.model, x):
+        return False
+    f, rows = (lambda x: problem.model(x)[0]), (lambda x: problem.model(x)[1])
+    return has_degree(rows, x, 1) and has_degree(f, x, 2)
 
 
 def _residuals_as_rows(problem: Problem) -> Problem:

@@ -1,16 +1,16 @@
 """Hashable descriptions of traced code, equal only for code that computes the same."""
 
 import hashlib
+import itertools
 import weakref
 from collections.abc import Hashable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from .._core.internals import equinox_error, is_equinox_loop
-from .._core.jaxprs import apply, is_program, opened
+from .._core.jaxprs import apply, interpret, is_program, opened
 from .custom_vjp import is_real
 
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
@@ -108,17 +108,15 @@ class Describer:
 
     def _of_program(self, program: Any) -> Fingerprint:
         jaxpr = opened(program)
-        inputs = [*jaxpr.constvars, *jaxpr.invars]
-        places = {var: k for k, var in enumerate(inputs)}
-        place = lambda v: (v.aval, self.of(v.val)) if isinstance(v, core.Literal) else places[v]
-        steps, count = [], len(inputs)
-        for eqn in jaxpr.eqns:
-            steps.append((self.of_equation(eqn), *map(place, eqn.invars)))
-            places.update((var, count + k) for k, var in enumerate(eqn.outvars))
-            count += len(eqn.outvars)
-        constants = self.of(list(getattr(program, "consts", ())))
-        outputs = tuple(map(place, jaxpr.outvars))
-        return self.fingerprint(tuple(v.aval for v in inputs), constants, *steps, outputs)
+        steps, places = [], itertools.count()
+
+        def step(eqn: Any, operands: list[Hashable]) -> list[Hashable]:
+            steps.append((self.of_equation(eqn), *operands))
+            return [next(places) for _ in eqn.outvars]
+
+        inputs: list[Hashable] = [next(places) for _ in jaxpr.invars]
+        outputs = interpret(program, inputs, step, lambda array, aval: (aval, self.of(array)))
+        return self.fingerprint(tuple(v.aval for v in jaxpr.invars), *steps, tuple(outputs))
 
     def _of_rule(self, eqn: Any, varied: list[int]) -> Hashable:
         """A derivative rule is a Python function, known only by the code that it traces to."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend import core
 
 from .._core.internals import eval_context
-from .._core.jaxprs import apply, equations, is_plain, opened
+from .._core.jaxprs import apply, equations, interpret, is_plain
 from .._eager.kernels import evaluate
 from .._sparsity.interpreter import is_repeatable
 from .custom_vjp import is_real
@@ -147,14 +147,7 @@ class _Reader:
 
     def read(self, traced: Any, operands: list[Any]) -> list[Any]:
         """Each result, as a slot or as a `_Known`."""
-        jaxpr = opened(traced)
-        found = dict(zip(jaxpr.invars, operands, strict=True))
-        for var, value in zip(jaxpr.constvars, traced.consts, strict=True):
-            found[var] = _Known(value, var.aval)
-        get = lambda v: _Known(v.val, v.aval) if isinstance(v, core.Literal) else found[v]
-        for eqn in jaxpr.eqns:
-            found.update(zip(eqn.outvars, self._step(eqn, list(map(get, eqn.invars))), strict=True))
-        return list(map(get, jaxpr.outvars))
+        return interpret(traced, operands, self._step, _Known)
 
     def _step(self, eqn: Any, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.loops import repeat
-from .._core.norms import largest, power_of_two, reciprocal
+from .._core.norms import reciprocal
 from .._core.record import record, static
 from .._sparsity import products
 from .._sparsity.products import Product
+from .conjugate_gradients import solve_definite
 from .interface import Backend, LinearSolver, Model, rigid
 from .tables import Table
 
@@ -100,38 +100,6 @@ class _Terms(NamedTuple):
     """An estimate of the diagonal of the condensed matrix."""
 
 
-class _Iterate(NamedTuple):
-    solution: Array
-    residual: Array
-    search: Array
-    size: Array
-    """The residual's squared norm, in the preconditioner's metric."""
-
-
-def conjugate_gradients(
-    times: Product, precondition: Product, rhs: Array, tol: Any, most: Any
-) -> Array:
-    """Solve to a relative `tol`, or as well as `most` steps can. NaN on negative curvature."""
-    # This keeps squares in range. A tiny unit for a zero would underflow once XLA joins divisors.
-    unit = jnp.where(rhs.any(), power_of_two(largest(rhs)), 1)
-    rhs = rhs / unit
-    search = precondition(rhs)
-    first = _Iterate(jnp.zeros_like(rhs), rhs, search, rhs @ search)
-
-    def step(old: _Iterate) -> _Iterate:
-        image = times(old.search)
-        curvature = old.search @ image
-        length = jnp.where(curvature > 0, old.size / curvature, jnp.nan)
-        residual = old.residual - length * image
-        direction = precondition(residual)
-        size = residual @ direction
-        search = direction + size / old.size * old.search
-        return _Iterate(old.solution + length * old.search, residual, search, size)
-
-    last = repeat(step, first, until=lambda it: ~(it.size > tol**2 * first.size), most=most)
-    return jnp.where((first.size >= 0) & jnp.isfinite(last.size), unit * last.solution, jnp.nan)
-
-
 class MatrixFreeBackend(Backend):
     iterative = True
 
@@ -199,7 +167,7 @@ class MatrixFreeBackend(Backend):
         if (given := self._preconditioner) is not None:
             precondition = _checked(given(jacobian.x, factor.diagonal, factor.weights))
         tol = float(jnp.finfo(rhs.dtype).eps) ** 0.67 if solver.tol is None else solver.tol
-        return conjugate_gradients(times, precondition, rhs, tol, solver.max_iterations)
+        return solve_definite(times, precondition, rhs, tol, solver.max_iterations)
 
 
 def _checked(precondition: Any) -> Product:

@@ -6,10 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from scipy import sparse
 
-from .._core.jaxprs import callee, equations, is_plain, opened, scan_parts
+from .._core.jaxprs import callee, equations, interpret, is_plain, scan_parts
 from .._eager.kernels import evaluate
 from . import patterns, rules
 from .exactness import is_exact
@@ -22,21 +21,7 @@ _MOST_ROUNDS = 16  # For the carry of a loop to settle.
 
 def run(program: Any, arguments: list[Value]) -> list[Value]:
     """What is known of the results of a jaxpr, open or closed."""
-    jaxpr = opened(program)
-    known = dict(zip(jaxpr.invars, arguments, strict=True))
-    for var, array in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
-        known[var] = given(array, var.aval)
-    read = lambda v: given(v.val, v.aval) if isinstance(v, core.Literal) else known[v]
-    variables = lambda atoms: {v for v in atoms if not isinstance(v, core.Literal)}
-
-    last_use = {var: eqn for eqn in jaxpr.eqns for var in variables(eqn.invars)}
-    last_use.update(dict.fromkeys(variables(jaxpr.outvars)))
-    for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars))), strict=True))
-        for var in variables(eqn.invars):
-            if last_use[var] is eqn:
-                del known[var]
-    return list(map(read, jaxpr.outvars))
+    return interpret(program, arguments, _apply, given, frugal=True)
 
 
 def _apply(eqn: Any, operands: list[Value]) -> list[Value]:

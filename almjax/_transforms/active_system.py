@@ -9,6 +9,7 @@ from jax import Array
 from .._core.loops import repeat, select
 from .._core.norms import largest
 from .._linear.kkt import KKT
+from .._linear.shifts import least_shifted
 from .._problem import Problem, Units
 
 _MOST_SHIFTS = 12
@@ -70,14 +71,13 @@ class _Factored(NamedTuple):
         delta = jnp.where(at.binding, delta, jnp.inf)
         kkt = KKT(backend, hessian, jacobian, delta, jnp.maximum(delta, floor), ~at.held)
 
-        def shifted(last: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            factor = kkt.factor(jnp.full_like(x, last[1] * curvature))
-            definite = jnp.isfinite(kkt.solve_moderate(factor, ones, jnp.zeros_like(at.y))[0].sum())
-            return factor, 100 * jnp.maximum(last[1], eps), definite
+        def shifted(shift: Array) -> tuple[Any, Array]:
+            factor = kkt.factor(jnp.full_like(x, shift * curvature))
+            trial = kkt.solve_moderate(factor, ones, jnp.zeros_like(at.y))[0]
+            return factor, jnp.isfinite(trial.sum())
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(kkt.factor, x))
-        unshifted = blank, jnp.zeros((), x.dtype), jnp.bool_(False)
-        factor = repeat(shifted, unshifted, until=lambda last: last[2], most=_MOST_SHIFTS)[0]
+        like, shifts = jax.eval_shape(kkt.factor, x), (jnp.zeros((), x.dtype), 100 * eps, 100)
+        factor = least_shifted(shifted, like, shifts=shifts, most=_MOST_SHIFTS)
         return cls(problem, at, kkt, factor, curvature, row_sizes)
 
 

@@ -30,7 +30,9 @@ _ACCELERATOR_LANES = 2**14  # About as many threads as a GPU runs at once.
 _ACCELERATOR_ENTRIES = 2**27
 
 
-def memberwise(function: Function, shared_work: int = 0, diverging: bool = False) -> Function:
+def memberwise(
+    function: Function, shared_work: int = 0, diverging: bool = False, chunk: int = 0
+) -> Function:
     """`function`, with that rule. It must close over no tracers, and not be differentiated.
 
     Members are `diverging` if they often take different branches. Every lane pays for each of
@@ -38,6 +40,9 @@ def memberwise(function: Function, shared_work: int = 0, diverging: bool = False
 
     If `shared_work` is given, the cost lies in that many leading arguments: a batch over the
     others alone is left to `vmap`, which does that work once.
+
+    A `chunk` is for a function that spends its time in LAPACK, and guards its rare work with
+    `branching.when`. It is left to `vmap`, and a CPU takes that many members at a time.
     """
     compiled = jax.jit(function)
 
@@ -45,7 +50,7 @@ def memberwise(function: Function, shared_work: int = 0, diverging: bool = False
         program, shapes = jax.make_jaxpr(compiled, return_shape=True)(*args)
         leaves = jax.tree.leaves(args)
         costly = len(jax.tree.leaves(args[: shared_work or None]))
-        alone = _Batch(program, costly, diverging, (), ((),) * len(leaves))
+        alone = _Batch(program, costly, diverging, chunk, (), ((),) * len(leaves))
         run: Function = alone.with_rule()
         if not program.effects and largest_array(program) <= _MOST_CPU_ENTRIES:
             run = as_one_kernel(run)
@@ -61,6 +66,7 @@ class _Batch(NamedTuple):
     costly: int
     """The number of leading operands in which the cost lies."""
     diverging: bool
+    chunk: int
     shape: tuple[int, ...]
     flags: tuple[tuple[bool, ...], ...]
     """For each operand, which of the batch's axes it has. They come first."""
@@ -115,6 +121,8 @@ class _Batch(NamedTuple):
         )
 
     def _on_cpu(self, *arrays: Array) -> list[Array]:
+        if self.chunk:
+            return self._in_chunks(*arrays) if self.chunk > 1 else self._in_turn(*arrays)
         width = max(self._width(_CPU_LANES, _CPU_ENTRIES), _FEWEST_CPU_LANES)
         pays = self._width(width, _MOST_CPU_ENTRIES) == width
         pays &= self.expected_size >= _FEWEST_CPU_MEMBERS
@@ -123,7 +131,7 @@ class _Batch(NamedTuple):
         return self._in_turn(*arrays)
 
     def _on_accelerator(self, *arrays: Array) -> list[Array]:
-        if any(map(needs_vmap, equations(self.program))):
+        if self.chunk or any(map(needs_vmap, equations(self.program))):
             return self._by_vmap(*arrays)
         width = self._width(_ACCELERATOR_LANES, _ACCELERATOR_ENTRIES)
         return self._in_lanes(width, arrays, accelerator=True)
@@ -141,6 +149,16 @@ class _Batch(NamedTuple):
     def _in_turn(self, *arrays: Array) -> list[Array]:
         member = lambda k: core.jaxpr_as_fun(self.program)(*self._members(arrays, k))
         return self._unflattened(lax.map(member, jnp.arange(self.size, dtype=jnp.int32)))
+
+    def _in_chunks(self, *arrays: Array) -> list[Array]:
+        width = min(self.chunk, self.expected_size)
+        together = _vmapped(core.jaxpr_as_fun(self.program), list(map(any, self.flags)), width)
+        # The last chunk is filled up with copies of the last member.
+        members = jnp.arange(-(-self.size // width) * width, dtype=jnp.int32).clip(
+            max=self.size - 1
+        )
+        results = lax.map(lambda k: together(*self._members(arrays, k)), members.reshape(-1, width))
+        return self._unflattened([lax.collapse(v, 0, 2)[: self.size] for v in results])
 
     @own_settings()
     def _in_lanes(self, width: int, arrays: tuple[Array, ...], accelerator: bool) -> list[Array]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.loops import repeat
+from .._linear.conjugate_gradients import conjugate_gradients
 from .._problem import Answer, Problem
 
 _MOST_STEPS = 100
@@ -25,8 +25,8 @@ def held_constraints(problem: Problem, answer: Answer) -> tuple[Array, Array]:
 def _can_leave(problem: Problem, answer: Answer) -> Array:
     """Whether some move opens each weak gap by one unit, and keeps the active constraints.
 
-    That is a linear system. Its least residual comes from conjugate gradients (CGLS), which take
-    no step unless a constraint is weak.
+    That is a linear system A d = b. Conjugate gradients on A Aᵀ u = b remove its residual if it
+    has a solution, and take no step unless a constraint is weak.
     """
     x, units = answer.x, answer.units
     (binding, held), (weak_rows, weak_bounds) = answer.active, answer.weak
@@ -42,15 +42,10 @@ def _can_leave(problem: Problem, answer: Answer) -> Array:
     if problem.bounds is not None:
         wanted -= weights * push(inward(problem.bounds, x, weak_bounds))
 
-    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        residual, search, old = carry
-        gradient = jnp.where(free, pull(weights * residual)[0], 0)
-        size = gradient @ gradient
-        search = gradient + size / old * search
-        image = weights * push(search)
-        return residual - jnp.where(size > 0, size / (image @ image), 0) * image, search, size
+    def times(u: Array) -> Array:
+        return weights * push(jnp.where(free, pull(weights * u)[0], 0))
 
-    reached = lambda carry: carry[0] @ carry[0] <= 1e-4 * jnp.minimum(wanted @ wanted, 1)
-    stuck = lambda carry: ~(carry[2] > problem.eps * (carry[0] @ carry[0]))
-    first = wanted, jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
-    return reached(repeat(step, first, until=lambda c: reached(c) | stuck(c), most=_MOST_STEPS))
+    goal = 1e-4 * jnp.minimum(wanted @ wanted, 1)
+    reached = lambda it, _: it.size <= goal
+    last = conjugate_gradients(times, lambda v: v, wanted, close=reached, most=_MOST_STEPS)
+    return last.size <= goal

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from .._core.loops import repeat
 from .._core.norms import finite, largest
+from .._linear.shifts import least_shifted
 from .._transforms.branching import when
 
 _INDEFINITE = 100  # Roundings below 0, from which on an eigenvalue is the user's mistake.
@@ -44,13 +44,12 @@ def cholesky(matrix: Array) -> Cholesky:
     scaled = matrix * jnp.outer(lax.rsqrt(diagonal), lax.rsqrt(diagonal))
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        _, shift = carry
-        return jnp.linalg.cholesky(scaled + shift * identity), shift * _SHIFT_GROWTH
+    def factor(shift: Array) -> tuple[Array, Array]:
+        lower = jnp.linalg.cholesky(scaled + shift * identity)
+        return lower, jnp.isfinite(jnp.diag(lower)).all()
 
-    start = jnp.full_like(matrix, jnp.nan), jnp.asarray(2 * jnp.finfo(matrix.dtype).eps)
-    done = lambda carry: jnp.isfinite(jnp.diag(carry[0])).all()
-    return Cholesky(diagonal, repeat(attempt, start, until=done, most=_MOST_SHIFTS)[0])
+    shifts = jnp.asarray(2 * jnp.finfo(matrix.dtype).eps), 0, _SHIFT_GROWTH
+    return Cholesky(diagonal, least_shifted(factor, matrix, shifts=shifts, most=_MOST_SHIFTS))
 
 
 class Spectrum(NamedTuple):

@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from .._core.internals import eval_context
-from .._core.jaxprs import apply, equations, is_plain, opened
+from .._core.jaxprs import apply, equations, interpret, is_plain
 from .._eager.kernels import evaluate
 from .._sparsity.interpreter import is_repeatable
 from ._dependence import ELEMENTWISE, NONE, Labelled, Links
@@ -77,15 +76,7 @@ class _Reader(NamedTuple):
         return result._replace(value=jnp.asarray(result.value))
 
     def _call(self, program: Any, operands: list[Any]) -> list[Any]:
-        jaxpr = opened(program)
-        known = dict(zip(jaxpr.invars, operands, strict=True))
-        for var, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
-            known[var] = _constant(value, var.aval)
-        read = lambda v: _constant(v.val, v.aval) if isinstance(v, core.Literal) else known[v]
-        for eqn in jaxpr.eqns:
-            results = self._apply(eqn, list(map(read, eqn.invars)))
-            known.update(zip(eqn.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+        return interpret(program, operands, self._apply, _constant)
 
     def _apply(self, eqn: Any, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._core.loops import backtrack, repeat
 from .._core.norms import finite, largest
-from ._conjugate_gradients import conjugate_gradients
+from .._linear.conjugate_gradients import conjugate_gradients
 from ._coupling import Coupling, Map, estimate_squares
 from ._factors import Cholesky, Jacobi, cholesky
 from ._term import Point, Spring
@@ -90,7 +90,7 @@ class SmoothTerm(NamedTuple):
         def newton_step(state: _Newton) -> _Newton:
             product = self._with_spring(state.point.x, spring)
             close = lambda residual: error(residual) <= goal / 2
-            step = conjugate_gradients(product, factor.solve, -state.gradient, close)
+            step = _descent(product, factor.solve, -state.gradient, close)
             stretch = times(step) @ (spring.stiffness * times(step))
             length = self._search(state.point, step, state.gradient @ step, stretch)
             step = jnp.where(length > 0, length * step, 0)
@@ -122,7 +122,7 @@ class SmoothTerm(NamedTuple):
     def divide(self, x: Array, rhs: Array, spring: Spring, factor: Cholesky | Jacobi) -> Array:
         error = lambda r: largest(r * lax.rsqrt(factor.diagonal))
         close = lambda r: error(r) <= jnp.finfo(x.dtype).eps ** 0.5 * error(rhs)
-        return conjugate_gradients(self._with_spring(x, spring), factor.solve, rhs, close)
+        return _descent(self._with_spring(x, spring), factor.solve, rhs, close)
 
     def refresh(self, point: Point) -> tuple[Point, Array]:
         slope, bend = jax.jvp(jax.grad(self.function), (point.x,), (point.x,))
@@ -138,3 +138,11 @@ class SmoothTerm(NamedTuple):
 
     def far_slope(self, x: Array, ray: Array, steps: Array) -> Array:
         return jax.jvp(self.function, (x + ray,), (ray,))[1]
+
+
+def _descent(product: Map, precondition: Map, rhs: Array, close: Map) -> Array:
+    """Solve until `close(residual)`. If the first direction has no curvature, return that."""
+    ends = lambda it, _: close(it.residual)
+    last = conjugate_gradients(product, precondition, rhs, close=ends, most=2 * rhs.size + 10)
+    # With no step taken, the search direction has been added to itself.
+    return jnp.where(last.definite | last.solution.any(), last.solution, last.search / 2)

@@ -16,10 +16,10 @@ from .._inputs.arguments import as_arguments, as_floats
 from .._inputs.derivatives import explaining_failure
 from .._inputs.flat import Functions, stage_functions
 from .._inputs.variables import separate, working_dtype, working_shapes
+from .._transforms.batching import memberwise
 from .._transforms.derivative import with_derivative
 from .._transforms.jit import jit_numbers
 from ._barrier.phases import barrier_method
-from ._batching import in_chunks
 from ._cones import Nonnegative, Product
 from ._model import Controls, Model
 from ._primal_dual.phases import primal_dual
@@ -29,6 +29,10 @@ from ._solution import Multipliers, Solution
 
 PyTree = Any
 Function = Callable[..., Any]
+
+# Enough members to share the cost of launching each operation, and so few that they stay in the
+# cache and wait little for the slowest.
+_CHUNK_ENTRIES, _LARGEST_CHUNK = 2**13, 32
 
 
 def barrier(
@@ -201,8 +205,9 @@ def _answer(
         warm = Layout.flatten(warm, dtype)
     steps = jnp.asarray(max_steps).astype(jnp.int32)
     controls = Controls(Layout.flatten(x0, dtype), warm, tolerance(tol, dtype), steps)
+    entries = (eq.size + ineq.size + variables.size) * variables.size
     run = lambda parameters, controls: search(method, pose(parameters), controls)
-    run = in_chunks(run, (eq.size + ineq.size + variables.size) * variables.size)
+    run = memberwise(run, chunk=min(max(_CHUNK_ENTRIES // entries, 1), _LARGEST_CHUNK))
     with explaining_failure(functions.by_name, working_shapes(x0)):
         answer = with_derivative(run, functools.partial(changes, pose))(parameters, controls)
     return Solution(

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.norms import largest
+from .._core.norms import largest, peaks, sum_each
 from ._optimality import Point
 from ._problem import ROUNDING, Expansion, Problem
-from ._sums import peaks, sums
 
 _MARGIN = 100  # What a proof leaves unbalanced must be this much less than what it proves.
 
@@ -34,7 +33,7 @@ def infeasibility(problem: Problem, point: Point, at: Expansion, tol: Array) -> 
     if problem.curved is not None:  # A concave row lies below its tangent, which will do.
         constants = jnp.where(problem.curved, at.rows - at.jacobian @ x, constants)
     parts = jnp.concatenate([eq * equalities.offset, -z * constants])
-    deficit, size = sums(parts, abs(parts))
+    deficit, size = sum_each(parts, abs(parts))
     if problem.curved is not None and at.hessian is not None:
         # Curvature limits what a slope can gain. It is g's, since phase I has no f.
         terms += jnp.sqrt(abs(jnp.diag(at.hessian) * deficit))
@@ -51,7 +50,7 @@ def descent_ray(problem: Problem, ray: Array, tol: Array) -> Proof:
     at, cone, eps = problem.origin, problem.cone, jnp.finfo(ray.dtype).eps
     assert at is not None
     length, gains = largest(ray), -at.gradient * ray
-    fall, size, cost = sums(gains, abs(gains), abs(at.gradient))
+    fall, size, cost = sum_each(gains, abs(gains), abs(at.gradient))
     # What a row is forgiven, in its own terms or at the ray's length, must not explain the fall.
     share = jnp.minimum(tol, fall / size / _MARGIN)
     forgiven = jnp.minimum(tol, fall / (cost * length) / _MARGIN)
@@ -59,7 +58,7 @@ def descent_ray(problem: Problem, ray: Array, tol: Array) -> Proof:
     if at.hessian is not None:
         # No curvature but rounding, and none in a variable whose own is merely small.
         bend, sizes = at.hessian @ ray, abs(at.hessian)
-        curvature, terms = sums(ray * bend, abs(ray) * (sizes @ abs(ray)))
+        curvature, terms = sum_each(ray * bend, abs(ray) * (sizes @ abs(ray)))
         stiffest, relative = peaks(jnp.diag(sizes), jnp.where(bend == 0, 0, bend / sizes.sum(1)))
         falls &= curvature <= ROUNDING * eps * (terms + length**2 * stiffest)
         falls &= relative <= _MARGIN * eps**0.5 * length

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.loops import repeat
 from .._core.norms import largest
+from .._linear.shifts import least_shifted
 from .._transforms.branching import when
 from ._cones.interface import Map
 from ._equalities import Equalities
@@ -111,11 +111,9 @@ def curvature_root(
     diagonal += 10 * eps * abs(jnp.diag(matrix))
     least = 10 * eps * (largest(hessian) + size)
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift, _ = carry
+    def shifted(shift: Array) -> tuple[Array, Array]:
         lower = lax.linalg.cholesky(matrix + jnp.diag(diagonal + shift))
-        return jnp.maximum(10 * shift, least), lower.T
+        return lower.T, jnp.isfinite(lower[-1, -1])
 
-    start = jnp.zeros_like(least), jnp.full_like(matrix, jnp.nan)
     most = 2 + jnp.finfo(hessian.dtype).precision // 2  # Shifts beyond √eps are not rounding.
-    return repeat(attempt, start, until=lambda c: jnp.isfinite(c[1][-1, -1]), most=most)[1]
+    return least_shifted(shifted, matrix, shifts=(jnp.zeros_like(least), least, 10), most=most)

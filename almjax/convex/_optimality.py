@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.checks import tolerance
-from .._core.norms import largest
+from .._core.norms import largest, peaks, sum_each
 from ._problem import DOUBT, ROUNDING, Expansion, Problem, blur
-from ._sums import peaks, sums
 
 _GAP_ROUNDING = 30  # The gap sums the errors of all the rows.
 _RESOLVED = 100  # An objective of this many gaps is not on its way to 0.
@@ -108,8 +107,8 @@ def errors(
         noise += jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * largest(at.hessian @ x))
     dual = jnp.maximum(abs(left.dual) - jnp.where(settled, ROUNDING * noise, 0), 0)
 
-    variation, bend, dual_gain = sums(abs(at.gradient * x), curvatures * x**2, dual * abs(x))
-    slack_gap, row_gap, primal_gain, row_size = sums(
+    variation, bend, dual_gain = sum_each(abs(at.gradient * x), curvatures * x**2, dual * abs(x))
+    slack_gap, row_gap, primal_gain, row_size = sum_each(
         s * z, at.rows * z, abs(z) * primal, abs(z) * row_terms
     )
     # Without an interior, even a violation by rounding can be worth much of the objective.

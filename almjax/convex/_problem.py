@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.checks import tolerance
-from .._core.norms import finite, largest
+from .._core.norms import all_finite, finite, largest, peaks
+from .._sparsity.degree import has_degree
 from ._cones import Product
 from ._equalities import Equalities, factor_equalities, symmetry_rows
 from ._model import Function, Model
-from ._structure import has_degree, is_curved, jacobian
-from ._sums import all_finite, peaks
+from ._structure import is_curved, jacobian
 from ._units import variable_units
 
 ROUNDING = 10  # The error of a sum, in roundings of its largest term.

@@ -8,14 +8,13 @@ from jax import Array
 
 from .._core.checks import tolerance
 from .._core.loops import repeat
-from .._core.norms import finite, largest
+from .._core.norms import all_finite, finite, largest
 from .._status import Status, first_status
 from .._transforms.branching import when
 from ._model import Answer, Controls, Model
 from ._optimality import Result
 from ._problem import Problem, prepare
 from ._structure import is_curved
-from ._sums import all_finite
 
 Method = Callable[[Problem, Array, Array | None, Array, Array, Array], Result]
 """(problem, x on the equalities, earlier μ, tol, max_steps, status) ↦ where it ended."""

@@ -10,11 +10,12 @@ from scipy import sparse
 
 from almjax._linear.auto import Auto
 from almjax._linear.banded import Band
+from almjax._linear.conjugate_gradients import solve_definite
 from almjax._linear.contraction import Sliced
 from almjax._linear.dense import Dense, DenseBackend
 from almjax._linear.frontal import Tree
 from almjax._linear.full import Full
-from almjax._linear.matrix_free import MatrixFree, MatrixFreeBackend, conjugate_gradients
+from almjax._linear.matrix_free import MatrixFree, MatrixFreeBackend
 from almjax._linear.sparse import Sparse, SparseBackend
 
 jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -302,5 +303,5 @@ def test_too_large_a_problem_is_refused(solver, advice):
 @pytest.mark.parametrize("size", [0.0, 1e-200, 1e200])
 def test_conjugate_gradients_take_a_right_hand_side_of_any_size(size):
     diagonal = np.array([0.01, 0.3, 5])
-    solve = lambda d, rhs: conjugate_gradients(lambda v: d * v, lambda v: v / d, rhs, 1e-10, 5)
+    solve = lambda d, rhs: solve_definite(lambda v: d * v, lambda v: v / d, rhs, 1e-10, 5)
     np.testing.assert_allclose(jax.jit(solve)(diagonal, size * diagonal), size)

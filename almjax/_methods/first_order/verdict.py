@@ -5,7 +5,7 @@ from jax import Array
 
 from ..._core.norms import largest
 from ..._engine.inspection import Inspection, inspect
-from ..._linear.matrix_free import conjugate_gradients
+from ..._linear.conjugate_gradients import solve_definite
 from ..._status import Status, first_status
 from .descent import pressed
 from .state import Run, State
@@ -35,7 +35,7 @@ def _polished(run: Run, state: State) -> Array:
     to_rows = lambda v: jnp.where(binding, jacobian.times(jnp.where(point.held, 0, v)), 0)
     normal = lambda v: to_rows(jacobian.transpose_times(v)) + problem.omega**2 * v
     precondition = lambda v: v / (unit**2 + problem.omega**2)
-    change = conjugate_gradients(normal, precondition, to_rows(point.gradient), 1e-2, 10)
+    change = solve_definite(normal, precondition, to_rows(point.gradient), 1e-2, 10)
     uncertainty = 100 * problem.eps * (unit + abs(point.rows)) / run.subproblem(state).delta
     return point.y + jnp.clip(jnp.nan_to_num(change), -uncertainty, uncertainty)
 

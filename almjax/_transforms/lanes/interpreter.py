@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from ..._core.jaxprs import apply, equations, interpret, opened, scan_parts
+from ..._core.jaxprs import apply, equations, interpret, scan_parts
 from .loops import Policy, Suspended, forgetting
 from .rules import across_lanes
 from .values import Value, varying, where
@@ -50,7 +50,7 @@ class Lanes:
         self.left: list[Suspended] = []
 
     def run(self, program: Any, arguments: Sequence[Value]) -> list[Value]:
-        return interpret(program, arguments, self.step, lambda array: Value(array, False))
+        return interpret(program, arguments, self.step, lambda array, _: Value(array, False))
 
     def step(self, eqn: Any, operands: list[Value]) -> list[Value]:
         name = eqn.primitive.name
@@ -176,10 +176,5 @@ def _unrolled_size(eqn: Any) -> float:
 
 
 def _varying_results(program: Any, flags: Sequence[bool]) -> list[bool]:
-    jaxpr = opened(program)
-    found = {var for var, flag in zip(jaxpr.invars, flags, strict=True) if flag}
-    varies = lambda var: not isinstance(var, core.Literal) and var in found
-    for eqn in jaxpr.eqns:
-        if any(map(varies, eqn.invars)):
-            found.update(eqn.outvars)
-    return list(map(varies, jaxpr.outvars))
+    step = lambda eqn, operands: [any(operands)] * len(eqn.outvars)
+    return interpret(program, flags, step, lambda *_: False)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.loops import iterate
+from ..._core.norms import sum_each
 from ..._status import RUNNING, Status, first_status
 from ..._transforms.branching import when
 from .._optimality import Result, gap_ceiling
 from .._problem import Problem
-from .._sums import sums
 from .move import Iterate, move
 from .verdict import BRIEF, PATIENT, WITHIN_REACH, Goal, Review, first_review, review
 
@@ -39,7 +39,7 @@ def run(
     def advance(state: _State) -> _State:
         moved = move(problem, state.here, state.review.finish, state.caution)
         ((x, s, z), _, at), tau, steps = moved.to, state.tau * moved.tau, state.steps + 1
-        gap, (variation, total) = s @ z, sums(abs(at.gradient * x), x)
+        gap, (variation, total) = s @ z, sum_each(abs(at.gradient * x), x)
         short = jnp.where(moved.length < _SHORT, state.short + 1, 0)
         failure = first_status(
             (~moved.convex, Status.INVALID_INPUT),

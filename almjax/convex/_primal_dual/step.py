@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.loops import select
+from ..._core.norms import peaks, sum_each
 from .._cones.interface import Map, Scaling
 from .._newton import System
 from .._optimality import Point, Residuals
-from .._sums import peaks, sums
 
 _PASSES = 3  # A predictor and two correctors. The second saves a fifth of the steps; more, few.
 _LEAST_SIGMA = 0.01  # μ cannot fall faster than s and z do.
@@ -80,7 +80,7 @@ def predict_and_correct(
 
     # The response to dτ = 1. Its pivot in the last equation is a sum of squares.
     tau_halfway, tau_z = system.solve(force, 2 * point + primal)
-    gap, pivot = (kappa + total for total in sums(point**2, (tau_z + point) ** 2))
+    gap, pivot = (kappa + total for total in sum_each(point**2, (tau_z + point) ** 2))
     mu, pivot = gap / (degree + 1), pivot + system.curvature(tau_halfway)
 
     least = jnp.maximum(caution, _LEAST_SIGMA)
@@ -116,7 +116,7 @@ def predict_and_correct(
     short, full = _TO_BOUNDARY
     share = short + (full - short) / jnp.maximum(best.rate, 1)
     amended, size = peaks(best.amended, abs(best.s) + abs(best.z))
-    decrement, gain = sums(best.halfway**2, force**2)
+    decrement, gain = sum_each(best.halfway**2, force**2)
     return Step(
         Point(system.step(best.halfway), scaling.inverse(best.s), scaling.transpose(best.z)),
         best.tau,
