@@ -9,7 +9,7 @@ switch gets a process of its own, in which nothing is compiled.
 import argparse
 import multiprocessing
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
@@ -34,12 +34,12 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "damping of the multipliers": {"loop._damped_multipliers": lambda it, step, v, y, _: y},
     "trust in short steps": {"constants.LOCAL": 0},
     "the floor on δ in faint rows": {"system._share": lambda _: 1.0},
-    "the push off a saddle": {"direction._kick": lambda it, _: jnp.zeros_like(it.here.x)},
+    "the push off a saddle": {"direction._perturbation": lambda it, _: jnp.zeros_like(it.here.x)},
     "revisions of the active set": {"constants.GUESSES": 1},
     "crossover": {"bounds.hybrid.tries_crossover": lambda _: jnp.bool_(False)},
     "the slack reset": {"constants.SLACK_RESET": np.inf},
     "recentring": {"bounds.barrier.recentring": lambda *_: 0.0},
-    "the barrier's linear term": {"bounds.barrier._drag": lambda it: jnp.zeros_like(it.v)},
+    "the barrier's linear term": {"bounds.barrier._damping_slope": lambda it: jnp.zeros_like(it.v)},
     "raising negligible units": {"first_units._raise_negligible": lambda here, unit, *_: unit},
     "units for a far violation": {"first_units._to_reach": lambda *_: 0.0},
     "lowering units after a plateau": {"units._lowered": lambda first, *_: first},
@@ -53,7 +53,11 @@ SWITCHES: dict[str, dict[str, Any]] = {
 def operations() -> int:
     """In the solver for a small problem with an equality, an inequality and bounds."""
     solve = lambda x: almjax.solve(jnp.sum, lambda x: x @ x - 9, x, ineq=jnp.prod, bounds=(0, 5))
-    program = constants_as_arguments(jax.make_jaxpr(solve)(np.ones(4)))
+    return operations_in(solve, np.ones(4))
+
+
+def operations_in(function: Callable, *arguments: Any) -> int:
+    program = constants_as_arguments(jax.make_jaxpr(function)(*arguments))
     return sum(1 for _ in equations(without_dead_code(program)[0]))
 
 
@@ -94,6 +98,17 @@ def row(switch: str, saved: int, runs: dict[tuple, dict], base: dict[tuple, dict
     return f"| {switch} | " + " | ".join(map(str, cells)) + " |"
 
 
+def report(switches: list[str], results: Iterator[tuple[int, dict[tuple, dict]]]) -> None:
+    """The first switch changes nothing."""
+    print("| Without | Runs lost | Problems | Runs won | False | Steps | Operations saved | Lost |")
+    print("|---|--:|--:|--:|--:|--:|--:|---|")
+    whole, base = next(results)
+    for switch, (count, runs) in zip(switches[1:], results, strict=True):
+        print(row(switch, whole - count, runs, base), flush=True)
+    right = sum(run["claimed"] and run["right"] for run in base.values())
+    print(f"\nWith everything: {right} of {len(base)} runs right, and {whole} operations.\n")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -105,16 +120,9 @@ def main() -> None:
     names = cutest_problems.small(r"\._(constrained_min|quadratic)", 12, 30, options.sample)
     switches = ["nothing", *options.only] if options.only else list(SWITCHES)
 
-    print("| Without | Runs lost | Problems | Runs won | False | Steps | Operations saved | Lost |")
-    print("|---|--:|--:|--:|--:|--:|--:|---|")
     with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=1) as pool:
         results = pool.imap(measure, [(switch, names) for switch in switches])
-        for switch, (count, *found) in zip(switches, results, strict=True):
-            if switch == "nothing":
-                whole, base = count, by_run(*found)
-            print(row(switch, whole - count, by_run(*found), base), flush=True)
-    right = sum(run["claimed"] and run["right"] for run in base.values())
-    print(f"\nWith every safeguard: {right} of {len(base)} runs right, and {whole} operations.")
+        report(switches, ((count, by_run(*found)) for count, *found in results))
 
 
 if __name__ == "__main__":

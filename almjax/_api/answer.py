@@ -14,7 +14,7 @@ from .._inputs.derivatives import explaining_failure
 from .._inputs.handles import lending_callback
 from .._inputs.length import warning_of_length
 from .._inputs.request import Request
-from .._inputs.variables import Passengers, working_dtype, working_shapes
+from .._inputs.variables import FixedLeaves, working_dtype, working_shapes
 from .._outputs.summary import Summary
 from .._problem import Answer, Settings, Start
 from .._solution import Multipliers, Solution
@@ -102,8 +102,8 @@ def answer_request(request: Request) -> Solution:
 def _watcher(request: Request, variables: Layout) -> Watcher | None:
     if not (request.verbose or request.progress or request.callback is not None):
         return None
-    passengers = request.passengers
-    rejoin = (lambda x: x) if passengers is None else passengers.rejoin
+    fixed_leaves = request.fixed_leaves
+    rejoin = (lambda x: x) if fixed_leaves is None else fixed_leaves.rejoin
     as_tree = lambda x: rejoin(variables.unflatten(x))
     return Watcher(request.verbose, request.progress, request.callback, as_tree)
 
@@ -160,8 +160,8 @@ def _aux(aux: Any, x: PyTree, moves: Array) -> PyTree:
     return aux.program(list(map(hold, aux.parameters)), jax.tree.map(lambda v: v.astype(seen), x))
 
 
-def with_passengers(solution: Solution, passengers: Passengers | None) -> Solution:
+def with_fixed_leaves(solution: Solution, fixed_leaves: FixedLeaves | None) -> Solution:
     """The solution, with the leaves of x0 that are no variables back in their places."""
-    if passengers is None:
+    if fixed_leaves is None:
         return solution
-    return dataclasses.replace(solution, x=passengers.rejoin(solution.x))
+    return dataclasses.replace(solution, x=fixed_leaves.rejoin(solution.x))

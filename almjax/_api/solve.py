@@ -10,7 +10,7 @@ from .._linear.interface import LinearSolver
 from .._methods.interface import Method
 from .._methods.presets import MALM
 from .._solution import Multipliers, Solution
-from .answer import answer_request, with_passengers
+from .answer import answer_request, with_fixed_leaves
 
 PyTree = Any
 
@@ -163,5 +163,5 @@ def solve_with(
         if c is None or isinstance(c, types.FunctionType):
             raise TypeError("x0, the starting point, is missing.")
         c, x0 = None, c
-    request, passengers = make_request(f, c, x0, args, options, fit)
-    return with_passengers(answer_request(request), passengers)
+    request, fixed_leaves = make_request(f, c, x0, args, options, fit)
+    return with_fixed_leaves(answer_request(request), fixed_leaves)

@@ -20,7 +20,7 @@ from .._inputs.request import make_request
 from .._inputs.staging import stage
 from .._solution import Solution
 from .._transforms.jit import jit_numbers
-from .answer import answer_request, with_passengers
+from .answer import answer_request, with_fixed_leaves
 
 PyTree = Any
 
@@ -130,9 +130,9 @@ def _solve_chunk(
 ) -> Packed:
     def member(pose: Packed, own: list[Array], real: Array) -> Packed:
         arrays = pose.unpack()(own)
-        request, passengers = form.unpack(arrays)
+        request, fixed_leaves = form.unpack(arrays)
         limited = dataclasses.replace(request, max_steps=jnp.where(real, request.max_steps, 0))
-        return Packed.of(with_passengers(answer_request(limited), passengers))
+        return Packed.of(with_fixed_leaves(answer_request(limited), fixed_leaves))
 
     results = jax.shard_map(
         jax.vmap(member, (None, 0, 0)),

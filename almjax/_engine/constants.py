@@ -18,7 +18,7 @@ SWEEPS = 8  # The most passes in which units spread from variables to rows and b
 # The Newton step.
 FIRST_SHIFT = 1e-3  # The first multiple of the identity that is tried on an indefinite Hessian.
 SHIFT_DECAY = 4  # A later step begins from the last shift divided by this.
-KICK = 1e-2  # The push off a saddle, where the gradient gives no direction.
+PERTURBATION = 1e-2  # The push off a saddle, where the gradient gives no direction.
 KRYLOV_STEPS = 30, 1000  # The most for hard rows, and for soft ones, which may be inconsistent.
 
 # The line search.
@@ -37,7 +37,7 @@ PUSH = 0.05  # How far inside the bounds the barrier begins, and its first μ.
 CROSSOVER = 1e-2  # The error below which the barrier's guess at the active set is tried.
 BOLDEST = 1e-4  # The least factor on μ in one step.
 BLOCKED = 0.2  # A predictor step shorter than this means that the point is badly centred.
-DRAG = 1e-5  # Times μ, the slope that keeps a barrier from pushing a variable off for ever.
+BARRIER_DAMPING = 1e-5  # Times μ, the slope that keeps a one-sided barrier bounded below.
 
 # Progress and restarts.
 IDLE = 3  # Steps without progress before the looser tolerance applies.

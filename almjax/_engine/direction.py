@@ -48,7 +48,7 @@ def newton_direction(
         system = System(it, sub, Diagonals.of(it, sub, terms, state.phase.restoring))
         factor = system.factor(shift * it.metric + rounding)
         at_saddle = corrected & (shift > k.CURVATURE) & (dual_error < 1e-3 * shift)
-        gradient = it.gradient + it.over_v(jnp.where(at_saddle, _kick(it, shift), 0))
+        gradient = it.gradient + it.over_v(jnp.where(at_saddle, _perturbation(it, shift), 0))
         step = last.step._replace(shift=shift, corrected=corrected, gradient=gradient)
         step = strategy.solve(system, factor, step)
         definite = jnp.isfinite(step.dv.sum()) & _passes_probe(system, factor)
@@ -90,9 +90,9 @@ def _hessian_rounding(it: Iterate) -> Array:
     return 10 * eps * size + eps**2 * it.metric
 
 
-def _kick(it: Iterate, shift: Array) -> Array:
+def _perturbation(it: Iterate, shift: Array) -> Array:
     """A slope in no special direction. The nearly singular matrix turns it into one of descent."""
-    return k.KICK * shift * it.metric * it.units.x * probe(it.units.x)
+    return k.PERTURBATION * shift * it.metric * it.units.x * probe(it.units.x)
 
 
 def _passes_probe(system: System, factor: Any) -> Array | bool:

@@ -45,14 +45,14 @@ def _evaluate(problem: Problem, x: Array, y: Array, second_order: bool) -> Evalu
     return evaluate(problem, x, y, hessian)
 
 
-class Outset(NamedTuple):
+class InitialPoint(NamedTuple):
     """Where a solve begins, and the units there."""
 
     x: Array
     units: Units
 
     @classmethod
-    def at(cls, problem: Problem, x: Array, second_order: bool) -> "Outset":
+    def at(cls, problem: Problem, x: Array, second_order: bool) -> "InitialPoint":
         """A start with no finite derivatives gives way to a neighbour."""
         x, y = problem.clip(x), jnp.zeros_like(problem.omega)
         # Differences of gradients need a length for each variable.
@@ -73,8 +73,8 @@ class Outset(NamedTuple):
     def scaling(self) -> Units:
         return jax.tree.map(power_of_two, self.units)
 
-    def in_units(self, scaling: Units) -> "Outset":
-        return Outset(self.x / scaling.x, jax.tree.map(jnp.divide, self.units, scaling))
+    def in_units(self, scaling: Units) -> "InitialPoint":
+        return InitialPoint(self.x / scaling.x, jax.tree.map(jnp.divide, self.units, scaling))
 
 
 class Inspection(NamedTuple):
@@ -138,13 +138,13 @@ def inspect(
     x: Array,
     y: Array,
     *,
-    outset: Outset,
+    initial: InitialPoint,
     units: Units,
     tol: Array,
     second_order: bool,
 ) -> Inspection:
     """`units` are those of the last inspection."""
     here = _evaluate(problem, x, problem.admissible(y), second_order)
-    units = follow(here, jnp.maximum(outset.units.x, abs(x - outset.x)), units)
+    units = follow(here, jnp.maximum(initial.units.x, abs(x - initial.x)), units)
     optimality = assess(problem, x, here.y, here.rows, here.gradient, here.terms, units, tol)
     return Inspection(here, units, optimality, tol)

@@ -24,7 +24,7 @@ from .outer import Engine, Errors, outer_step, subproblem
 from .progress import note_progress
 from .restart import first_state, restart, retreat
 from .state import LastStep, State
-from .status import Verdict, judge
+from .status import Decision, judge
 
 
 def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> Answer:
@@ -54,8 +54,8 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         direction = newton_direction(it, sub, strategy, plan, state, errors.dual)
         step, weights = direction.step, 1 / (outer.omega_tilde * outer.unit)
         merit = Merit.of(it, step, strategy, sub.primal_residual(it.rows, here.y), weights)
-        verdict = judge(user, merit, direction.found, state, settings.max_steps)
-        going = here.finite & (verdict.status == RUNNING) & ~verdict.restart
+        decision = judge(user, merit, direction.found, state, settings.max_steps)
+        going = here.finite & (decision.status == RUNNING) & ~decision.restart
         longest = strategy.longest(it, step)
         size = jnp.where(direction.found, step_size(x, step.dv[:n], it.units.x), 1)
         records = note_progress(state.records, it, size, state.last.damping)
@@ -85,14 +85,14 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             frame=it.frame,
             units=it.units,
             records=select(counts, records, state.records),
-            phase=state.phase._replace(feasible_seen=verdict.feasible_seen),
+            phase=state.phase._replace(feasible_seen=decision.feasible_seen),
             fresh=jnp.bool_(False),
             retreats=jnp.where(counts, 0, state.retreats),
         )
-        following = select(verdict.restart, restart(user, it, verdict, state, first), following)
-        answer = _noted(state, it, step.plan, verdict, outer.omega_tilde)
+        following = select(decision.restart, restart(user, it, decision, state, first), following)
+        answer = _noted(state, it, step.plan, decision, outer.omega_tilde)
         is_regular = lambda: direction.system.is_regular(direction.factor)[None]
-        regular = lax.cond(verdict.status == Status.SUCCESS, is_regular, lambda: blank.regular)
+        regular = lax.cond(decision.status == Status.SUCCESS, is_regular, lambda: blank.regular)
         answer = answer._replace(regular=regular)
         answer = log(answer, settings, counts, step.plan.mu, step.shift, trial.length)
         memory = derivatives.remember(it, memory, move.y, trial.v[:n], trial.kept)
@@ -129,21 +129,21 @@ def _damped_multipliers(it: Iterate, step: Step, v: Array, y: Array, restoring: 
     return y / jnp.where(restoring, 1, jnp.maximum(1, pull))
 
 
-def _noted(state: State, it: Iterate, plan: Plan, verdict: Verdict, omega_tilde: Array) -> Answer:
+def _noted(state: State, it: Iterate, plan: Plan, decision: Decision, omega_tilde: Array) -> Answer:
     here, units, restoring = it.here, it.units, state.phase.restoring
     found = _activity(it, plan) if it.problem.has_bounds else state.answer.activity
     bound, residuals = (found[1] != INACTIVE) & ~restoring, it.optimality.residuals
-    feasibility = jnp.where(restoring, verdict.infeasibility, residuals.feasibility)
-    failing = verdict.violation > jnp.minimum(it.tol, verdict.infeasibility / 2) * units.rows
+    feasibility = jnp.where(restoring, decision.infeasibility, residuals.feasibility)
+    failing = decision.violation > jnp.minimum(it.tol, decision.infeasibility / 2) * units.rows
     return note_point(
-        state.answer._replace(status=verdict.status),
+        state.answer._replace(status=decision.status),
         here,
         units,
         residuals=type(residuals)(residuals.stationarity, feasibility, residuals.complementarity),
         y=jnp.where(restoring, 0, here.y),
         z=state.answer.z if it.problem.bounds is None else jnp.where(bound, here.gradient, 0),
         activity=found,
-        violation=jnp.where(failing & (restoring | ~it.converged), verdict.violation, 0),
+        violation=jnp.where(failing & (restoring | ~it.converged), decision.violation, 0),
         omega_tilde=omega_tilde,
     )
 

@@ -13,7 +13,7 @@ from .iterate import Iterate
 from .outer import blank_memory
 from .progress import blank_records
 from .state import BoundState, LastStep, Outer, Phase, State
-from .status import Verdict
+from .status import Decision
 from .units import Frame
 
 
@@ -57,7 +57,7 @@ def retreat(state: State) -> State:
     )
 
 
-def restart(user: Problem, it: Iterate, verdict: Verdict, state: State, first: State) -> State:
+def restart(user: Problem, it: Iterate, decision: Decision, state: State, first: State) -> State:
     """Forget the multipliers and the units. From an infeasible point, restore feasibility first.
 
     Bounds make corners in which the violation is locally least. So with bounds, the first restart
@@ -65,9 +65,9 @@ def restart(user: Problem, it: Iterate, verdict: Verdict, state: State, first: S
     there too, and counts as stuck at once, so that restoration comes next.
     """
     phase, zero = state.phase, jnp.zeros_like(it.tol)
-    home = (phase.restarts == 0) & user.has_bounds | verdict.escaped
-    restore = ~phase.restoring & (verdict.infeasibility > it.tol) & ~home
-    omega = jnp.where(restore, _restoration_omega(user, it, verdict), user.omega)
+    home = (phase.restarts == 0) & user.has_bounds | decision.escaped
+    restore = ~phase.restoring & (decision.infeasibility > it.tol) & ~home
+    omega = jnp.where(restore, _restoration_omega(user, it, decision), user.omega)
     goal = jnp.where(restore, k.RESTORED**2 * it.units.objective / user.eps, 0)
     # Short steps may have left a soft row's y far behind, and with it that row's curvature.
     y = jnp.where((omega > 0) & ~home, -user.violation(it.here.rows) / omega, 0)
@@ -82,8 +82,8 @@ def restart(user: Problem, it: Iterate, verdict: Verdict, state: State, first: S
         last=LastStep(state.last.origin, zero + 1, zero, zero),
         frame=it.frame._replace(x=unit, least=least),
         units=jax.tree.map(jnp.zeros_like, it.units),
-        records=first.records._replace(idle=jnp.where(verdict.escaped, k.PATIENCE, 0)),
-        phase=Phase(omega, goal, phase.restarts + ~verdict.restored, verdict.feasible_seen),
+        records=first.records._replace(idle=jnp.where(decision.escaped, k.PATIENCE, 0)),
+        phase=Phase(omega, goal, phase.restarts + ~decision.restored, decision.feasible_seen),
         fresh=jnp.bool_(True),
     )
 
@@ -92,12 +92,12 @@ def _second_start(it: Iterate, first: State) -> Array:
     return it.over_v(neighbour(it.problem, first.v[: it.n], it.frame.x))
 
 
-def _restoration_omega(user: Problem, it: Iterate, verdict: Verdict) -> Array:
+def _restoration_omega(user: Problem, it: Iterate, decision: Decision) -> Array:
     """An ω for the hard rows that makes their penalty dwarf f by 1/ε.
 
     Rows are weighed in the user's own units, as far as those are comparable.
     """
-    unit, violation = it.units.rows, verdict.violation
+    unit, violation = it.units.rows, decision.violation
     common = jnp.clip(norm(jnp.where(violation > 0, unit, 0)), unit / 1e3, unit * 1e3)
     total = jnp.sum((violation / common) ** 2)
     return jnp.where(

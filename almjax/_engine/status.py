@@ -18,7 +18,7 @@ from .optimality import is_solution, step_size
 from .state import State
 
 
-class Verdict(NamedTuple):
+class Decision(NamedTuple):
     status: Array
     restart: Array
     restored: Array
@@ -32,7 +32,7 @@ class Verdict(NamedTuple):
     """The largest scaled violation."""
 
 
-def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Array) -> Verdict:
+def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Array) -> Decision:
     """`merit` holds the iterate and the Newton step from it, if one was `found`."""
     it, phase = merit.it, state.phase
     finite, restoring, tol = it.here.finite, phase.restoring, it.tol
@@ -65,7 +65,7 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
         jnp.stack([status, restart, restored, diverges, feasible_seen])
     )
     restart, restored, diverges, feasible_seen = jnp.unstack(stored[1:] > 0)
-    return Verdict(stored[0], restart, restored, diverges, feasible_seen, violation, infeasibility)
+    return Decision(stored[0], restart, restored, diverges, feasible_seen, violation, infeasibility)
 
 
 def _is_optimal(merit: Merit, restoring: Array, last_chance: Array) -> Array:

@@ -14,7 +14,7 @@ from .._core.layout import Layout
 from .._core.record import record, static
 from .._fits.loss import Loss
 from .staging import Staged, stage
-from .variables import Passengers, working_shapes
+from .variables import FixedLeaves, working_shapes
 
 PyTree = Any
 Function = Callable[..., Any]
@@ -65,12 +65,14 @@ class _Call:
     """A function of the variables alone, or one part of the pair that it returns."""
 
     function: Function
-    passengers: Passengers | None
+    fixed_leaves: FixedLeaves | None
     name: str = static()
     part: int | None = static()
 
     def __call__(self, x: PyTree, *args: Any) -> Any:
-        output = self.function(x if self.passengers is None else self.passengers.rejoin(x), *args)
+        output = self.function(
+            x if self.fixed_leaves is None else self.fixed_leaves.rejoin(x), *args
+        )
         if self.part is None:
             return output
         if not (isinstance(output, tuple) and len(output) == 2):
@@ -85,7 +87,7 @@ def stage_functions(
     x0: PyTree,
     args: tuple[Any, ...],
     *,
-    passengers: Passengers | None = None,
+    fixed_leaves: FixedLeaves | None = None,
     has_aux: bool = False,
     least_squares: bool = False,
     loss: Loss | None = None,
@@ -95,8 +97,8 @@ def stage_functions(
     name = "residuals" if least_squares else "f"
 
     def call(function: Function | None, part: int | None = None) -> Function | None:
-        plain = function is None or (passengers is None and part is None)
-        return function if plain else _Call(function, passengers, name, part)  # type: ignore[arg-type]
+        plain = function is None or (fixed_leaves is None and part is None)
+        return function if plain else _Call(function, fixed_leaves, name, part)  # type: ignore[arg-type]
 
     given = {name: call(f, 0 if has_aux else None), "c": call(c), "ineq": call(ineq)}
     given["aux"] = call(f, 1) if has_aux else None

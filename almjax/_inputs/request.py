@@ -15,7 +15,7 @@ from .._solution import Multipliers, Solution
 from .arguments import as_arguments, as_floats, checked_bounds, checked_limits, checked_omega
 from .flat import Functions, stage_functions
 from .options import Fit, Options
-from .variables import Passengers, separate, working_dtype
+from .variables import FixedLeaves, separate, working_dtype
 
 PyTree = Any
 
@@ -42,7 +42,7 @@ class Request:
     """Of the rows, from a warm start. Zeros for a cold one, so that both share a program."""
     omega_tilde: Any
     callback: Callable[..., Any] | None
-    passengers: Passengers | None
+    fixed_leaves: FixedLeaves | None
     """The rest of x0, for the callback."""
     linear_solver: LinearSolver = static()
     history: int = static()
@@ -64,15 +64,15 @@ def make_request(
     args: Any,
     options: Options,
     fit: Fit | None = None,
-) -> tuple[Request, Passengers | None]:
+) -> tuple[Request, FixedLeaves | None]:
     """The request, and the leaves of x0 that are no variables."""
     check_callable("residuals" if fit else "f", f)
     check_callable("c", c, optional=True)
     options.check()
-    x0, passengers = separate(x0)
+    x0, fixed_leaves = separate(x0)
     omega = checked_omega("omega", options.omega)
     ineq_omega = checked_omega("ineq_omega", options.ineq_omega)
-    bounds = checked_bounds(options.bounds, x0, passengers is not None)
+    bounds = checked_bounds(options.bounds, x0, fixed_leaves is not None)
     solver = options.linear_solver or options.method._default_linear_solver()
     functions = stage_functions(
         f,
@@ -80,7 +80,7 @@ def make_request(
         options.ineq,
         x0,
         as_arguments(args),
-        passengers=passengers,
+        fixed_leaves=fixed_leaves,
         has_aux=bool(options.has_aux),
         least_squares=fit is not None,
         loss=fit.loss if fit else None,
@@ -88,7 +88,7 @@ def make_request(
     )
     multipliers, omega_tilde = _warm(options.warm_start, functions, x0)
     mu = options.derivative.smoothing
-    steps, watched = options.step_limit, options.callback is not None and passengers
+    steps, watched = options.step_limit, options.callback is not None and fixed_leaves
     request = Request(
         functions=functions,
         x0=x0,
@@ -104,7 +104,7 @@ def make_request(
         multipliers=multipliers,
         omega_tilde=omega_tilde,
         callback=options.callback,
-        passengers=watched.without_arrays() if watched else None,
+        fixed_leaves=watched.without_arrays() if watched else None,
         linear_solver=solver,
         history=options.history,
         verbose=bool(options.verbose),
@@ -113,7 +113,7 @@ def make_request(
         unconverged=bool(options.derivative.unconverged),
         wants_bfgs=options.hessian is not None,
     )
-    return request, passengers
+    return request, fixed_leaves
 
 
 def _warm(

@@ -14,7 +14,7 @@ PyTree = Any
 
 
 @record
-class Passengers:
+class FixedLeaves:
     """The leaves of x0 that are not variables, such as a network's activation or its PRNG key."""
 
     leaves: list[Any]
@@ -27,12 +27,12 @@ class Passengers:
         own, others = iter(self.leaves), iter(jax.tree.leaves(variables))
         return self.structure.unflatten([next(own if here else others) for here in self.places])
 
-    def without_arrays(self) -> "Passengers":
+    def without_arrays(self) -> "FixedLeaves":
         leaves = [None if is_numeric(leaf) else leaf for leaf in self.leaves]
-        return Passengers(leaves, self.places, self.structure)
+        return FixedLeaves(leaves, self.places, self.structure)
 
 
-def separate(x0: PyTree) -> tuple[PyTree, Passengers | None]:
+def separate(x0: PyTree) -> tuple[PyTree, FixedLeaves | None]:
     """x0 with None for each leaf that is not a variable, and those leaves if there are any."""
     leaves, structure = jax.tree.flatten(numbers_as_array(x0))
     places = tuple(not _is_variable(leaf, alone=len(leaves) == 1) for leaf in leaves)
@@ -48,7 +48,7 @@ def separate(x0: PyTree) -> tuple[PyTree, Passengers | None]:
         raise ValueError("x0 is empty: there is nothing to optimise.")
     if not any(places):
         return variables, None
-    return variables, Passengers([leaf for leaf, passes in pairs if passes], places, structure)
+    return variables, FixedLeaves([leaf for leaf, passes in pairs if passes], places, structure)
 
 
 def _is_variable(leaf: Any, alone: bool) -> bool:

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._core.loops import iterate
 from .._engine.answer import blank_answer, log
-from .._engine.inspection import Outset, inspect
+from .._engine.inspection import InitialPoint, inspect
 from .._linear.auto import for_derived_problem, quasi_newton
 from .._linear.interface import Backend, Model
 from .._linear.quasi_newton import QuasiNewton
@@ -64,9 +64,9 @@ class Sequence(Method):
 
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
         blank, tol = blank_answer(problem, start, settings), settings.tol
-        outset = Outset.at(problem, start.x, second_order=True)
-        scaling = outset.scaling
-        problem, outset = problem.in_units(scaling), outset.in_units(scaling)
+        initial = InitialPoint.at(problem, start.x, second_order=True)
+        scaling = initial.scaling
+        problem, initial = problem.in_units(scaling), initial.in_units(scaling)
 
         def advance(state: _State) -> _State:
             last, steps = state.round, state.answer.steps
@@ -74,7 +74,7 @@ class Sequence(Method):
                 problem,
                 last.x,
                 last.y,
-                outset=outset,
+                initial=initial,
                 units=state.units,
                 tol=tol,
                 second_order=True,
@@ -97,7 +97,7 @@ class Sequence(Method):
             def next_round() -> tuple[Round, Array]:
                 budget = jnp.minimum(settings.max_steps - steps, _MOST_INNER_STEPS)
                 inner = Settings(tol / 10, budget.astype(jnp.int32))
-                return self._round(problem, last, outset.units, seen.optimality.error, inner)
+                return self._round(problem, last, initial.units, seen.optimality.error, inner)
 
             ended = lambda: (last, jnp.int32(0))
             following, taken = jax.lax.cond(answer.status < 0, next_round, ended)
@@ -106,9 +106,9 @@ class Sequence(Method):
 
         y = jnp.zeros_like(problem.omega) if start.y is None else start.y / scaling.multipliers
         weight, memory = self._first(problem, scaling)
-        x, weight = outset.x, jnp.asarray(weight, y.dtype)
+        x, weight = initial.x, jnp.asarray(weight, y.dtype)
         opening = Round(x, y, weight, memory, jnp.int32(-1), jnp.bool_(False))
-        return iterate(advance, _State(opening, jnp.int32(0), outset.units, blank)).answer
+        return iterate(advance, _State(opening, jnp.int32(0), initial.units, blank)).answer
 
 
 def solve_derived(

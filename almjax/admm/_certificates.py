@@ -8,7 +8,7 @@ from ._equilibration import Scaling
 from ._splitting import Iterate, Splitting
 
 
-def is_infeasible(problem: Splitting, scaling: Scaling, z: Iterate, stiffness: Array) -> Array:
+def is_infeasible(problem: Splitting, scaling: Scaling, z: Iterate, rhos: Array) -> Array:
     """Whether ρ r, with r = A x + B y − c, is normal to a plane that separates the two domains.
 
     Each block is pushed far along the direction that would reduce r, and projected back onto its
@@ -16,7 +16,7 @@ def is_infeasible(problem: Splitting, scaling: Scaling, z: Iterate, stiffness: A
     """
     devices, root = problem.devices, jnp.sqrt(scaling.weights.rows)
     residual = problem.residual(z.x.x, z.y.x)
-    normal = stiffness * residual / devices.largest(stiffness * residual / root)
+    normal = rhos * residual / devices.largest(rhos * residual / root)
     gap, far = devices.sum(normal @ residual), jnp.finfo(root.dtype).eps ** -0.4
     closed = jnp.zeros_like(gap)
     for side, x, columns in zip(problem.sides, z.values[:2], scaling.columns, strict=True):
@@ -46,13 +46,13 @@ def is_unbounded(problem: Splitting, scaling: Scaling, before: Iterate, after: I
     distance = jnp.maximum(1, extent(x, y)) * eps**-1.25
     far_x, far_y = x + distance * dx, y + distance * dy
     strayed = extent(f.term.nearest(far_x) - far_x, g.term.nearest(far_y) - far_y)
-    force = largest(after.x.slope / root_x, after.y.slope / root_y)
+    dual_size = largest(after.x.slope / root_x, after.y.slope / root_y)
     # The step is long enough for the slope to show beside the rounding of so distant a point.
-    step = 1e-2 * distance / force
+    step = 1e-2 * distance / dual_size
     far = problem.devices.total(
         f.term.far_slope(x, distance * dx, step / weights.x),
         g.term.far_slope(y, distance * dy, step / weights.y),
     )
     near = problem.devices.total(after.x.slope * dx, after.y.slope * dy)
-    falls = (far / distance < near / 2) & (near < -(eps**0.5) * force)
+    falls = (far / distance < near / 2) & (near < -(eps**0.5) * dual_size)
     return keeps & (strayed <= slight * distance) & falls

@@ -61,21 +61,23 @@ def _test(
     problem, largest = criterion.problem, criterion.problem.devices.largest
     eps, multipliers = jnp.finfo(rho.dtype).eps, jnp.where(is_free, 0, z.multipliers)
     points, blurs, strayed = [], [], jnp.bool_(False)
-    for k, (side, pull) in enumerate(zip(problem.sides, problem.pulls(multipliers), strict=True)):
+    for k, (side, dual_term) in enumerate(
+        zip(problem.sides, problem.dual_terms(multipliers), strict=True)
+    ):
         x = jnp.where(is_origin, 0, z.values[k])
         if side.term.groups is None:
-            points.append(Point(x, pull))
+            points.append(Point(x, dual_term))
             blurs.append(jnp.zeros_like(x))
             continue
-        # The step makes a typical slope as long as a typical x. Without a pull it is far longer,
+        # The step makes a typical slope as long as a typical x. With λ = 0 it is far longer,
         # so that x moves unless it minimises the term by itself.
-        unit, force = criterion.scaling.units[k], seen.scale[k]
+        unit, dual_size = criterion.scaling.units[k], seen.scale[k]
         length, own = _length(criterion, k, z.values[k], seen), 1 / (rho * unit**2)
-        steps = jnp.where(length > 0, length / force, eps * own)
+        steps = jnp.where(length > 0, length / dual_size, eps * own)
         longest = jnp.maximum(own, 1) / eps
-        steps = jnp.where(is_free | ~(force > 0), longest, steps)
-        moved, imbalance = side.term.imbalance(x, pull, steps)
-        points.append(Point(moved, pull + imbalance))
+        steps = jnp.where(is_free | ~(dual_size > 0), longest, steps)
+        moved, imbalance = side.term.imbalance(x, dual_term, steps)
+        points.append(Point(moved, dual_term + imbalance))
         blurs.append(length / steps)
         strayed |= is_origin & (largest(moved * unit) > eps**0.5 * largest(z.values[k] * unit))
 

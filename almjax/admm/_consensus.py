@@ -16,7 +16,7 @@ from ._parts import Devices
 from ._smooth import SmoothTerm
 from ._splitting import Side, Splitting
 from ._staging import StagedBlock
-from ._term import Point, Spring, Term
+from ._term import Augmentation, Point, Term
 
 
 @record
@@ -60,7 +60,7 @@ class _Stacked(NamedTuple):
     build: Callable[[list[Array]], Term]
     own: list[Array]
     groups: Groups | None
-    takes_any_spring: bool = True
+    takes_any_rhos: bool = True
 
     def _each(self, method: str, *vectors: Any, factor: tuple[Any, ...] = ()) -> Any:
         """A method's results, stacked. The vectors are flat, and a factor is stacked already."""
@@ -71,25 +71,28 @@ class _Stacked(NamedTuple):
     def curvature(self, x: Array) -> Array:
         return self._each("curvature", x).ravel()
 
-    def diagonalise(self, spring: Spring) -> Any:
-        return self._each("diagonalise", spring)
+    def is_strictly_convex(self, x: Array) -> Array:
+        return self._each("is_strictly_convex", x).all()
 
-    def factor(self, x: Array, spring: Spring) -> Any:
-        return self._each("factor", x, spring)
+    def diagonalise(self, augmentation: Augmentation) -> Any:
+        return self._each("diagonalise", augmentation)
+
+    def factor(self, x: Array, augmentation: Augmentation) -> Any:
+        return self._each("factor", x, augmentation)
 
     def minimise(
-        self, point: Point, wanted: Array, spring: Spring, factor: Any
+        self, point: Point, wanted: Array, augmentation: Augmentation, factor: Any
     ) -> tuple[Point, Array]:
-        return _flat(self._each("minimise", point, wanted, spring, factor=(factor,)))
+        return _flat(self._each("minimise", point, wanted, augmentation, factor=(factor,)))
 
-    def divide(self, x: Array, rhs: Array, spring: Spring, factor: Any) -> Array:
-        return self._each("divide", x, rhs, spring, factor=(factor,)).ravel()
+    def divide(self, x: Array, rhs: Array, augmentation: Augmentation, factor: Any) -> Array:
+        return self._each("divide", x, rhs, augmentation, factor=(factor,)).ravel()
 
     def refresh(self, point: Point) -> tuple[Point, Array]:
         return _flat(self._each("refresh", point))
 
-    def imbalance(self, x: Array, pull: Array, steps: Array) -> tuple[Array, Array]:
-        return _flat(self._each("imbalance", x, pull, steps))
+    def imbalance(self, x: Array, dual_term: Array, steps: Array) -> tuple[Array, Array]:
+        return _flat(self._each("imbalance", x, dual_term, steps))
 
     def nearest(self, x: Array) -> Array:
         return self._each("nearest", x).ravel()

@@ -61,7 +61,7 @@ class Spectrum(NamedTuple):
     gains: Array
     is_convex: Array
 
-    def stiffened(self, multiple: Array) -> "Spectrum":
+    def scaled(self, multiple: Array) -> "Spectrum":
         return self._replace(gains=multiple * self.gains)
 
     def solve(self, rhs: Array) -> Array:

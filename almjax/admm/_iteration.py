@@ -17,7 +17,7 @@ from ._parts import Parts, each
 from ._penalty import Penalty, adapt
 from ._rounds import Rounds
 from ._splitting import Iterate, Splitting
-from ._verdict import conclude, review
+from ._status import conclude, review
 
 _ROUND = 10  # Steps between tests.
 _EPOCH_GROWTH = 4  # Curvature is measured again whenever the steps have grown by this factor.
@@ -137,17 +137,17 @@ def _advance(
     # Under `vmap` a member that has ended still comes here, and must not call for rare work.
     running = state.status == RUNNING
     by_row = penalty.is_by_row(problem) & running
-    stiffness = jnp.where(by_row, penalty.rows, rho * rounds.weights)
+    rhos = jnp.where(by_row, penalty.rows, rho * rounds.weights)
     count = jnp.minimum(_ROUND, controls.max_steps - state.steps)
     z = rounds.take(
         state.z,
         count=count,
         rho=rho,
-        stiffness=stiffness,
+        rhos=rhos,
         by_row=by_row,
         relaxation=controls.relaxation,
     )
-    progress = review(criterion, state.z, z, stiffness, rounds.springs(stiffness, rho), state.peaks)
+    progress = review(criterion, state.z, z, rhos, rounds.augmentations(rhos, rho), state.peaks)
     move, steps = jnp.concatenate(progress.moves), state.steps + count
     broken = ~jnp.isfinite(devices.largest(*jax.tree.leaves(progress.after)))
     rejected = jnp.bool_(False) if memory is None else memory.rejects(move, broken, devices.sum)
@@ -169,7 +169,7 @@ def _advance(
         penalty = select(counts & (status == RUNNING), adapted, penalty)
     if memory is not None:
         changed = (penalty.rho != rho) | (penalty.is_by_row(problem) != by_row)
-        changed |= by_row & (penalty.rows != stiffness).any()
+        changed |= by_row & (penalty.rows != rhos).any()
         last = changed | rejected | (status != RUNNING) | (steps >= end)
         after, guess = memory.extrapolate(move, jnp.concatenate(z.values), last, devices.sum)
         start = Iterate.at(z.values.split(jnp.where(rejected, memory.image, guess)))

@@ -17,6 +17,7 @@ from ._parts import Parts, each
 from ._splitting import Iterate, Splitting
 
 ROUNDING = 10  # Errors of this many units in the last place are put down to rounding.
+_OFFSET = 100  # A term beyond this many times the move that the slopes ask for is an offset.
 
 
 class Residuals(NamedTuple):
@@ -29,7 +30,7 @@ class Residuals(NamedTuple):
     """The size of what was rounded on the way to each error."""
     size: Array
     """The largest primal term, in equilibrated units."""
-    force: Array
+    dual_size: Array
     """The largest dual term, likewise."""
 
 
@@ -41,11 +42,13 @@ class Criterion(NamedTuple):
     def measure(self, z: Iterate, inner: tuple[Array, Array]) -> Residuals:
         """`inner` holds the sizes of the slopes' own terms."""
         problem, units, largest = self.problem, self.scaling.units, self.problem.devices.largest
-        pulls = problem.pulls(z.multipliers)
+        dual_terms = problem.dual_terms(z.multipliers)
         ax, by = problem.f.coupling.times(z.x.x), problem.g.coupling.times(z.y.x)
-        errors = Parts(z.x.slope - pulls[0], z.y.slope - pulls[1], ax + by - problem.c)
+        errors = Parts(z.x.slope - dual_terms[0], z.y.slope - dual_terms[1], ax + by - problem.c)
         terms = Parts(
-            _most(z.x.slope, pulls[0]), _most(z.y.slope, pulls[1]), _most(ax, by, problem.c)
+            _most(z.x.slope, dual_terms[0]),
+            _most(z.y.slope, dual_terms[1]),
+            _most(ax, by, problem.c),
         )
         dual, primal = list(map(_most, terms[:2], inner)), terms.rows
         for k, side in enumerate(problem.sides):
@@ -54,16 +57,19 @@ class Criterion(NamedTuple):
                 primal = _most(primal, side.coupling.times(probe(x) * x))
                 mixed = side.coupling.transpose_times(probe(multipliers) * multipliers)
                 dual[k] = _most(dual[k], mixed)
-        size, force = largest(primal / units.rows), largest(dual[0] / units.x, dual[1] / units.y)
+        size, dual_size = (
+            largest(primal / units.rows),
+            largest(dual[0] / units.x, dual[1] / units.y),
+        )
         most = largest(*dual)
         scale = Parts(
-            jnp.minimum(force * units.x, most),
-            jnp.minimum(force * units.y, most),
+            jnp.minimum(dual_size * units.x, most),
+            jnp.minimum(dual_size * units.y, most),
             jnp.minimum(size * units.rows, largest(primal)),
         )
         in_x, in_y = (self._rounded_slope(k, z.values[k], scale[k]) for k in range(2))
         return Residuals(
-            each(abs, errors), terms, scale, Parts(in_x, in_y, scale.rows), size, force
+            each(abs, errors), terms, scale, Parts(in_x, in_y, scale.rows), size, dual_size
         )
 
     def _rounded_slope(self, k: int, x: Array, scale: Array) -> Array:
@@ -84,7 +90,16 @@ class Criterion(NamedTuple):
         """The largest errors that pass."""
         rounding = ROUNDING * jnp.finfo(self.tol.dtype).eps
         allow = lambda terms, floor, size: self.tol * jnp.maximum(terms, floor) + rounding * size
-        return each(allow, residuals.terms, self.floors(residuals, peaks), residuals.rounded)
+        terms = residuals.terms._replace(rows=self._without_offset(residuals))
+        return each(allow, terms, self.floors(residuals, peaks), residuals.rounded)
+
+    def _without_offset(self, residuals: Residuals) -> Array:
+        """The rows' terms grow with an offset in x. The move that the slopes ask for does not."""
+        units, largest = self.scaling.units, self.problem.devices.largest
+        agreed = lambda terms, error, unit: (terms - error).clip(0) / unit
+        balanced = each(agreed, residuals.terms, residuals.errors, units)
+        move = jnp.minimum(largest(balanced.x), largest(balanced.y)) / self.scaling.rho
+        return jnp.minimum(residuals.terms.rows, _OFFSET * move * units.rows)
 
     def excess(self, residuals: Residuals, peaks: Parts) -> Parts:
         """At most 1 for an entry that passes."""

@@ -15,7 +15,7 @@ from .._core.norms import largest
 from ._equilibration import Scaling
 from ._optimality import ROUNDING
 from ._splitting import Splitting
-from ._verdict import Progress
+from ._status import Progress
 
 _SMALLEST_CHANGE = 1.2
 _SMALLEST_LATE_CHANGE = 2.0  # Once progress is slow, since a change makes extrapolation start anew.
@@ -99,9 +99,9 @@ def _adapt_rho(problem: Splitting, penalty: Penalty, progress: Progress) -> Pena
 
 def _adapt_rows(problem: Splitting, scaling: Scaling, rho: Array, progress: Progress) -> Array:
     assert problem.lead is not None
-    stiffness, seen, eps = progress.stiffness, progress.residuals, jnp.finfo(problem.c.dtype).eps
+    rhos, seen, eps = progress.rhos, progress.residuals, jnp.finfo(problem.c.dtype).eps
     before, after = ((z.x, z.y)[problem.lead.side] for z in (progress.before, progress.after))
-    diagonal = problem.sides[problem.lead.side].coupling.column_squares(stiffness)
+    diagonal = problem.sides[problem.lead.side].coupling.column_squares(rhos)
     length = lambda v: jnp.sqrt(problem.tie(v**2))
     ratio = length((after.slope - before.slope) / diagonal) / length(after.x - before.x)
     factor = jnp.nan_to_num(jnp.sqrt(ratio), nan=1)
@@ -109,14 +109,12 @@ def _adapt_rows(problem: Splitting, scaling: Scaling, rho: Array, progress: Prog
 
     # Rows much further apart would be lost to each other in the factorisation.
     # Their centre follows λ only so far, since that grows without end if nothing is feasible.
-    balanced = jnp.minimum(seen.force / seen.size, eps**-0.25 * jnp.maximum(rho, scaling.rho))
+    balanced = jnp.minimum(seen.dual_size / seen.size, eps**-0.25 * jnp.maximum(rho, scaling.rho))
     weights = scaling.weights.rows
     low, high = eps**0.75 * jnp.minimum(balanced, scaling.rho), eps**-0.5 * balanced
     # In a row softer than this, the rounding of u = λ/ρ would hide the residual.
     visible = length(2 * eps * progress.after.multipliers / progress.allowed)
     low = jnp.maximum(low * weights, visible)
-    factor = factor.clip(low / stiffness, jnp.maximum(high * weights, low) / stiffness)
+    factor = factor.clip(low / rhos, jnp.maximum(high * weights, low) / rhos)
     factor = jnp.nan_to_num(factor, nan=1).clip(1 / _LARGEST_ROW_CHANGE, _LARGEST_ROW_CHANGE)
-    return (
-        jnp.where(largest(jnp.log(factor)) < jnp.log(_SMALLEST_LATE_CHANGE), 1, factor) * stiffness
-    )
+    return jnp.where(largest(jnp.log(factor)) < jnp.log(_SMALLEST_LATE_CHANGE), 1, factor) * rhos

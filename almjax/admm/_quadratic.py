@@ -8,7 +8,7 @@ from jax import Array
 from .._core.norms import largest
 from ._coupling import Coupling
 from ._factors import Cholesky, Spectrum, cholesky, spectrum
-from ._term import Point, Spring
+from ._term import Augmentation, Point
 
 
 class QuadraticTerm(NamedTuple):
@@ -16,41 +16,45 @@ class QuadraticTerm(NamedTuple):
     linear: Array
     coupling: Coupling
     groups: None = None
-    takes_any_spring: bool = True
+    takes_any_rhos: bool = True
 
     def curvature(self, x: Array) -> Array:
         return jnp.diag(self.matrix)
 
-    def diagonalise(self, spring: Spring) -> Spectrum:
-        if self.coupling.is_diagonal:
-            return spectrum(self.matrix, spring.diagonal)
-        return spectrum(self.matrix, self.coupling.gram(spring.stiffness, self.linear.size))
+    def is_strictly_convex(self, x: Array) -> Array:
+        margin = 10 * x.size * jnp.finfo(x.dtype).eps * jnp.diag(self.curvature(x))
+        return (jnp.diag(jnp.linalg.cholesky(self.matrix - margin)) > 0).all()
 
-    def factor(self, x: Array, spring: Spring) -> Cholesky:
-        return cholesky(self.matrix + self.coupling.gram(spring.stiffness, x.size))
+    def diagonalise(self, augmentation: Augmentation) -> Spectrum:
+        if self.coupling.is_diagonal:
+            return spectrum(self.matrix, augmentation.diagonal)
+        return spectrum(self.matrix, self.coupling.gram(augmentation.rhos, self.linear.size))
+
+    def factor(self, x: Array, augmentation: Augmentation) -> Cholesky:
+        return cholesky(self.matrix + self.coupling.gram(augmentation.rhos, x.size))
 
     def minimise(
-        self, point: Point, wanted: Array, spring: Spring, factor: Spectrum | Cholesky
+        self, point: Point, wanted: Array, augmentation: Augmentation, factor: Spectrum | Cholesky
     ) -> tuple[Point, Array]:
-        pull = lambda stretch: self.coupling.transpose_times(spring.stiffness * stretch)
-        move = factor.solve(pull(wanted) - point.slope)
+        dual_term = lambda stretch: self.coupling.transpose_times(augmentation.rhos * stretch)
+        move = factor.solve(dual_term(wanted) - point.slope)
         if isinstance(factor, Spectrum):
-            # At the minimiser the slope balances the pull, which saves a product with P.
-            slope = pull(wanted - self.coupling.times(move))
+            # At the minimiser the slope balances the penalty, which saves a product with P.
+            slope = dual_term(wanted - self.coupling.times(move))
         else:
             # With ρᵢ far apart the solve is less exact, and the true slope lets the next mend it.
             slope = point.slope + move @ self.matrix
         return Point(point.x + move, slope), move
 
-    def divide(self, x: Array, rhs: Array, spring: Spring, factor: Cholesky) -> Array:
+    def divide(self, x: Array, rhs: Array, augmentation: Augmentation, factor: Cholesky) -> Array:
         return factor.solve(rhs)
 
     def refresh(self, point: Point) -> tuple[Point, Array]:
         bend = point.x @ self.matrix
         return Point(point.x, bend + self.linear), jnp.maximum(abs(bend), abs(self.linear))
 
-    def imbalance(self, x: Array, pull: Array, steps: Array) -> tuple[Array, Array]:
-        return x, x @ self.matrix + self.linear - pull
+    def imbalance(self, x: Array, dual_term: Array, steps: Array) -> tuple[Array, Array]:
+        return x, x @ self.matrix + self.linear - dual_term
 
     def nearest(self, x: Array) -> Array:
         return x

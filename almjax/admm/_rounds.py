@@ -8,7 +8,7 @@ from jax import Array
 from .._transforms.branching import alone_when
 from ._equilibration import Scaling, matching_rho
 from ._splitting import Iterate, Splitting
-from ._term import Spring
+from ._term import Augmentation
 
 
 class Rounds:
@@ -22,10 +22,10 @@ class Rounds:
         self.weights = scaling.weights.rows if adaptive else jnp.ones_like(problem.c)
         self._diagonals = [side.diagonal(self.weights) for side in problem.sides]
         self._rho = matching_rho(problem, scaling.curvatures, self.weights)
-        springs = self.springs(self._rho * self.weights, self._rho)
+        augmentations = self.augmentations(self._rho * self.weights, self._rho)
         self._spectra = [
-            side.term.diagonalise(spring)
-            for side, spring in zip(problem.sides, springs, strict=True)
+            side.term.diagonalise(augmentation)
+            for side, augmentation in zip(problem.sides, augmentations, strict=True)
         ]
         known = [spectrum for spectrum in self._spectra if spectrum is not None]
         self._has_spectra = bool(known)
@@ -34,9 +34,9 @@ class Rounds:
         # A ρ that never changes is not left to a smooth term's curvature at the start.
         self.first_rho = self._rho if adaptive or self._has_spectra else jnp.ones_like(self._rho)
 
-    def springs(self, stiffness: Array, rho: Array) -> list[Spring]:
+    def augmentations(self, rhos: Array, rho: Array) -> list[Augmentation]:
         parts = zip(self._problem.sides, self._diagonals, self._curvatures, strict=True)
-        return [side.spring(stiffness, rho * diagonal, own) for side, diagonal, own in parts]
+        return [side.augmentation(rhos, rho * diagonal, own) for side, diagonal, own in parts]
 
     def take(
         self,
@@ -44,23 +44,25 @@ class Rounds:
         *,
         count: Array,
         rho: Array,
-        stiffness: Array,
+        rhos: Array,
         by_row: Array,
         relaxation: Array,
     ) -> Iterate:
-        """`stiffness` is ρ times the weights, unless `by_row`."""
-        problem, springs = self._problem, self.springs(stiffness, rho)
+        """`rhos` is ρ times the weights, unless `by_row`."""
+        problem, augmentations = self._problem, self.augmentations(rhos, rho)
         # With a ρ that suits each row a plain step is nearly exact, and a relaxed one overshoots.
         relaxation = jnp.where(by_row, 1, relaxation)
 
         def steps(spectra: list[Any], count: Array) -> Iterate:
             factors = [
-                side.term.factor(x, spring) if known is None else known.stiffened(rho / self._rho)
-                for side, x, spring, known in zip(
-                    problem.sides, z.values[:2], springs, spectra, strict=True
+                side.term.factor(x, augmentation)
+                if known is None
+                else known.scaled(rho / self._rho)
+                for side, x, augmentation, known in zip(
+                    problem.sides, z.values[:2], augmentations, spectra, strict=True
                 )
             ]
-            return problem.advance(z, stiffness, springs, factors, relaxation, count)
+            return problem.advance(z, rhos, augmentations, factors, relaxation, count)
 
         if problem.lead is None or not self._has_spectra:
             return steps(self._spectra, count)

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.loops import backtrack, repeat
-from .._core.norms import finite, largest
+from .._core.norms import finite, largest, probe
 from .._linear.conjugate_gradients import conjugate_gradients
 from ._coupling import Coupling, Map, estimate_squares
 from ._factors import Cholesky, Jacobi, cholesky
-from ._term import Point, Spring
+from ._term import Augmentation, Point
 
 _FORCING = 1e-2  # The share of its first gradient at which an inner solve stops.
 _MOST_NEWTON_STEPS = 20
+_FEW_PRODUCTS = 50  # To show strict convexity.
 _MOST_FORMED = 256  # Variables. Up to here the Hessian costs no more than a round without it.
 _SWEEPS = 8  # Each halves the number of digits by which an estimate of the curvature is off.
 
@@ -36,15 +37,15 @@ class SmoothTerm(NamedTuple):
     groups: None = None
 
     @property
-    def takes_any_spring(self) -> bool:
+    def takes_any_rhos(self) -> bool:
         return self.coupling.is_diagonal or self.size <= _MOST_FORMED
 
     def _hessian(self, x: Array) -> Map:
         return jax.linearize(jax.grad(self.function), x)[1]
 
-    def _with_spring(self, x: Array, spring: Spring) -> Map:
+    def _augmented_hessian(self, x: Array, augmentation: Augmentation) -> Map:
         hessian, (times, transpose_times, *_) = self._hessian(x), self.coupling
-        return lambda v: hessian(v) + transpose_times(spring.stiffness * times(v))
+        return lambda v: hessian(v) + transpose_times(augmentation.rhos * times(v))
 
     def curvature(self, x: Array) -> Array:
         """Where the function is nearly straight, it is not trusted to stay so for long.
@@ -68,36 +69,47 @@ class SmoothTerm(NamedTuple):
 
         return lax.fori_loop(0, _SWEEPS, sweep, jnp.ones_like(x))
 
-    def diagonalise(self, spring: Spring) -> None:
+    def is_strictly_convex(self, x: Array) -> Array:
+        """A system with no special right-hand side is solved only if the Hessian is regular."""
+        diagonal, eps = self.curvature(x), jnp.finfo(x.dtype).eps
+        root, hessian = jnp.sqrt(diagonal), self._hessian(x)
+        solved = lambda it, _: largest(it.residual) < eps**0.5
+        times = lambda v: hessian(v / root) / root
+        last = conjugate_gradients(times, lambda v: v, probe(x), close=solved, most=_FEW_PRODUCTS)
+        return solved(last, None) & (largest(last.solution) < eps**-0.5)
+
+    def diagonalise(self, augmentation: Augmentation) -> None:
         return None
 
-    def factor(self, x: Array, spring: Spring) -> Cholesky | Jacobi:
+    def factor(self, x: Array, augmentation: Augmentation) -> Cholesky | Jacobi:
         if self.coupling.is_diagonal or self.size > _MOST_FORMED:
-            return Jacobi(spring.curvature + spring.diagonal)
-        return cholesky(jax.vmap(self._with_spring(x, spring))(jnp.eye(x.size, dtype=x.dtype)))
+            return Jacobi(augmentation.curvature + augmentation.diagonal)
+        return cholesky(
+            jax.vmap(self._augmented_hessian(x, augmentation))(jnp.eye(x.size, dtype=x.dtype))
+        )
 
     def minimise(
-        self, point: Point, wanted: Array, spring: Spring, factor: Cholesky | Jacobi
+        self, point: Point, wanted: Array, augmentation: Augmentation, factor: Cholesky | Jacobi
     ) -> tuple[Point, Array]:
         times, transpose_times, *_ = self.coupling
         eps, root = jnp.finfo(wanted.dtype).eps, jnp.sqrt(factor.diagonal)
-        pull = lambda move: transpose_times(spring.stiffness * (wanted - times(move)))
+        dual_term = lambda move: transpose_times(augmentation.rhos * (wanted - times(move)))
         error = lambda slope: largest(slope / root)
-        first = _Newton(point, jnp.zeros_like(point.x), point.slope - pull(0 * point.x), False)
-        rounding = eps * error(abs(point.slope) + spring.curvature * abs(point.x))
+        first = _Newton(point, jnp.zeros_like(point.x), point.slope - dual_term(0 * point.x), False)
+        rounding = eps * error(abs(point.slope) + augmentation.curvature * abs(point.x))
         goal = jnp.maximum(_FORCING * error(first.gradient), rounding)
 
         def newton_step(state: _Newton) -> _Newton:
-            product = self._with_spring(state.point.x, spring)
+            product = self._augmented_hessian(state.point.x, augmentation)
             close = lambda residual: error(residual) <= goal / 2
             step = _descent(product, factor.solve, -state.gradient, close)
-            stretch = times(step) @ (spring.stiffness * times(step))
+            stretch = times(step) @ (augmentation.rhos * times(step))
             length = self._search(state.point, step, state.gradient @ step, stretch)
             step = jnp.where(length > 0, length * step, 0)
             x, move = point.x + (state.move + step), state.move + step
             slope = jax.grad(self.function)(x)
             stuck = ~(largest(step * root) > 4 * eps * largest(x * root))
-            gradient = slope - pull(move)
+            gradient = slope - dual_term(move)
             return _Newton(Point(x, slope), move, gradient, stuck | (error(gradient) <= goal))
 
         first = first._replace(done=~(error(first.gradient) > goal))
@@ -105,7 +117,7 @@ class SmoothTerm(NamedTuple):
         return last.point, last.move
 
     def _search(self, point: Point, step: Array, descent: Array, stretch: Array) -> Array:
-        """A step length. Along `step`, the slope with the spring's and the spring's curvature."""
+        """A step length, given the whole slope along `step` and the penalty's curvature."""
         value, own, eps = self.function(point.x), point.slope @ step, jnp.finfo(step.dtype).eps
 
         def change(length: Array) -> Array:
@@ -119,10 +131,12 @@ class SmoothTerm(NamedTuple):
         noise = 10 * eps * abs(point.slope) @ abs(step)
         return backtrack(change, descent, jnp.ones_like(descent), noise)
 
-    def divide(self, x: Array, rhs: Array, spring: Spring, factor: Cholesky | Jacobi) -> Array:
+    def divide(
+        self, x: Array, rhs: Array, augmentation: Augmentation, factor: Cholesky | Jacobi
+    ) -> Array:
         error = lambda r: largest(r * lax.rsqrt(factor.diagonal))
         close = lambda r: error(r) <= jnp.finfo(x.dtype).eps ** 0.5 * error(rhs)
-        return _descent(self._with_spring(x, spring), factor.solve, rhs, close)
+        return _descent(self._augmented_hessian(x, augmentation), factor.solve, rhs, close)
 
     def refresh(self, point: Point) -> tuple[Point, Array]:
         slope, bend = jax.jvp(jax.grad(self.function), (point.x,), (point.x,))
@@ -130,8 +144,8 @@ class SmoothTerm(NamedTuple):
         slope = jnp.where(jnp.isfinite(self.function(point.x)), slope, jnp.nan)
         return Point(point.x, slope), jnp.maximum(abs(finite(bend)), abs(finite(slope)))
 
-    def imbalance(self, x: Array, pull: Array, steps: Array) -> tuple[Array, Array]:
-        return x, jax.grad(self.function)(x) - pull
+    def imbalance(self, x: Array, dual_term: Array, steps: Array) -> tuple[Array, Array]:
+        return x, jax.grad(self.function)(x) - dual_term
 
     def nearest(self, x: Array) -> Array:
         return x

@@ -42,6 +42,8 @@ class Solution(Outcome):
         primal_residual: The largest entry of Ax + By − c.
         dual_residual: The largest entry of ∂f − Aᵀλ and ∂g − Bᵀλ.
         rho: The last penalty parameter that all rows shared, as a multiple of their weights.
+        differentiable: Whether the derivative of the solution exists: the solve succeeded, no
+            operator is near a kink, and x and y are unique.
     """
 
     x: PyTree
@@ -57,6 +59,7 @@ class Solution(Outcome):
 
     They are shaped like x, y and the multipliers.
     """
+    differentiable: Array
     _remedies: ClassVar[dict[Status, str]] = _REMEDIES
 
     def _precision(self) -> Any:
@@ -67,7 +70,7 @@ class Solution(Outcome):
         return {"residuals": residuals, "rho": f"{self.rho:.3g}"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"differentiable": np.zeros(np.shape(state["status"]), bool)} | state)
         if isinstance(self._floors, jax.Array | np.ndarray):  # One primal and one dual, from 0.1.0.
             primal, dual = np.moveaxis(np.asarray(self._floors), -1, 0)
             fill = lambda floor, tree: jax.tree.map(
@@ -80,7 +83,9 @@ class Solution(Outcome):
 exportable(Solution, "almjax.admm.Solution")
 
 
-def as_solution(answer: Answer, x0: PyTree, unflatten: Callable[[Parts], Any]) -> Solution:
+def as_solution(
+    answer: Answer, differentiable: Array, x0: PyTree, unflatten: Callable[[Parts], Any]
+) -> Solution:
     """`unflatten` gives the trees of x, y and the multipliers."""
     x, y, multipliers = unflatten(answer.values)
     return Solution(
@@ -92,6 +97,7 @@ def as_solution(answer: Answer, x0: PyTree, unflatten: Callable[[Parts], Any]) -
         primal_residual=answer.primal_residual,
         dual_residual=answer.dual_residual,
         rho=answer.rho,
+        differentiable=differentiable,
         _floors=unflatten(answer.floors),
     )
 

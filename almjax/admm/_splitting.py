@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ._coupling import Coupling
 from ._parts import Devices, Parts
-from ._term import Point, Spring, Term
+from ._term import Augmentation, Point, Term
 
 
 class Iterate(NamedTuple):
@@ -44,18 +44,20 @@ class Side(NamedTuple):
             return self.coupling.columns(weights, None)
         return self.coupling.majorise(weights, self.term.groups)
 
-    def spring(self, stiffness: Array, diagonal: Array, curvature: Array) -> Spring:
+    def augmentation(self, rhos: Array, diagonal: Array, curvature: Array) -> Augmentation:
         """`diagonal` is needed only behind a matrix or a function."""
         if self.coupling.is_diagonal:
-            stiffness = diagonal = self.coupling.column_squares(stiffness)
-        return Spring(stiffness, diagonal, curvature)
+            rhos = diagonal = self.coupling.column_squares(rhos)
+        return Augmentation(rhos, diagonal, curvature)
 
     def minimise(
-        self, point: Point, wanted: Array, spring: Spring, factor: Any
+        self, point: Point, wanted: Array, augmentation: Augmentation, factor: Any
     ) -> tuple[Point, Array]:
         """The update that would change the rows by `wanted`, and by how much it does."""
         fit = self.coupling.fit
-        point, move = self.term.minimise(point, fit(wanted) if fit else wanted, spring, factor)
+        point, move = self.term.minimise(
+            point, fit(wanted) if fit else wanted, augmentation, factor
+        )
         return point, self.coupling.times(move)
 
 
@@ -85,7 +87,7 @@ class Splitting(NamedTuple):
     def residual(self, x: Array, y: Array) -> Array:
         return self.f.coupling.times(x) + self.g.coupling.times(y) - self.c
 
-    def pulls(self, multipliers: Array) -> list[Array]:
+    def dual_terms(self, multipliers: Array) -> list[Array]:
         """Aᵀλ and Bᵀλ."""
         return [side.coupling.transpose_times(multipliers) for side in self.sides]
 
@@ -97,8 +99,8 @@ class Splitting(NamedTuple):
     def advance(
         self,
         z: Iterate,
-        stiffness: Array,
-        springs: list[Spring],
+        rhos: Array,
+        augmentations: list[Augmentation],
         factors: list[Any],
         relaxation: Array,
         count: Array,
@@ -111,11 +113,11 @@ class Splitting(NamedTuple):
 
         def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             x, y, u, residual = carry
-            x, in_a = self.f.minimise(x, -(residual + u), springs[0], factors[0])
+            x, in_a = self.f.minimise(x, -(residual + u), augmentations[0], factors[0])
             wanted = -(relaxation * (residual + in_a) + u)
-            y, in_b = self.g.minimise(y, wanted, springs[1], factors[1])
+            y, in_b = self.g.minimise(y, wanted, augmentations[1], factors[1])
             return x, y, in_b - wanted, residual + in_a + in_b
 
-        start = z.x, z.y, -z.multipliers / stiffness, self.residual(z.x.x, z.y.x)
+        start = z.x, z.y, -z.multipliers / rhos, self.residual(z.x.x, z.y.x)
         x, y, u, _ = lax.fori_loop(0, count, step, start)
-        return Iterate(x, y, -stiffness * u)
+        return Iterate(x, y, -rhos * u)

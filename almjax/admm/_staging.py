@@ -11,7 +11,7 @@ from .._core.layout import Layout
 from .._core.record import record, static
 from .._core.trees import is_numeric
 from .._inputs.staging import Staged, stage
-from .._inputs.variables import Passengers
+from .._inputs.variables import FixedLeaves
 from ._blocks import Block, Projection, Prox, Quadratic
 from ._coupling import Coupling
 from ._groups import Groups
@@ -34,7 +34,7 @@ def check_block(name: str, block: Any) -> None:
 class _Call:
     """Any kind of block, as one function of x, a step and the arrays that are one block's own."""
 
-    rest: Passengers
+    rest: FixedLeaves
     """The block and its data, without those arrays."""
 
     def __call__(self, x: PyTree, step: Array, own: list[Array], *args: Any) -> Any:
@@ -75,7 +75,9 @@ class StagedBlock:
 def stage_block(name: str, block: Block, like: PyTree, args: tuple[Any, ...]) -> StagedBlock:
     """`like` holds the shapes of its variable, all in the working precision."""
     leaves, structure = jax.tree.flatten((block,))
-    return _stage(name, block, Passengers(leaves, (True,) * len(leaves), structure), [], like, args)
+    return _stage(
+        name, block, FixedLeaves(leaves, (True,) * len(leaves), structure), [], like, args
+    )
 
 
 def stage_blocks(
@@ -92,11 +94,11 @@ def stage_blocks(
         raise ValueError(f"{name} must hold arrays with one leading axis of blocks, not {found}.")
     kept = [v for v, is_shared in zip(leaves, shared, strict=True) if is_shared]
     one = [jax.ShapeDtypeStruct(v.shape[1:], jax.typeof(v).dtype) for v in stacked]
-    return _stage("f", block, Passengers(kept, tuple(shared), structure), one, like, args), stacked
+    return _stage("f", block, FixedLeaves(kept, tuple(shared), structure), one, like, args), stacked
 
 
 def _stage(
-    name: str, block: Block, rest: Passengers, own: list[Any], like: PyTree, args: tuple[Any, ...]
+    name: str, block: Block, rest: FixedLeaves, own: list[Any], like: PyTree, args: tuple[Any, ...]
 ) -> StagedBlock:
     step = jax.ShapeDtypeStruct((), jax.tree.leaves(like)[0].dtype)
     is_smooth = not isinstance(block, Prox | Projection | Quadratic)

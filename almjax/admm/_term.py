@@ -16,10 +16,10 @@ class Point(NamedTuple):
     slope: Array  # A subgradient of h at x.
 
 
-class Spring(NamedTuple):
-    """The quadratic that pulls on a term. A term behind a diagonal coupling sees A = I."""
+class Augmentation(NamedTuple):
+    """The quadratic penalty that is added to a term. One behind a diagonal coupling sees A = I."""
 
-    stiffness: Array
+    rhos: Array
     """ρᵢ, for each row."""
     diagonal: Array
     """The diagonal of Aᵀ diag(ρ) A. For a proximal term, one that is at least that matrix."""
@@ -33,31 +33,34 @@ class Term(Protocol):
         """For a proximal term, the entries that must share a step. None for a smooth one."""
 
     @property
-    def takes_any_spring(self) -> bool:
+    def takes_any_rhos(self) -> bool:
         """Whether the update stays exact and cheap when the ρᵢ lie far apart."""
 
     def curvature(self, x: Array) -> Array:
         """The diagonal of h's Hessian, roughly; 0 where it is not known."""
 
-    def diagonalise(self, spring: Spring) -> Any:
-        """A `Spectrum`, which gives the `factor` for every multiple of this spring, or None."""
+    def is_strictly_convex(self, x: Array) -> Array:
+        """Whether h curves in every direction at x, if that is cheap to show."""
 
-    def factor(self, x: Array, spring: Spring) -> Any:
-        """The work that all updates near x with this spring share."""
+    def diagonalise(self, augmentation: Augmentation) -> Any:
+        """A `Spectrum`, which gives the `factor` for every multiple of this one, or None."""
+
+    def factor(self, x: Array, augmentation: Augmentation) -> Any:
+        """The work that all updates near x with this augmentation share."""
 
     def minimise(
-        self, point: Point, wanted: Array, spring: Spring, factor: Any
+        self, point: Point, wanted: Array, augmentation: Augmentation, factor: Any
     ) -> tuple[Point, Array]:
         """The update for the target A x + wanted, and the move to it, free of x's rounding."""
 
-    def divide(self, x: Array, rhs: Array, spring: Spring, factor: Any) -> Array:
-        """For a smooth term, solve with the Hessian of h and the spring together."""
+    def divide(self, x: Array, rhs: Array, augmentation: Augmentation, factor: Any) -> Array:
+        """For a smooth term, solve with the Hessian of h and the augmentation together."""
 
     def refresh(self, point: Point) -> tuple[Point, Array]:
         """The point with its slope evaluated afresh, and the sizes of that slope's own terms."""
 
-    def imbalance(self, x: Array, pull: Array, steps: Array) -> tuple[Array, Array]:
-        """A point near x, and a subgradient there less `pull`: x and 0 if `pull` is one at x."""
+    def imbalance(self, x: Array, dual_term: Array, steps: Array) -> tuple[Array, Array]:
+        """A point near x, and a subgradient there less `dual_term`; x and 0 at a minimum."""
 
     def nearest(self, x: Array) -> Array:
         """The nearest point of h's domain."""

@@ -54,7 +54,7 @@ class TwoBlocks:
             if side.term.groups is not None and side.coupling.is_diagonal
         }
         groups = Groups.common(self.c.size, list(exact.values()))
-        by_row = exact and groups.number > 1 and all(side.term.takes_any_spring for side in sides)
+        by_row = exact and groups.number > 1 and all(side.term.takes_any_rhos for side in sides)
         lead = Lead(max(exact), groups.alone) if by_row else None
         is_curved = any(isinstance(side.term, SmoothTerm) for side in sides)
         return Splitting(*sides, self.c, groups.mean, lead, is_curved)

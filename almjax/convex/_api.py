@@ -159,19 +159,19 @@ def _solve(
     check_stopping(tol, max_steps)
     if not isinstance(warm_start, Solution | None):
         raise TypeError(f"warm_start must be a convex.Solution, not {type(warm_start).__name__}.")
-    x0, passengers = separate(x0)
+    x0, fixed_leaves = separate(x0)
     solution = _answer(
         method=method,
-        functions=stage_functions(f, c, ineq, x0, as_arguments(args), passengers=passengers),
+        functions=stage_functions(f, c, ineq, x0, as_arguments(args), fixed_leaves=fixed_leaves),
         x0=x0,
         cones=cones,
         warm=None if warm_start is None else warm_start.multipliers.ineq,
         tol=as_floats(tol),
         max_steps=max_steps,
     )
-    if passengers is None:
+    if fixed_leaves is None:
         return solution
-    return dataclasses.replace(solution, x=passengers.rejoin(solution.x))
+    return dataclasses.replace(solution, x=fixed_leaves.rejoin(solution.x))
 
 
 @jit_numbers
@@ -220,4 +220,5 @@ def _answer(
         primal_residual=answer.primal_residual,
         dual_residual=answer.dual_residual,
         strictly_feasible=answer.strictly_feasible,
+        differentiable=answer.differentiable,
     )

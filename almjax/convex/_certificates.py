@@ -73,16 +73,16 @@ def descent_ray(problem: Problem, ray: Array, tol: Array) -> Proof:
     return Proof(falls & promised, falls & strict)
 
 
-def is_unbounded(problem: Problem, x: Array, at: Expansion, anchor: Array) -> Array:
-    """Whether the feasible path from `anchor` to x has shown that any f has no lower bound.
+def is_unbounded(problem: Problem, x: Array, at: Expansion, first_x: Array) -> Array:
+    """Whether the feasible path from `first_x` to x has shown that any f has no lower bound.
 
     It has if its continuation is, to working precision, a feasible ray on which f keeps falling,
     or if it has gone further than any finite answer could be.
     """
-    eps, first = jnp.finfo(x.dtype).eps, problem.f(anchor)
-    far, unit = x + (x - anchor) / eps**0.75, jnp.maximum(1, 1 / problem.units)
+    eps, first = jnp.finfo(x.dtype).eps, problem.f(first_x)
+    far, unit = x + (x - first_x) / eps**0.75, jnp.maximum(1, 1 / problem.units)
     travel, start, reach, slope = peaks(
-        x - anchor, jnp.maximum(abs(anchor), unit), far, at.gradient
+        x - first_x, jnp.maximum(abs(first_x), unit), far, at.gradient
     )
     allowance = eps**0.6 * reach * problem.cone.inward(abs(at.jacobian).max(axis=1))
     falls = problem.f(far) - at.value < (at.value - first) / 2

@@ -42,3 +42,4 @@ class Answer(NamedTuple):
     primal_residual: Array
     dual_residual: Array
     strictly_feasible: Array
+    differentiable: Array

@@ -109,7 +109,7 @@ def curvature_root(
     eps = jnp.finfo(hessian.dtype).eps
     matrix = equalities.reduce(equalities.reduce(hessian).T)
     diagonal += 10 * eps * abs(jnp.diag(matrix))
-    least = 10 * eps * (largest(hessian) + size)
+    least = 10 * eps * (largest(hessian) + size) + jnp.finfo(hessian.dtype).tiny
 
     def shifted(shift: Array) -> tuple[Array, Array]:
         lower = lax.linalg.cholesky(matrix + jnp.diag(diagonal + shift))

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.checks import tolerance
-from .._core.norms import largest, peaks, sum_each
-from ._problem import DOUBT, ROUNDING, Expansion, Problem, blur
+from .._core.norms import finite, largest, peaks, sum_each
+from ._problem import LEAST_FLOOR, ROUNDING, Expansion, Problem, rounding_scale
 
 _GAP_ROUNDING = 30  # The gap sums the errors of all the rows.
 _RESOLVED = 100  # An objective of this many gaps is not on its way to 0.
+_OFFSET = 100  # An objective beyond this many times its change among the constraints is an offset.
 _LEAST_BALANCE = 0.01  # The share of a linear cost that may be left, however small the cost.
 
 
@@ -98,13 +99,16 @@ def errors(
     span, steepest, largest_term = peaks(x, at.gradient, terms)
 
     row_terms, inside = slopes @ abs(x) + abs(at.rows), cone.contains(at.rows)
-    row_noise = ROUNDING * eps * cone.pooled(row_terms + slopes.sum(axis=1) * blur(span))
+    row_noise = ROUNDING * eps * cone.pooled(row_terms + slopes.sum(axis=1) * rounding_scale(span))
     primal = jnp.where(inside, 0, jnp.maximum(abs(left.primal) - row_noise, 0))
 
     slope_floor = floor / jnp.maximum(1, span)
     noise = eps * jnp.maximum(largest_term, slope_floor)
     if at.hessian is not None:
-        noise += jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * largest(at.hessian @ x))
+        # Far along a ray without curvature, H x is all rounding, and nearly orthogonal to x.
+        image = at.hessian @ x
+        along = jnp.fmin(largest(image), abs(image @ x) / span)
+        noise += jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * along)
     dual = jnp.maximum(abs(left.dual) - jnp.where(settled, ROUNDING * noise, 0), 0)
 
     variation, bend, dual_gain = sum_each(abs(at.gradient * x), curvatures * x**2, dual * abs(x))
@@ -115,9 +119,12 @@ def errors(
     outside_gap = slack_gap + primal_gain + abs(row_gap - slack_gap) / ROUNDING
     gap = jnp.where(inside, row_gap, outside_gap) + dual_gain
     # A constant in f inflates |f| and a shift of x inflates its terms. Neither may loosen tol.
-    size = jnp.minimum(abs(at.value), variation + bend)
+    # With both, there is still f's change over the distance to the farthest constraint.
+    extent = largest(finite(s / slopes.max(axis=1, initial=0)))
+    size = jnp.maximum(_OFFSET * extent * abs(at.gradient).sum(), floor)
+    size = jnp.minimum(size, jnp.minimum(abs(at.value), variation + bend))
     # The floor is needed only while the optimum may be 0.
-    least = jnp.where(size > _RESOLVED * slack_gap, 0, tol * DOUBT * floor)
+    least = jnp.where(size > _RESOLVED * slack_gap, 0, tol * LEAST_FLOOR * floor)
     aim = jnp.clip(_GAP_ROUNDING * eps * row_size, least, tol * floor)
     strict_gap = gap_ceiling(jnp.maximum(tol * size, aim), variation)
     promised_gap = gap_ceiling(tol * jnp.maximum(size, floor), variation)

@@ -17,7 +17,7 @@ from ._structure import is_curved, jacobian
 from ._units import variable_units
 
 ROUNDING = 10  # The error of a sum, in roundings of its largest term.
-DOUBT = 1e-4  # A unit read from the data may be too large by the reciprocal of this.
+LEAST_FLOOR = 1e-4  # A unit read from the data may be too large by the reciprocal of this.
 
 
 class Expansion(NamedTuple):
@@ -49,7 +49,7 @@ class Problem(NamedTuple):
     @property
     def floors(self) -> Array:
         """Below these, x is judged absolutely: the lesser of the user's unit and ours."""
-        return jnp.clip(1 / self.units, DOUBT, 1)
+        return jnp.clip(1 / self.units, LEAST_FLOOR, 1)
 
     def expand(self, x: Array, multipliers: Array, last: Expansion | None = None) -> Expansion:
         """What cannot change is taken from `last`, so that a loop need not copy it."""
@@ -67,7 +67,7 @@ class Problem(NamedTuple):
         sizes, units = abs(self.equalities.matrix), self.units
         terms = sizes @ jnp.maximum(abs(x), self.floors) + abs(self.equalities.offset)
         ours, theirs = peaks(x, x * units)
-        reach = sizes @ jnp.maximum(abs(x), jnp.minimum(blur(ours), theirs / units))
+        reach = sizes @ jnp.maximum(abs(x), jnp.minimum(rounding_scale(ours), theirs / units))
         excess = abs(self.equalities.residual(x)) - ROUNDING * jnp.finfo(x.dtype).eps * reach
         return largest(jnp.maximum(excess, 0) / jnp.where(terms > 0, terms, 1))
 
@@ -89,7 +89,7 @@ class Problem(NamedTuple):
         return self.cone.inward(jnp.where(changes > 0, changes, abs(rows)))
 
 
-def blur(span: Array) -> Array:
+def rounding_scale(span: Array) -> Array:
     """The size whose rounding any variable can pick up from the largest, if that is tolerable."""
     return jnp.minimum(span, tolerance(None, span.dtype) / jnp.finfo(span.dtype).eps)
 

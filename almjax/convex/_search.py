@@ -11,6 +11,7 @@ from .._core.loops import repeat
 from .._core.norms import all_finite, finite, largest
 from .._status import Status, first_status
 from .._transforms.branching import when
+from ._active_set import ActiveSet
 from ._model import Answer, Controls, Model
 from ._optimality import Result
 from ._problem import Problem, prepare
@@ -74,6 +75,8 @@ def _measure(
         primal_residual=jnp.maximum(largest(eq_rows), violation),
         dual_residual=largest((slope - eq @ equalities.matrix) / units),
         strictly_feasible=inside & ~infeasible,
+        differentiable=(status == Status.SUCCESS)
+        & ActiveSet.at(problem, result.point).is_regular(),
     )
 
 

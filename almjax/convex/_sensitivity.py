@@ -13,22 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.checks import tolerance
 from .._core.loops import repeat
 from .._core.norms import largest
 from .._transforms.derivative import Motion
-from ._cones.interface import Face, Map
+from ._active_set import ActiveSet
+from ._cones.interface import Map
 from ._model import Answer, Model
-from ._newton import System, curvature_root, factor, proximal_diagonal
 from ._optimality import Point
 from ._problem import ROUNDING, prepare
 
-# The affine step takes away all the slack of an active pair, none of an inactive one, and half if
-# both slack and multiplier vanish. That last case counts as inactive.
-_ACTIVE = 0.6
-_TIGHT = 10  # A slack of this many tolerances may be all relaxation.
-_LEVERAGE = 0.01  # An inactive row's share in holding x falls with the gap, to far below this.
-_MOST_REFINEMENTS = 60  # Each leaves at most `_ACTIVE` of the error, and usually far less.
+_MOST_REFINEMENTS = 60  # Each leaves at most 0.6 of the error, and usually far less.
 _STAGNANT = 0.8  # A correction that shrinks by less than this is rounding,
 _MOST_FUTILE = 3  # if that happens this often in a row.
 _MOST_DRIFT = 0.01  # Of the change in x.
@@ -72,24 +66,15 @@ class _Neighbourhood:
     def __init__(self, pose: Pose, parameters: Any, answer: Answer) -> None:
         self.pose, self.answer, model = pose, answer, pose(parameters)
         self.problem, self.rows = prepare(model, answer.x), model.g(answer.x)
-        cone, equalities = model.cone, self.problem.equalities
+        cone = model.cone
         i, j = cone.mirrored_pairs()
         skew = (answer.ineq[i] - answer.ineq[j]) / 2
         self.eq, self.z = jnp.concatenate([answer.eq, skew]), cone.with_skew(answer.ineq, -skew)
         x, s = answer.x / self.problem.units, answer.slack
 
-        self.at = at = self.problem.expand(x, self.z)
-        sizes = abs(at.jacobian) @ jnp.maximum(1, abs(x)) + abs(s)
-        self.face = face = cone.face(s, self.z, sizes)
-        self.size = x.size + self.eq.size + face.pairs.size
-        mu = s @ self.z if s.size else jnp.ones((), x.dtype)
-        diagonal, size = proximal_diagonal(equalities, at, Point(x, s, self.z), mu)
-        root = curvature_root(at.hessian, diagonal, size, equalities)
-        self.system = factor(face.root, at.reduced, root, equalities)
-        inward = face.root(cone.inward(sizes)[:, None])[:, 0]
-        tight = face.pairs < _TIGHT * tolerance(None, x.dtype) * inward
-        self.active = _active_pairs(self.system, face, tight)
-        self.idle = (face.pairs > 0) & ~tight & ~self.active
+        found = ActiveSet.at(self.problem, Point(x, s, self.z))
+        self.at, self.face, self.system, self.active, self.idle, _ = found
+        self.size = x.size + self.eq.size + self.face.pairs.size
 
     def _parts(self, v: Array) -> list[Array]:
         return jnp.split(v, [self.answer.x.size, self.answer.x.size + self.eq.size])
@@ -171,15 +156,6 @@ class _Neighbourhood:
         terms = abs(self._multipliers(self._parts(last.solution)[2])) @ abs(jacobian)
         rounding = ROUNDING * jnp.finfo(terms.dtype).eps * largest(terms)
         return jnp.maximum(largest(in_x) - rounding, largest(idle))
-
-
-def _active_pairs(system: System, face: Face, tight: Array) -> Array:
-    """Which pairs keep their slack at 0. The `tight` ones have next to none."""
-    _, affine = system.solve(jnp.zeros_like(system.upper[0]), face.pairs)
-    vanishing = face.pairs + affine > _ACTIVE * face.pairs
-    # Rows that leave no interior, such as equal bounds, cannot give up slack to each other. They
-    # have none to speak of, and they hold x.
-    return vanishing | (tight & (jnp.sum(system.orthogonal**2, axis=0) > _LEVERAGE))
 
 
 def _transpose(linear: Map, shape: tuple[int, ...], dtype: Any) -> Map:

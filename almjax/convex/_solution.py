@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from .._core.record import exportable, record
@@ -51,6 +52,8 @@ class Solution(Outcome):
         dual_residual: The largest entry of ∇ₓL.
         strictly_feasible: Whether x is in the interior of the cones. A solve can succeed without
             this if the feasible set has no interior.
+        differentiable: Whether the derivative of the solution exists: the solve succeeded, no
+            constraint is weakly active, and x is unique.
     """
 
     x: PyTree
@@ -62,8 +65,12 @@ class Solution(Outcome):
     primal_residual: Array
     dual_residual: Array
     strictly_feasible: Array
+    differentiable: Any = None
 
     _remedies = _REMEDIES
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"differentiable": np.zeros(np.shape(state["status"]), bool)} | state)
 
     def _precision(self) -> Any:
         return self.gap.dtype

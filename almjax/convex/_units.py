@@ -6,7 +6,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 from .._core.norms import finite, largest
 
-_DUST = 1e-15  # Beside its row's largest entry, such as cos(π/2): no sign of a large variable.
+_NEGLIGIBLE = 1e-15  # Beside its row's largest entry, as cos(π/2) is: no sign of a large variable.
 _CONSTANT_WEIGHT = 0.1  # A distant bound says less about a unit than a coefficient does.
 
 
@@ -14,7 +14,7 @@ def variable_units(slopes: Array, constants: Array, binding: Array) -> Array:
     """Powers of two, for rows `slopes` x + `constants`. `binding` rows do not hold at x = 0."""
     sizes = finite(abs(jnp.column_stack([slopes, constants])))
     peaks = sizes[:, :-1].max(axis=1, keepdims=True)
-    sizes = jnp.where(sizes > _DUST * peaks, sizes, 0)
+    sizes = jnp.where(sizes > _NEGLIGIBLE * peaks, sizes, 0)
     units = _balance(sizes)
     # The solution lies beyond every row that excludes 0. Failing those, the nearest row is a guide.
     distances = finite(sizes[:, -1] / (sizes[:, :-1] * units[None]).max(axis=1))

@@ -40,7 +40,7 @@ def logistic(data, units=1.0, weight=2.0, tol=None):
 def test_logistic_regression(seed):
     data = random_samples(seed)
     sol = logistic(data)
-    assert sol.success and sol.y["w"].shape == sol.multipliers["w"].shape == (4, 5)
+    assert sol.differentiable and sol.y["w"].shape == sol.multipliers["w"].shape == (4, 5)
     assert_allclose(sol.x["w"], reference(*data), atol=1e-5)
     assert_allclose(sol.y["w"] - sol.x["w"], 0, atol=1e-7)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from planted_programs import KINDS, planted
 
 from almjax import Status
 
@@ -87,3 +88,26 @@ def test_a_bad_start_or_rho_does_not_loosen_the_test(size, start, rho, dtype, ac
         sol, x = qp(*resized, np.full(6, start, dtype), rho=rho), qp_reference(*problem)
         assert sol.success
         assert_allclose(sol.x / size, x, atol=accuracy * abs(x).max())
+
+
+def solve_planted(p, x0=0):
+    return qp(*p[:4], p.b + np.inf, x0 + 0 * p.x)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_whether_a_solution_is_differentiable(kind):
+    for seed in SEEDS:
+        sol = solve_planted(planted(seed, kind))
+        assert sol.success and sol.differentiable == KINDS[kind]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_neither_an_offset_nor_a_tiny_start_matters(seed):
+    problem, offset = planted(seed), np.full(6, 1.7e9)
+    assert_allclose(solve_planted(problem, 1e-16).x, problem.x, atol=1e-6)
+    for start in 0, offset:
+        sol = solve_planted(problem.shifted(offset), start)
+        assert sol.success
+        assert_allclose(sol.x - offset, problem.x, atol=1e-3)
+        sol = solve_planted(problem.contradictory().shifted(offset), start)
+        assert not sol.success and not sol.differentiable

@@ -64,6 +64,20 @@ def test_projection_onto_every_cone_to_second_order():
             assert_allclose(np.hstack(ours), np.hstack(exact), rtol=1e-4, atol=1e-4)
 
 
+def test_only_a_point_that_projects_on_to_no_edge_of_a_cone_is_differentiable():
+    def is_differentiable(v):
+        f = lambda x: jnp.sum((x - v) ** 2) / 2
+        return conic(f, None, jnp.zeros_like(v), cones=CONES, ineq=blocks).differentiable
+
+    check = traced(is_differentiable)
+    assert all(check(target(seed)) for seed in range(3))
+    on_boundaries = {0: [0], 3: [0.6, 0.8, 1], 12: np.diag([1, 0, -1]).ravel(), 21: [0, 1, 1]}
+    for place, point in on_boundaries.items():
+        v = target(0)
+        v[place : place + len(point)] = point
+        assert not check(v)
+
+
 def test_projection_onto_every_cone_in_reverse_and_float32():
     def gradient(projection):
         return jax.jit(jax.grad(lambda v, weights: flat(projection(v)) @ weights))

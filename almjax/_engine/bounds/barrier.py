@@ -67,18 +67,18 @@ def recentring(it: Iterate, length: Array, mean: Array) -> Array:
 
 def gradient(it: Iterate, mu: Array, products: Array) -> Array:
     """That of the barrier terms, if the `products` are all μ."""
-    return mu * _drag(it) - it.box.net(products / it.gaps)
+    return mu * _damping_slope(it) - it.box.net(products / it.gaps)
 
 
 def change(it: Iterate, mu: Array, v: Array) -> Array:
     """That of each variable's barrier terms from `it.v` to v."""
     logs = jnp.where(it.box.exists, jnp.log1p(inward(v - it.v) / it.gaps), 0)
-    return mu * (_drag(it) * (v - it.v) - logs[0] - logs[1])
+    return mu * (_damping_slope(it) * (v - it.v) - logs[0] - logs[1])
 
 
-def _drag(it: Iterate) -> Array:
+def _damping_slope(it: Iterate) -> Array:
     one_sided = 1.0 * it.box.exists[0] - it.box.exists[1]
-    return k.DRAG * one_sided / it.over_v(it.frame.x, it.units.rows)
+    return k.BARRIER_DAMPING * one_sided / it.over_v(it.frame.x, it.units.rows)
 
 
 def kept_share(it: Iterate, mu: Array) -> Array:

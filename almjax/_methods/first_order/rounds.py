@@ -17,15 +17,16 @@ from ..._engine.inspection import Inspection
 from ..._problem import Units
 from ..._status import RUNNING
 from ...schedules import Progress
-from . import descent, verdict
-from .state import Run, State, weighing
+from . import descent
+from . import status as stopping
+from .state import Run, State, penalty_units
 
 _ROUND = 100  # The most steps between two assessments.
 _INEXACT = 0.1  # A subproblem is solved when its gradient is this share of the violation.
 
 
 def play_round(run: Run, state: State) -> State:
-    settings, seen = run.settings, verdict.examine(run, state)
+    settings, seen = run.settings, stopping.examine(run, state)
     ran_away = run.ran_away(state.point.rows)
     state = state._replace(units=select(seen.here.finite & ~ran_away, seen.units, state.units))
     still = (state.distance <= 10 * run.problem.eps) & (state.answer.steps > 0)
@@ -35,7 +36,7 @@ def play_round(run: Run, state: State) -> State:
         confirmations=state.confirmations + seen.solved.astype(jnp.int32),
     )
     answer = seen.noted(state.answer, run.scaling, state.omega_tilde)
-    state = state._replace(answer=answer._replace(status=verdict.decide(run, state, seen)))
+    state = state._replace(answer=answer._replace(status=stopping.decide(run, state, seen)))
     state = _next_subproblem(run, state, seen, ran_away, still)
 
     sub, first_step = run.subproblem(state), answer.steps
@@ -44,7 +45,7 @@ def play_round(run: Run, state: State) -> State:
     def step(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, answer = carry[0], carry[0].answer
         if watched:
-            now = verdict.examine(run, state).noted(answer, run.scaling, state.omega_tilde)
+            now = stopping.examine(run, state).noted(answer, run.scaling, state.omega_tilde)
             answer = select(answer.steps > first_step, now, answer)
         point, memory, length = descent.step(
             run.optimizer, run.problem, sub, state.point, state.optimizer, state.units.objective
@@ -61,7 +62,7 @@ def play_round(run: Run, state: State) -> State:
 
 def _progress(run: Run, state: State, last: Inspection) -> Progress:
     """The schedule's view. It needs no derivatives beyond those of the `last` assessment."""
-    point, units, tol = state.point, state.weighing, run.settings.tol
+    point, units, tol = state.point, state.penalty_units, run.settings.tol
     optimality = last.optimality
     # This is |c + ωy|, and for an inequality that has let go, what is left of its multiplier.
     residuals = state.omega_tilde * units.penalty * (point.y - state.estimate)
@@ -70,7 +71,7 @@ def _progress(run: Run, state: State, last: Inspection) -> Progress:
     unit = jnp.maximum(units.objective, 1e-2 * largest(point.y * units.rows))
     stationarity, violation = largest(gradient * units.x) / unit, largest(residuals)
     solved = stationarity <= _INEXACT * jnp.minimum(violation, 1)
-    enough = tol / 2 / verdict.strain(last)
+    enough = tol / 2 / stopping.multiplier_excess(last)
     solved |= largest(gradient / optimality.gradient_unit) <= enough
     return Progress(
         steps=state.answer.steps,
@@ -101,7 +102,7 @@ def _next_subproblem(
     state = state._replace(
         estimate=jnp.where(accept & ~ran_away, point.y, state.estimate),
         omega_tilde=jnp.where(ran_away, jnp.maximum(state.omega_tilde / 10, eps), omega_tilde),
-        weighing=select(ran_away, state.weighing, _reweighed(run, state, seen)),
+        penalty_units=select(ran_away, state.penalty_units, _reweighed(run, state, seen)),
     )
     origin = descent.evaluate(run.problem, run.subproblem(state), x)
 
@@ -122,7 +123,7 @@ def _extrapolated(run: Run, state: State) -> Array:
     An optimizer's own steps are too short to show that a problem is unbounded.
     """
     point, origin, stretch = state.point, state.origin, 1e3
-    huge = largest(point.x / run.outset.units.x) > 1e6
+    huge = largest(point.x / run.initial.units.x) > 1e6
     x = run.problem.clip(jnp.where(huge, point.x + stretch * (point.x - origin.x), point.x))
     value, (rows, _) = descent.value_of(run.problem, run.subproblem(state), x)
     keeps_up = point.value - value > stretch / 2 * abs(origin.value - point.value)
@@ -136,5 +137,5 @@ def _reweighed(run: Run, state: State, seen: Inspection) -> Units:
         new = jnp.maximum(new, jnp.minimum(first, 1))
         return jnp.where((new > 2 * old) | (2 * new < old), new, old)
 
-    local = weighing(run.problem, seen.here, state.point.x, state.weighing)
-    return jax.tree.map(updated, state.weighing, local, run.first_weighing)
+    local = penalty_units(run.problem, seen.here, state.point.x, state.penalty_units)
+    return jax.tree.map(updated, state.penalty_units, local, run.first_penalty_units)

@@ -8,14 +8,14 @@ from jax import Array, lax
 from ..._core.norms import largest, power_of_two
 from ..._engine import evaluation
 from ..._engine.answer import blank_answer
-from ..._engine.inspection import Outset, Secant
+from ..._engine.inspection import InitialPoint, Secant
 from ..._engine.outer import blank_memory
 from ..._engine.restart import neighbour
 from ..._engine.subproblem import Subproblem
 from ..._problem import Problem, Settings, Start, Units
 from ...schedules import Schedule
 from .descent import evaluate, uses_lbfgs
-from .state import Run, State, weighing
+from .state import Run, State, penalty_units
 
 _SWEEPS = 4
 _CEILING = 1e3  # The most that a row may be violated by, in its first unit.
@@ -29,16 +29,16 @@ def begin(
     settings: Settings,
 ) -> tuple[Run, State]:
     answer = blank_answer(problem, start, settings)
-    outset = Outset.at(problem, start.x, second_order=False)
+    initial = InitialPoint.at(problem, start.x, second_order=False)
     if uses_lbfgs(jax.eval_shape(optimizer.init, start.x)):
-        scaling = _balanced(problem, outset)
+        scaling = _balanced(problem, initial)
     else:
-        scaling = jax.tree.map(jnp.ones_like, outset.units)
-    problem, outset = problem.in_units(scaling), outset.in_units(scaling)
-    x, first = outset
+        scaling = jax.tree.map(jnp.ones_like, initial.units)
+    problem, initial = problem.in_units(scaling), initial.in_units(scaling)
+    x, first = initial
     y = jnp.zeros_like(problem.omega)
     here = evaluation.evaluate(problem, x, y, Secant(problem, x, y))
-    weights = weighing(problem, here, x, first)
+    weights = penalty_units(problem, here, x, first)
     weights = weights._replace(objective=jnp.maximum(weights.objective, 1e-3 * first.objective))
     worst = jnp.maximum(largest(problem.violation(here.rows) / weights.rows), 1)
     run = Run(
@@ -47,8 +47,8 @@ def begin(
         settings=settings,
         optimizer=optax.with_extra_args_support(optimizer),
         schedule=schedule,
-        outset=outset,
-        first_weighing=weights,
+        initial=initial,
+        first_penalty_units=weights,
         ceiling=_CEILING * worst * weights.rows,
     )
 
@@ -72,7 +72,7 @@ def begin(
         origin=point,
         estimate=estimate,
         omega_tilde=omega_tilde,
-        weighing=weights,
+        penalty_units=weights,
         units=first,
         optimizer=optimizer.init(x),
         schedule=blank_memory(schedule, omega_tilde, answer.steps),
@@ -83,11 +83,11 @@ def begin(
     )
 
 
-def _balanced(problem: Problem, outset: Outset) -> Units:
+def _balanced(problem: Problem, initial: InitialPoint) -> Units:
     """Units in which every variable meets about the same curvature, by Ruiz's iteration."""
-    scaling = outset.scaling
-    problem, outset = problem.in_units(scaling), outset.in_units(scaling)
-    x, first = outset
+    scaling = initial.scaling
+    problem, initial = problem.in_units(scaling), initial.in_units(scaling)
+    x, first = initial
     jacobian = problem.backend.jacobian(problem.model, x)
     hessian = Secant(problem, x, jnp.zeros_like(problem.omega))
 

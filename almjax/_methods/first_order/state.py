@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._core.norms import largest
 from ..._engine.evaluation import Evaluation
-from ..._engine.inspection import Outset
+from ..._engine.inspection import InitialPoint
 from ..._engine.status import runaway
 from ..._engine.subproblem import Subproblem
 from ..._problem import Answer, Problem, Settings, Units
@@ -23,7 +23,7 @@ class State(NamedTuple):
     estimate: Array
     omega_tilde: Array
     """In the unit of each row's penalty."""
-    weighing: Units
+    penalty_units: Units
     """The units of the penalty."""
     units: Units
     """Those of the test of optimality."""
@@ -56,13 +56,13 @@ class Run(NamedTuple):
     settings: Settings
     optimizer: optax.GradientTransformationExtraArgs
     schedule: Schedule
-    outset: Outset
-    first_weighing: Units
+    initial: InitialPoint
+    first_penalty_units: Units
     ceiling: Array
     """The largest violation of each row that a round may reach."""
 
     def subproblem(self, state: State) -> Subproblem:
-        omega_tilde = state.omega_tilde * state.weighing.penalty
+        omega_tilde = state.omega_tilde * state.penalty_units.penalty
         return Subproblem(self.problem.omega, omega_tilde, state.estimate)
 
     def ran_away(self, rows: Array) -> Array:
@@ -70,12 +70,12 @@ class Run(NamedTuple):
 
     def out_of_reach(self, x: Array, f: Array) -> Array:
         limit = runaway(x.dtype)
-        return (largest(x / self.outset.units.x) > limit) | (
-            f < -limit * self.outset.units.objective
+        return (largest(x / self.initial.units.x) > limit) | (
+            f < -limit * self.initial.units.objective
         )
 
 
-def weighing(problem: Problem, here: Evaluation, x: Array, fallback: Units) -> Units:
+def penalty_units(problem: Problem, here: Evaluation, x: Array, fallback: Units) -> Units:
     """How much f and the rows change over the optimizer's unit step."""
     size = jnp.maximum(abs(x), 1)
     moving = problem.movable(size)

@@ -152,7 +152,7 @@ def _consensus(
         start = start._replace(x=jnp.where(has_copies, start.x, jnp.tile(start.y, len(own[0]))))
         controls = options.controls(start, flatten(x_floors, *floors))
         problem = Consensus(f, own, g, layout, devices)
-        return as_solution(differentiable_run(problem, controls, options.adaptive), x0, unflatten)
+        return as_solution(*differentiable_run(problem, controls, options.adaptive), x0, unflatten)
 
     spread = own, copies, multipliers, floors[1:]
     return on_device(spread, shared) if mesh is None else _on_mesh(on_device, mesh, spread, shared)

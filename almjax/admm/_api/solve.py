@@ -167,4 +167,4 @@ def _solve(
         feasible = fit(problem.c - first.coupling().times(start.x))
         start = start._replace(y=jnp.where(has_y0, start.y, feasible))
     controls = options.controls(start, flatten(*floors))
-    return as_solution(differentiable_run(problem, controls, options.adaptive), x0, unflatten)
+    return as_solution(*differentiable_run(problem, controls, options.adaptive), x0, unflatten)

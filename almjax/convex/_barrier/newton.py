@@ -1,10 +1,10 @@
 """Newton's method on the barrier problem
 
-    minimise  t f(x) − Σ log sᵢ + |x − anchor|² / (2 radius²)   subject to  A x = b,
+    minimise  t f(x) − Σ log sᵢ + |x − first_x|² / (2 radius²)   subject to  A x = b,
 
-for s = g(x) + relaxation. The last term is a tether. Without it there is no minimiser when the
-solutions form an unbounded set, as they usually do in phase I. Like the barrier, its effect on the
-solution falls as 1/t.
+for s = g(x) + relaxation. Without the last, proximal term there is no minimiser when the solutions
+form an unbounded set, as they usually do in phase I. Like the barrier, its effect on the solution
+falls as 1/t.
 """
 
 from typing import NamedTuple
@@ -21,13 +21,13 @@ from .._problem import Expansion, Problem
 
 class Weights(NamedTuple):
     t: Array
-    anchor: Array
+    first_x: Array
     radius: Array
     relaxation: Array
 
     def pull(self, x: Array) -> Array:
-        """The tether's gradient."""
-        return (x - self.anchor) / self.radius / self.radius
+        """The proximal term's gradient."""
+        return (x - self.first_x) / self.radius / self.radius
 
 
 class Newton(NamedTuple):

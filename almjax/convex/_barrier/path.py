@@ -17,12 +17,12 @@ from .newton import Weights, newton_step, step_length
 
 _CENTRED = 0.9  # A Newton decrement below 1 makes the multipliers dual feasible.
 _GROWTH = 20.0  # Of t, from one centre to the next.
-_START = 2.0  # The tether's first radius, in sizes of the starting point.
-_YIELD = 10.0  # The factor by which a taut tether lengthens.
+_START = 2.0  # The proximal term's first radius, in sizes of the starting point.
+_RADIUS_GROWTH = 10.0  # Of that radius, when it confines x.
 _MOST_IDLE_STEPS = 8
-_SECOND_THOUGHTS = 6  # Further steps in which a point that passes may come to pass strictly.
+_EXTRA_STEPS = 6  # Further steps in which a point that passes may come to pass strictly.
 
-Verdict = Callable[[Point, Array, Array], Array]
+EarlyStop = Callable[[Point, Array, Array], Array]
 """(point, its ∇L, whether it is centred) ↦ a status with which to stop early, or RUNNING."""
 
 
@@ -38,7 +38,7 @@ class Path(NamedTuple):
 
 
 def initial_weights(problem: Problem, x: Array, gradient: Array, relaxation: Array) -> Weights:
-    """A t at which the gap m/t is about what f can change within the tether's reach."""
+    """A t at which the gap m/t is about what f can change within the proximal term's reach."""
     radius = _START * jnp.maximum(1, largest(x))
     free = problem.equalities.reduce(gradient)
     slope = jnp.maximum(abs(free).sum(), jnp.finfo(x.dtype).eps ** 0.5 * largest(gradient))
@@ -55,9 +55,9 @@ def follow_path(
     max_steps: Array,
     steps: Array,
     status: Array,
-    verdict: Verdict | None = None,
+    verdict: EarlyStop | None = None,
 ) -> Path:
-    """Follow the central path from `weights.anchor`, an interior point, if `status` is RUNNING."""
+    """Follow the central path from `weights.first_x`, an interior point, if `status` is RUNNING."""
     equalities, relaxation = problem.equalities, weights.relaxation
 
     def advance(path: Path) -> Path:
@@ -68,16 +68,18 @@ def follow_path(
         point = Point(x, slack, newton.multipliers)
         left = residuals(problem, point, at)
 
-        # The barrier alone stretches the tether by at most m. Any more is the objective's doing.
+        # The barrier alone raises the proximal term to at most m. Any more is due to f.
         pull = weights.pull(x)
-        taut = pull @ (x - weights.anchor) > 4 * (slack.size + 1)
-        judge = functools.partial(errors, problem, point, at, floor=floor, tol=tol, settled=~taut)
+        confining = pull @ (x - weights.first_x) > 4 * (slack.size + 1)
+        judge = functools.partial(
+            errors, problem, point, at, floor=floor, tol=tol, settled=~confining
+        )
         error = judge(left)
         centred, closed = newton.decrement < _CENTRED, error.gap <= 1
-        # Once the gap is closed, a larger t helps only against the tether's part in the error.
+        # Once the gap is closed, a larger t helps only against the proximal term's bias.
         bias = equalities.expand(equalities.reduce(pull)) / weights.t
         biased = judge(left._replace(dual=2 * bias)).strict > 1
-        sharpen = centred & ~taut & (~closed | biased)
+        sharpen = centred & ~confining & (~closed | biased)
         # Going far beyond the t that is needed only brings rounding nearer.
         needed = jnp.where(closed, _GROWTH, 2 * error.gap)
         kappa = jnp.where(sharpen, jnp.minimum(_GROWTH, needed), 1)
@@ -85,8 +87,8 @@ def follow_path(
         step = newton.towards(kappa)
         weights = weights._replace(t=kappa * weights.t)
         moved = x + step_length(problem, x, at, step, weights) * step
-        loosen = taut & (centred | (path.idle > 0))
-        weights = weights._replace(radius=jnp.where(loosen, _YIELD, 1) * weights.radius)
+        loosen = confining & (centred | (path.idle > 0))
+        weights = weights._replace(radius=jnp.where(loosen, _RADIUS_GROWTH, 1) * weights.radius)
         stuck = largest(moved - x) <= 4 * jnp.finfo(x.dtype).eps * largest(x)
         idle = jnp.where((centred | stuck) & ~sharpen & ~loosen, path.idle + 1, 0)
 
@@ -96,11 +98,11 @@ def follow_path(
             (~at.is_finite(), Status.NONFINITE),
             (~newton.convex, Status.INVALID_INPUT),
             (passes & (error.strict <= 1), Status.SUCCESS),
-            (taut & is_unbounded(problem, x, at, weights.anchor), Status.UNBOUNDED),
+            (confining & is_unbounded(problem, x, at, weights.first_x), Status.UNBOUNDED),
             (~jnp.isfinite(largest(moved)) | (idle > _MOST_IDLE_STEPS), Status.STALLED),
             (path.steps >= max_steps, Status.MAX_STEPS),
         )
-        stands = (passed > _SECOND_THOUGHTS) | ((passed > 0) & (status != RUNNING) & newton.convex)
+        stands = (passed > _EXTRA_STEPS) | ((passed > 0) & (status != RUNNING) & newton.convex)
         status = jnp.where(stands, jnp.int32(Status.SUCCESS), status)
         if verdict is not None:
             early = verdict(point, left.dual, centred)
@@ -113,7 +115,7 @@ def follow_path(
         )
         return Path(moved, point, centred, weights, idle, passed, path.steps + going, status)
 
-    x, nothing = weights.anchor, jnp.zeros_like(relaxation)
+    x, nothing = weights.first_x, jnp.zeros_like(relaxation)
     point, count = Point(x, nothing, nothing), jnp.int32(0)
     first = Path(x, point, jnp.bool_(False), weights, count, count, steps, status)
     return iterate(advance, first)

@@ -12,7 +12,7 @@ from ..._transforms.branching import when
 from .._optimality import Result, gap_ceiling
 from .._problem import Problem
 from .move import Iterate, move
-from .verdict import BRIEF, PATIENT, WITHIN_REACH, Goal, Review, first_review, review
+from .status import BRIEF, PATIENT, WITHIN_REACH, Goal, Review, first_review, review
 
 _SUSPECT_TAU = 1e-3  # From here on, there may be no solution.
 _SETTLED = 2  # Quiet steps in a row. One can be the luck of rounding.
@@ -23,7 +23,7 @@ class _State(NamedTuple):
     here: Iterate
     review: Review
     tau: Array  # What τ would be, had it never been divided out.
-    caution: Array  # See `predict_and_correct`.
+    least_sigma: Array  # See `predict_and_correct`.
     short: Array  # Short steps in a row.
     quiet: Array  # Steps in a row that had little left to gain.
     steps: Array
@@ -37,7 +37,7 @@ def run(
     is_quadratic = problem.origin is not None
 
     def advance(state: _State) -> _State:
-        moved = move(problem, state.here, state.review.finish, state.caution)
+        moved = move(problem, state.here, state.review.centring_aim, state.least_sigma)
         ((x, s, z), _, at), tau, steps = moved.to, state.tau * moved.tau, state.steps + 1
         gap, (variation, total) = s @ z, sum_each(abs(at.gradient * x), x)
         short = jnp.where(moved.length < _SHORT, state.short + 1, 0)
@@ -53,11 +53,11 @@ def run(
         # A review costs as much as a step on a small problem.
         near = gap <= WITHIN_REACH * gap_ceiling(allowed, variation)
         due = near | (tau < _SUSPECT_TAU) | (failure != RUNNING) | (not is_quadratic)
-        last = state.review._replace(finish=jnp.where(due, state.review.finish, 0))
+        last = state.review._replace(centring_aim=jnp.where(due, state.review.centring_aim, 0))
         renew = lambda: review(problem, goal, last, moved, settled=quiet >= _SETTLED)
         latest = when(due, renew, last)
         status = jnp.where((latest.status == RUNNING) | ~moved.convex, failure, latest.status)
-        return _State(moved.to, latest, tau, moved.caution, short, quiet, steps, status)
+        return _State(moved.to, latest, tau, moved.least_sigma, short, quiet, steps, status)
 
     status = jnp.where(
         (status == RUNNING) & (steps >= max_steps), jnp.int32(Status.MAX_STEPS), status

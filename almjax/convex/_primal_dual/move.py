@@ -31,19 +31,19 @@ class Move(NamedTuple):
     to: Iterate
     length: Array
     tau: Array  # The factor by which τ changed.
-    caution: Array  # For the next step: near 1 if the functions cut this one short.
+    least_sigma: Array  # For the next step: near 1 if the functions cut this one short.
     gain: Array  # As in `Step`.
     centred: Array  # Whether it reached the feasible centre that it aimed for.
     convex: Array
 
 
-def move(problem: Problem, here: Iterate, finish: Array, caution: Array) -> Move:
-    """See `predict_and_correct` for `finish` and `caution`."""
+def move(problem: Problem, here: Iterate, centring_aim: Array, least_sigma: Array) -> Move:
+    """See `predict_and_correct` for `centring_aim` and `least_sigma`."""
     (point, kappa, at), cone, equalities = here, problem.cone, problem.equalities
     left, scaling = residuals(problem, point, at), cone.scaling(point.s, point.z)
     # Without an interior, rounding can leave g infeasible. Chasing it would only inflate z.
     noise = jnp.finfo(kappa.dtype).eps * (abs(at.jacobian) @ abs(point.x) + abs(at.rows))
-    noise = jnp.where(finish > 0, 0, _IGNORED * noise)
+    noise = jnp.where(centring_aim > 0, 0, _IGNORED * noise)
     left = left._replace(primal=left.primal - jnp.clip(left.primal, -noise, noise))
     diagonal, size = proximal_diagonal(equalities, at, point, kappa)
     root = curvature_root(at.hessian, diagonal, size, equalities)
@@ -58,8 +58,8 @@ def move(problem: Problem, here: Iterate, finish: Array, caution: Array) -> Move
         left,
         kappa=kappa,
         degree=cone.degree,
-        finish=finish,
-        caution=caution,
+        centring_aim=centring_aim,
+        least_sigma=least_sigma,
         bend=None if problem.curved is None else bend,
     )
     if problem.origin is None:
@@ -71,10 +71,12 @@ def move(problem: Problem, here: Iterate, finish: Array, caution: Array) -> Move
     # The scaled step is accurate for a small slack. For a large one, g itself is more so.
     slack = cone.prefer(new.rows - step.remaining(length) * left.primal, moved.s, _AGREEMENT)
     there = Iterate(moved._replace(s=slack), (kappa + length * step.kappa) / tau, new)
-    centred = (finish > 0) & (length == 1) & (cone.is_polyhedral | (step.off_centre < _CENTRED))
+    centred = (
+        (centring_aim > 0) & (length == 1) & (cone.is_polyhedral | (step.off_centre < _CENTRED))
+    )
     convex = True if at.hessian is None else jnp.isfinite(root[-1, -1]) | ~jnp.isfinite(size)
-    caution = (1 - length / step.length) ** 2
-    return Move(there, length, tau, caution, step.gain, centred, jnp.asarray(convex))
+    least_sigma = (1 - length / step.length) ** 2
+    return Move(there, length, tau, least_sigma, step.gain, centred, jnp.asarray(convex))
 
 
 def _along(problem: Problem, point: Point, step: Step, length: Array) -> Point:

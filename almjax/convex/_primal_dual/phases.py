@@ -15,7 +15,7 @@ from .._optimality import Point, Result, feasibility_tolerance
 from .._problem import Problem
 from .loop import run
 from .start import first_iterate
-from .verdict import Goal
+from .status import Goal
 
 _MARGIN = 1e-4  # A start nearer the boundary than this leaves it faster through phase I.
 _FIRST, _SEEKING, _SECOND, _DONE = range(4)

@@ -63,19 +63,19 @@ def predict_and_correct(
     *,
     kappa: Array,
     degree: int,
-    finish: Array,
-    caution: Array,
+    centring_aim: Array,
+    least_sigma: Array,
     bend: Map | None,
 ) -> Step:
     """Mehrotra's step, whose second-order term is then corrected once more.
 
-    If `finish` is positive, it is instead Newton's step, with τ fixed, to the feasible centre at
-    that multiple of μ. σ is at least `caution`. `bend(dx)` is the second-order change in g.
+    If `centring_aim` is positive, it is instead Newton's step, with τ fixed, to the feasible
+    centre at that multiple of μ. `bend(dx)` is the second-order change in g.
     """
-    point, finishing = scaling.point, finish > 0
+    point, is_centring = scaling.point, centring_aim > 0
     scale = lambda ds: scaling.apply(ds[:, None])[:, 0]
     force, primal = system.force(left.dual), scale(left.primal)
-    removed = lambda sigma: jnp.where(finishing, 1, 1 - sigma)
+    removed = lambda sigma: jnp.where(is_centring, 1, 1 - sigma)
     whole = lambda s, z, tau: (s + tau * point, z + tau * point)
 
     # The response to dτ = 1. Its pivot in the last equation is a sum of squares.
@@ -83,10 +83,10 @@ def predict_and_correct(
     gap, pivot = (kappa + total for total in sum_each(point**2, (tau_z + point) ** 2))
     mu, pivot = gap / (degree + 1), pivot + system.curvature(tau_halfway)
 
-    least = jnp.maximum(caution, _LEAST_SIGMA)
+    least = jnp.maximum(least_sigma, _LEAST_SIGMA)
 
     def improve(count: Array, old: _Pass) -> _Pass:
-        reach, predicted = 1 / jnp.maximum(old.rate, 1), (count == 1) & ~finishing
+        reach, predicted = 1 / jnp.maximum(old.rate, 1), (count == 1) & ~is_centring
         sigma = jnp.where(predicted, jnp.maximum((1 - reach) ** 3, least), old.sigma)
         # The second-order term of a step that is blocked early would swamp the first.
         trust = jnp.minimum(1, 2 * reach)
@@ -100,7 +100,7 @@ def predict_and_correct(
             rhs += trust * scale(bend(system.step(old.halfway)))
         halfway, z = system.solve(share * force, rhs)
         balance = jnp.sum(z * primal - point * excess) - halfway @ force + share * gap
-        tau = jnp.where(finishing, 0, (balance - kappa_excess) / pivot)
+        tau = jnp.where(is_centring, 0, (balance - kappa_excess) / pivot)
         z += tau * tau_z
         s, d_kappa = -excess - 2 * tau * point - z, -kappa_excess - kappa * tau
 
@@ -110,7 +110,7 @@ def predict_and_correct(
         return select((count == 0) | predicted | (rate <= jnp.maximum(old.rate, _CLEAR)), new, old)
 
     zero, still = jnp.zeros_like(mu), jnp.zeros_like(point)
-    first = _Pass(jnp.zeros_like(force), still, still, zero, zero, finish, zero, still)
+    first = _Pass(jnp.zeros_like(force), still, still, zero, zero, centring_aim, zero, still)
     best = lax.fori_loop(0, _PASSES, improve, first)
 
     short, full = _TO_BOUNDARY

@@ -12,7 +12,7 @@ from ._confirmation import Candidates, confirm
 from ._optimality import Criterion, Residuals
 from ._parts import Parts, each
 from ._splitting import Iterate
-from ._term import Spring
+from ._term import Augmentation
 
 _SETTLED = 1e-3  # A residual that changes by less than this share in a round may never close.
 _DRIFTING = 0.9  # Likewise a dual residual that keeps this share.
@@ -21,7 +21,7 @@ _DRIFTING = 0.9  # Likewise a dual residual that keeps this share.
 class Progress(NamedTuple):
     before: Iterate
     after: Iterate
-    stiffness: Array
+    rhos: Array
     """The ρ of each row."""
     moves: list[Array]
     """Of λ, of By and of each linearised block, in the norm in which ADMM contracts."""
@@ -45,28 +45,31 @@ def review(
     criterion: Criterion,
     before: Iterate,
     after: Iterate,
-    stiffness: Array,
-    springs: list[Spring],
+    rhos: Array,
+    augmentations: list[Augmentation],
     peaks: Parts,
 ) -> Progress:
     problem, largest = criterion.problem, criterion.problem.devices.largest
     after, inner = problem.refresh(after)
     dx, dy, dual_change = each(jnp.subtract, after.values, before.values)
-    root, by = jnp.sqrt(stiffness), problem.g.coupling.times(dy)
+    root, by = jnp.sqrt(rhos), problem.g.coupling.times(dy)
     moves, proximal_move = [dual_change / root, root * by], jnp.zeros_like(criterion.tol)
-    for side, spring, change in zip(problem.sides, springs, (dx, dy), strict=True):
+    for side, augmentation, change in zip(problem.sides, augmentations, (dx, dy), strict=True):
         if side.is_linearised:
-            whole, seen = jnp.sqrt(spring.diagonal) * change, root * side.coupling.times(change)
+            whole, seen = (
+                jnp.sqrt(augmentation.diagonal) * change,
+                root * side.coupling.times(change),
+            )
             moves.append(whole)
             proximal_move += whole @ whole - seen @ seen
 
     residuals = criterion.measure(after, inner)
     # The moves sum the round's residuals, so they show terms that have vanished before its end.
-    moved = abs(dual_change) / stiffness + abs(by)
+    moved = abs(dual_change) / rhos + abs(by)
     x, y = (
-        jnp.where(own > 0, own, jnp.maximum(terms, abs(pull)))
-        for own, terms, pull in zip(
-            inner, residuals.terms[:2], problem.pulls(stiffness * moved), strict=True
+        jnp.where(own > 0, own, jnp.maximum(terms, abs(dual_term)))
+        for own, terms, dual_term in zip(
+            inner, residuals.terms[:2], problem.dual_terms(rhos * moved), strict=True
         )
     )
     peaks = each(jnp.maximum, peaks, Parts(x, y, jnp.maximum(residuals.terms.rows, moved)))
@@ -75,7 +78,7 @@ def review(
     return Progress(
         before=before,
         after=after,
-        stiffness=stiffness,
+        rhos=rhos,
         moves=moves,
         proximal_move=proximal_move,
         residuals=residuals,
@@ -98,10 +101,16 @@ def conclude(
         criterion.problem.devices.largest,
     )
     before, after, seen = progress.before, progress.after, progress.residuals
-    feasible, stationary = progress.primal_excess <= 1, progress.dual_excess <= 1
+    never, eps = jnp.bool_(False), jnp.finfo(rho.dtype).eps
+    residual, root = problem.residual(after.x.x, after.y.x), jnp.sqrt(progress.rhos)
+    change = residual - problem.residual(before.x.x, before.y.x)
+    # A residual that no longer falls may be small only beside an offset in x.
+    stuck = progress.gap > eps**0.6
+    stuck &= largest(root * change) < _SETTLED * largest(root * residual)
+    feasible, stationary = (progress.primal_excess <= 1) & ~stuck, progress.dual_excess <= 1
     extent = lambda rows: largest(rows / criterion.scaling.units.rows)
 
-    u, slight = extent(after.multipliers / progress.stiffness), jnp.sqrt(criterion.tol)
+    u, slight = extent(after.multipliers / progress.rhos), jnp.sqrt(criterion.tol)
     is_free = u <= slight * seen.size
     is_origin = seen.size <= slight * jnp.maximum(u, extent(progress.peaks.rows))
     is_origin &= largest(problem.c) == 0
@@ -114,13 +123,8 @@ def conclude(
     solved, z, errors = confirm(criterion, after, seen, progress.peaks, rho, worth)
 
     # Each of these probes costs as much as a step, so it waits for its symptom.
-    never, eps = jnp.bool_(False), jnp.finfo(rho.dtype).eps
-    residual, root = problem.residual(after.x.x, after.y.x), jnp.sqrt(progress.stiffness)
-    change = residual - problem.residual(before.x.x, before.y.x)
-    stuck = ~feasible & (progress.gap > eps**0.5)
-    stuck &= largest(root * change) < _SETTLED * largest(root * residual)
     drifting = ~stationary & (progress.drift > _DRIFTING * earlier_drift)
-    separated = lambda: is_infeasible(problem, scaling, after, progress.stiffness)
+    separated = lambda: is_infeasible(problem, scaling, after, progress.rhos)
     falling = lambda: is_unbounded(problem, scaling, before, after)
     status = first_status(
         (solved, Status.SUCCESS),

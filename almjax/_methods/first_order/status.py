@@ -18,7 +18,7 @@ def examine(run: Run, state: State) -> Inspection:
     """Assess the point as a solution of the user's problem."""
     x, y, tol = state.point.x, _polished(run, state), run.settings.tol
     return inspect(
-        run.problem, x, y, outset=run.outset, units=state.units, tol=tol, second_order=False
+        run.problem, x, y, initial=run.initial, units=state.units, tol=tol, second_order=False
     )
 
 
@@ -27,7 +27,7 @@ def _polished(run: Run, state: State) -> Array:
 
     Within that uncertainty, y moves towards the least-squares multipliers.
     """
-    problem, point, unit = run.problem, state.point, state.weighing.rows
+    problem, point, unit = run.problem, state.point, state.penalty_units.rows
     if not point.y.size:
         return point.y
     jacobian = problem.backend.jacobian(problem.model, point.x)
@@ -40,7 +40,7 @@ def _polished(run: Run, state: State) -> Array:
     return point.y + jnp.clip(jnp.nan_to_num(change), -uncertainty, uncertainty)
 
 
-def strain(seen: Inspection) -> Array:
+def multiplier_excess(seen: Inspection) -> Array:
     """By how much the pulls of clashing soft rows exceed f's, and so loosen the gradient's test."""
     here, problem = seen.here, seen.here.problem
     pulls = jnp.where(problem.hard, 0, jnp.minimum(abs(here.y), abs(here.margins) / problem.omega))
@@ -48,7 +48,7 @@ def strain(seen: Inspection) -> Array:
 
 
 def decide(run: Run, state: State, seen: Inspection) -> Array:
-    problem, point, units, tol = run.problem, state.point, state.weighing, run.settings.tol
+    problem, point, units, tol = run.problem, state.point, state.penalty_units, run.settings.tol
     eps, optimality = problem.eps, seen.optimality
 
     # Infeasible: f no longer counts beside the penalty, and the rows' pulls on x cancel.

@@ -18,7 +18,7 @@ from .move import Move
 
 WITHIN_REACH = 10  # One centring step can shrink the gap by this factor,
 _NEARLY_SOLVED = 1e3  # and remove residuals of this many tolerances.
-_MOST_FINISHES = 4  # More fail only where the feasible set has no interior, and so no centre.
+_MOST_CENTRINGS = 4  # More fail only where the feasible set has no interior, and so no centre.
 # Steps without progress before giving up. Eight take a healthy solve through all its digits.
 BRIEF, PATIENT = 8, 30
 _PROGRESS = 0.9  # A step that leaves more of the least error than this is only creeping.
@@ -27,7 +27,7 @@ _PROGRESS = 0.9  # A step that leaves more of the least error than this is only 
 class Goal(NamedTuple):
     tol: Array
     floor: Array  # See `objective_floor`.
-    anchor: Array  # The first x.
+    first_x: Array  # The first x.
     seeking: Array  # Whether any point well inside the cone will do.
 
 
@@ -37,8 +37,8 @@ class Review(NamedTuple):
     status: Array  # Set once the verdict is final, or there is no hope of one.
     error: Array  # The least so far.
     futile: Array  # Reviews in a row that showed no progress.
-    finish: Array  # For the next step: see `predict_and_correct`.
-    finishes: Array
+    centring_aim: Array  # For the next step: see `predict_and_correct`.
+    centrings: Array
 
 
 def first_review(point: Point) -> Review:
@@ -53,14 +53,14 @@ def review(problem: Problem, goal: Goal, last: Review, moved: Move, settled: Arr
     passes, unsolved = error.promised <= 1, last.verdict != Status.SUCCESS
     infeasible = infeasibility(problem, point, at, strict)
     if problem.origin is None:
-        ray = unsolved & is_unbounded(problem, point.x, at, goal.anchor)
+        ray = unsolved & is_unbounded(problem, point.x, at, goal.first_x)
         unbounded = Proof(ray, ray)
         found = problem.cone.contains(at.rows - point.s / 2) | (passes & (error.gap <= 1))
     else:
-        unbounded = descent_ray(problem, point.x - goal.anchor, strict)
+        unbounded = descent_ray(problem, point.x - goal.first_x, strict)
         found = error.inside
 
-    finished = (moved.centred & error.inside) | (last.finishes >= _MOST_FINISHES)
+    finished = (moved.centred & error.inside) | (last.centrings >= _MOST_CENTRINGS)
     status = first_status(
         ((goal.seeking & found) | (finished & (error.strict <= 1)), Status.SUCCESS),
         (infeasible.strict, Status.INFEASIBLE),
@@ -81,26 +81,26 @@ def review(problem: Problem, goal: Goal, last: Review, moved: Move, settled: Arr
     futile = jnp.where(counts, last.futile + 1, last.futile)
     futile = jnp.where(progress | (verdict != last.verdict), 0, futile)
     hopeless = (status == RUNNING) & (futile > jnp.where(verdict == RUNNING, PATIENT, BRIEF))
-    finish, finishes = _finish(problem, last, moved, error)
+    centring_aim, centrings = _centring(problem, last, moved, error)
     return Review(
         best=select(keep, point, last.best),
         verdict=verdict,
         status=jnp.where(hopeless, jnp.int32(Status.STALLED), status),
         error=jnp.where(better, error.promised, last.error),
         futile=futile,
-        finish=finish,
-        finishes=finishes,
+        centring_aim=centring_aim,
+        centrings=centrings,
     )
 
 
-def _finish(problem: Problem, last: Review, moved: Move, error: Errors) -> tuple[Array, Array]:
+def _centring(problem: Problem, last: Review, moved: Move, error: Errors) -> tuple[Array, Array]:
     """The last steps centre. That makes x feasible, and as accurate as f along a curved boundary.
 
     A curved problem centres until its residuals are small too, lest μ fall to rounding first.
     """
     nearly = error.promised <= _NEARLY_SOLVED
-    blocked = (last.finish > 0) & (moved.length < 1) & (error.promised > 1)
-    finishing = (error.gap <= WITHIN_REACH) & (nearly | (problem.origin is None))
-    finishing &= ~blocked & (last.finishes < _MOST_FINISHES)
-    finish = jnp.where(finishing, jnp.minimum(1, 0.5 / error.gap), 0)
-    return finish, jnp.where(finishing & nearly, last.finishes + 1, last.finishes)
+    blocked = (last.centring_aim > 0) & (moved.length < 1) & (error.promised > 1)
+    is_centring = (error.gap <= WITHIN_REACH) & (nearly | (problem.origin is None))
+    is_centring &= ~blocked & (last.centrings < _MOST_CENTRINGS)
+    centring_aim = jnp.where(is_centring, jnp.minimum(1, 0.5 / error.gap), 0)
+    return centring_aim, jnp.where(is_centring & nearly, last.centrings + 1, last.centrings)

@@ -1,0 +1,187 @@
+"""Switch off each addition to the textbook methods of `admm` and `convex`, and count what is lost.
+
+    python benchmarks/convex_ablation.py [admm | convex]
+
+Every problem has a planted solution. A run is right if it succeeds with x near that.
+"""
+
+import argparse
+import functools
+import multiprocessing
+import operator
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import ablation
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from almjax import admm, convex
+from almjax.admm._groups import Groups
+
+N, M, DRAWS = 12, 18, 20
+OUTCOME = operator.attrgetter("x", "success", "steps")
+
+# What stands in for each addition. Paths are within the package.
+SWITCHES: dict[str, dict[str, dict[str, Any]]] = {
+    "admm": {
+        "nothing": {},
+        "reading separability": {
+            "_staging.find_groups": lambda _, v: Groups(np.zeros(v.size, int))
+        },
+        "equilibration": {"_equilibration._row_weights": lambda p, _: jnp.ones_like(p.c)},
+        "adapting ρ": {"_penalty._adapt_rho": lambda _, penalty, __: penalty},
+        "a ρ for each row": {"_penalty._MOST_ROUNDS_BY_ROW": 0},
+        "Anderson acceleration": {
+            "_anderson.Memory.extrapolate": lambda memory, _, image, *__: (memory, image)
+        },
+        "measuring curvature again": {"_iteration._EPOCH_GROWTH": 10_000},
+        "trying x = 0 and λ = 0": {
+            "_status.Candidates": lambda iterate, **_: [iterate, *[jnp.bool_(False)] * 3]
+        },
+    },
+    "convex": {
+        "nothing": {},
+        "units for the variables": {"_problem.variable_units": lambda a, *_: jnp.ones_like(a[0])},
+        "the second corrector": {"_primal_dual.step._PASSES": 2},
+        "centring at the end": {"_primal_dual.status._MOST_CENTRINGS": 0},
+        "ignoring rounding in g": {"_primal_dual.move._IGNORED": 0},
+        "projecting on to Ax = b again": {"_problem.Problem.without_drift": lambda _, x: x},
+        "the path's tangent": {"_barrier.newton.Newton.towards": lambda newton, _: newton.step},
+        "repeating phase I": {"_barrier.phase_one._MOST_RESCALINGS": 1},
+    },
+}
+
+
+def curvature(rng: np.random.Generator) -> np.ndarray:
+    root = rng.normal(size=(N, N))
+    return root @ root.T / N + 0.01 * np.eye(N)
+
+
+def program(rng: np.random.Generator, kind: str) -> tuple:
+    """Minimise ½xᵀPx + qᵀx subject to Ax ≥ b. Also x, and the unit of each variable."""
+    P, A, x = curvature(rng), rng.normal(size=(M, N)), rng.normal(size=N)
+    active = np.arange(M) < {"linear": N, "inactive": 0}.get(kind, N // 2)
+    z, s = rng.uniform(0.1, 1, (2, M)) * [active, ~active]
+    P, x = P * (kind != "linear"), x * (kind != "origin")
+    if kind == "no interior":
+        A[-2:], s[-2:] = -A[:2], 0
+    unit, rows = (10 ** rng.uniform(-3, 3, k) if kind == "scaled" else np.ones(k) for k in (N, M))
+    q, b = A.T @ z - P @ x, A @ x - s
+    return (P / np.outer(unit, unit), q / unit, A * np.outer(rows, 1 / unit), rows * b), x, unit
+
+
+def by_admm(P, q, A, b):
+    return admm.solve(admm.Quadratic(P, q), admm.Projection(jnp.maximum, b), 0 * q, A=A)
+
+
+def by_interior_points(solve: Callable, P, q, A, b):
+    f = lambda x: x @ P @ x / 2 + q @ x
+    return solve(f, None, 0 * q, ineq=lambda x: A @ x - b)
+
+
+def by_groups(v, step, weights):
+    return jax.vmap(admm.prox_l2, (0, None, 0))(v.reshape(-1, 3), step, weights[::3]).ravel()
+
+
+def in_ball(v, step, weights):
+    return v / jnp.maximum(jnp.linalg.norm(v), 1)
+
+
+def regularised(rng: np.random.Generator, prox: Callable, digits: float, smooth: bool) -> tuple:
+    """A loss plus a term with this operator, in units that span twice these digits."""
+    unit = np.repeat(10 ** rng.uniform(-digits, digits, N // 3), 3)
+    P, v = curvature(rng) / np.outer(unit, unit), 1.5 * rng.normal(size=N) * unit
+    x = np.asarray(
+        prox(v, 1.0, unit) if prox is in_ball else prox(v / unit, 1.0, np.ones(N)) * unit
+    )
+    slope = v - x if prox is in_ball else (v - x) / unit**2
+    return (P, -jax.grad(loss)(x, P, 0 * x, smooth) - slope, 1 / unit), x / unit, unit
+
+
+def loss(x, P, q, smooth):
+    return x @ P @ x / 2 + q @ x + smooth * jnp.sum(jnp.diag(P) ** 2 * x**4)
+
+
+def by_prox(prox: Callable, smooth: bool, P, q, weights):
+    f = (lambda x: loss(x, P, q, True)) if smooth else admm.Quadratic(P, q)
+    return admm.solve(f, admm.Prox(prox, weights), 0 * q)
+
+
+def curved(rng: np.random.Generator, distance: float) -> tuple:
+    """A sum of exponentials within three balls, on a plane, from a start at this distance."""
+    x, normals, a = rng.normal(size=N), rng.normal(size=(3, N)), rng.normal(size=N)
+    q = rng.normal() * a + rng.uniform(0.1, 1, 3) @ normals - np.exp(x)
+    return (q, a, a @ x, x + normals, (normals**2).sum(1), distance * rng.normal(size=N)), x, 1
+
+
+def in_balls(solve: Callable, q, a, b, centres, squares, x0):
+    f, g = lambda x: jnp.exp(x).sum() + q @ x, lambda x: squares - ((x - centres) ** 2).sum(1)
+    return solve(f, lambda x: a @ x - b, x0, ineq=g)
+
+
+def families(package: str) -> Iterator[tuple[Callable, dict[str, Callable]]]:
+    """Each solver, with the families that share it."""
+    bind = functools.partial
+    kinds = "plain", "scaled", "linear", "inactive", "origin", "no interior"
+    programs = {f"{kind} program": bind(program, kind=kind) for kind in kinds}
+    if package == "convex":
+        for solve in bind(convex.conic, cones=convex.Nonnegative()), convex.barrier:
+            yield bind(by_interior_points, solve), programs
+            yield (
+                bind(in_balls, solve),
+                {f"balls at {d:g}": bind(curved, distance=d) for d in (1, 1e4)},
+            )
+        return
+    yield by_admm, programs
+    terms = {
+        "lasso": admm.prox_l1,
+        "group lasso": by_groups,
+        "ball": in_ball,
+        "quartic": admm.prox_l1,
+    }
+    for name, prox in terms.items():
+        draw = bind(regularised, prox=prox, smooth=name == "quartic")
+        scales = {name: bind(draw, digits=0), f"scaled {name}": bind(draw, digits=1.5)}
+        yield bind(by_prox, prox, name == "quartic"), scales
+
+
+def measure(job: tuple[str, str]) -> tuple[int, dict[tuple, dict]]:
+    package, switch = job
+    for path, stand_in in SWITCHES[package][switch].items():
+        mock.patch(f"almjax.{package}.{path}", stand_in).start()
+    runs, count = {}, 0
+    for place, (solve, draws) in enumerate(families(package)):
+        # Without `differentiable`, which would take longer to compile than the solve.
+        found = lambda *data, solve=solve: OUTCOME(solve(*data))
+        compiled = jax.jit(found)
+        for name, draw in draws.items():
+            for seed in range(DRAWS):
+                data, truth, unit = draw(np.random.default_rng(seed))
+                x, success, steps = jax.device_get(compiled(*data))
+                right = bool(abs(x / unit - truth).max() < 1e-4)
+                runs[name, (place, seed)] = {
+                    "claimed": success,
+                    "right": right,
+                    "steps": int(steps),
+                }
+        count = count or ablation.operations_in(found, *data)
+    return count, runs
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("packages", nargs="*", default=list(SWITCHES))
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    options = parser.parse_args()
+    with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=1) as pool:
+        for package in options.packages:
+            jobs = [(package, switch) for switch in SWITCHES[package]]
+            ablation.report(list(SWITCHES[package]), pool.imap(measure, jobs))
+
+
+if __name__ == "__main__":
+    main()
