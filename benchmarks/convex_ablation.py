@@ -18,6 +18,7 @@ import ablation
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from almjax import admm, convex
 from almjax.admm._groups import Groups
@@ -38,7 +39,7 @@ SWITCHES: dict[str, dict[str, dict[str, Any]]] = {
         "Anderson acceleration": {
             "_anderson.Memory.extrapolate": lambda memory, _, image, *__: (memory, image)
         },
-        "measuring curvature again": {"_iteration._EPOCH_GROWTH": 10_000},
+        "measuring curvature again": {"_two_blocks.SmoothTerm": type(None)},
         "trying x = 0 and λ = 0": {
             "_status.Candidates": lambda iterate, **_: [iterate, *[jnp.bool_(False)] * 3]
         },
@@ -87,6 +88,14 @@ def by_groups(v, step, weights):
     return jax.vmap(admm.prox_l2, (0, None, 0))(v.reshape(-1, 3), step, weights[::3]).ravel()
 
 
+def low_rank(v, step, weights):
+    return admm.prox_nuclear(v.reshape(3, -1), step).ravel()
+
+
+def on_simplex(v, step, weights):
+    return optax.projections.projection_simplex(v, 5.0)
+
+
 def in_ball(v, step, weights):
     return v / jnp.maximum(jnp.linalg.norm(v), 1)
 
@@ -95,10 +104,9 @@ def regularised(rng: np.random.Generator, prox: Callable, digits: float, smooth:
     """A loss plus a term with this operator, in units that span twice these digits."""
     unit = np.repeat(10 ** rng.uniform(-digits, digits, N // 3), 3)
     P, v = curvature(rng) / np.outer(unit, unit), 1.5 * rng.normal(size=N) * unit
-    x = np.asarray(
-        prox(v, 1.0, unit) if prox is in_ball else prox(v / unit, 1.0, np.ones(N)) * unit
-    )
-    slope = v - x if prox is in_ball else (v - x) / unit**2
+    steps = unit**2 if prox in (admm.prox_l1, by_groups) else np.ones(N)
+    x = np.asarray(prox(v, 1.0, unit))
+    slope = (v - x) / steps
     return (P, -jax.grad(loss)(x, P, 0 * x, smooth) - slope, 1 / unit), x / unit, unit
 
 
@@ -107,8 +115,9 @@ def loss(x, P, q, smooth):
 
 
 def by_prox(prox: Callable, smooth: bool, P, q, weights):
-    f = (lambda x: loss(x, P, q, True)) if smooth else admm.Quadratic(P, q)
-    return admm.solve(f, admm.Prox(prox, weights), 0 * q)
+    if smooth:  # From far out, where the curvature is no guide to that at the solution.
+        return admm.solve(lambda x: loss(x, P, q, True), admm.Prox(prox, weights), 100 + 0 * q)
+    return admm.solve(admm.Quadratic(P, q), admm.Prox(prox, weights), 0 * q)
 
 
 def curved(rng: np.random.Generator, distance: float) -> tuple:
@@ -137,12 +146,8 @@ def families(package: str) -> Iterator[tuple[Callable, dict[str, Callable]]]:
             )
         return
     yield by_admm, programs
-    terms = {
-        "lasso": admm.prox_l1,
-        "group lasso": by_groups,
-        "ball": in_ball,
-        "quartic": admm.prox_l1,
-    }
+    terms = {"lasso": admm.prox_l1, "group lasso": by_groups, "quartic": admm.prox_l1}
+    terms |= {"ball": in_ball, "simplex": on_simplex, "nuclear norm": low_rank}
     for name, prox in terms.items():
         draw = bind(regularised, prox=prox, smooth=name == "quartic")
         scales = {name: bind(draw, digits=0), f"scaled {name}": bind(draw, digits=1.5)}

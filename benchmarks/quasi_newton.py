@@ -25,7 +25,7 @@ from tqdm import tqdm
 import almjax
 
 SOLVERS = ("almjax", "SLSQP", "Ipopt, limited memory")
-SECONDS = 60  # For one run, with the compiling of its model.
+SECONDS = 300  # For one run, with the compiling of its model.
 PROCESSES = multiprocessing.get_context("forkserver")
 
 
@@ -83,9 +83,11 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--sample", type=int, metavar="COUNT", help="a fixed random subset")
+    parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
-    names = cutest_problems.small(r"\._(constrained_min|quadratic)", 200, 1000, options.sample)
+    family = r"\._(constrained_min|quadratic)"
+    names = options.only or cutest_problems.small(family, 200, 1000, options.sample)
     PROCESSES.set_forkserver_preload(["cutest"])
     with ThreadPool(options.jobs) as pool:
         finished = tqdm(pool.imap_unordered(run_problem, names), total=len(names))
