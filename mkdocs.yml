@@ -45,4 +45,5 @@ nav:
   - Reference:
       - Benchmarks: benchmarks.md
       - API: api.md
+      - Changelog: changelog.md
       - Contributing: contributing.md
