@@ -20,7 +20,8 @@ def source_of(page):
 
 
 def run(arguments, directory, as_a_user):
-    environment = os.environ | {"MPLBACKEND": "Agg"} | ({"XLA_FLAGS": ""} if as_a_user else {})
+    settings = {"XLA_FLAGS": ""} if as_a_user else {"JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0"}
+    environment = os.environ | {"MPLBACKEND": "Agg"} | settings
     result = subprocess.run(
         [sys.executable, *arguments], cwd=directory, env=environment, capture_output=True, text=True
     )

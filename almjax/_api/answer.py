@@ -84,7 +84,7 @@ def answer_request(request: Request) -> Solution:
 
     by_name = request.functions.by_name
     with warning_of_length(by_name), explaining_failure(by_name, working_shapes(request.x0)):
-        changes = implicit_changes(poser.exact, request.unconverged)
+        changes = implicit_changes(poser.exact)
         if has_bounds and smoothing is not None:
             changes = smoothed_changes(poser.exact, variables.size, changes)
         solve = with_derivative(

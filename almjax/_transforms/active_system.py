@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.loops import repeat, select
-from .._core.norms import largest
+from .._core.loops import repeat
+from .._core.norms import largest, sum_each
 from .._linear.kkt import KKT
 from .._linear.shifts import least_shifted
 from .._problem import Problem, Units
 
 _MOST_SHIFTS = 12
 _MOST_REFINEMENTS = 6
+_LONGEST = 100  # A correction, in multiples of the plain one.
 
 
 class ActiveSet(NamedTuple):
@@ -26,12 +27,12 @@ class ActiveSet(NamedTuple):
     units: Units
 
 
-def solve_active_system(problem: Problem, at: ActiveSet, rhs: Array, unconverged: bool) -> Array:
+def solve_active_system(problem: Problem, at: ActiveSet, rhs: Array) -> Array:
     """Solve with the Jacobian of the conditions, in the units that balance it."""
     units, n = at.units, at.x.size
     a = jnp.where(at.held, 0, rhs[:n] * (units.x / units.objective))
     b = jnp.where(at.binding, -rhs[n:] / units.rows, 0)
-    dx, dy = _refined(_Factored.at(problem, at), a, b, unconverged)
+    dx, dy = _refined(_Factored.at(problem, at), a, b)
     solution = jnp.concatenate([dx * units.x, dy * units.multipliers])
     return jnp.where(jnp.concatenate([at.held, ~at.binding]), rhs, solution)
 
@@ -50,6 +51,8 @@ class _Factored(NamedTuple):
     factor: Any
     """Of a nearby matrix, which is definite."""
     curvature: Array
+    slope: Array
+    """The larger of that and of the rows' terms in the Lagrangian's gradient."""
     row_sizes: Array
 
     @classmethod
@@ -63,7 +66,8 @@ class _Factored(NamedTuple):
         ones = jnp.where(at.held, 0, jnp.ones_like(x))
         row_sizes = positive(jacobian.row_sizes(ones))
         curvature = largest(jnp.where(at.held, 0, hessian.row_sums(ones)))
-        curvature = positive(jnp.maximum(curvature, eps**0.5 * largest(at.y * row_sizes)))
+        slope = largest(at.y * row_sizes)
+        curvature = positive(jnp.maximum(curvature, eps**0.5 * slope))
         unit = row_sizes**2 / curvature
         floor = unit / min(backend.condition_limit(x.dtype), eps**-0.5)
         # A trace of δ on the hard rows picks the least multipliers if they are not unique.
@@ -78,11 +82,15 @@ class _Factored(NamedTuple):
 
         like, shifts = jax.eval_shape(kkt.factor, x), (jnp.zeros((), x.dtype), 100 * eps, 100)
         factor = least_shifted(shifted, like, shifts=shifts, most=_MOST_SHIFTS)
-        return cls(problem, at, kkt, factor, curvature, row_sizes)
+        return cls(problem, at, kkt, factor, curvature, jnp.maximum(slope, curvature), row_sizes)
 
 
-def _refined(system: _Factored, a: Array, b: Array, unconverged: bool) -> tuple[Array, Array]:
-    """Iterative refinement, with the products of the user's own functions."""
+def _refined(system: _Factored, a: Array, b: Array) -> tuple[Array, Array]:
+    """Iterative refinement, with the products of the user's own functions.
+
+    A correction takes the length that leaves the least residual. Plain ones would diverge where
+    the factor is far off: along a slight curvature, or a negative one short of a minimum.
+    """
     problem, at, eps = system.problem, system.point, system.problem.eps
     free, bound = (lambda v: jnp.where(at.held, 0, v)), (lambda v: jnp.where(at.binding, v, 0))
 
@@ -95,16 +103,25 @@ def _refined(system: _Factored, a: Array, b: Array, unconverged: bool) -> tuple[
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         dx, dy, left_a, left_b = carry
         more = system.kkt.solve(system.factor, left_a, left_b, eps**0.5)
-        dx, dy = dx + more[0], dy + bound(more[1])
-        image = jax.jvp(conditions, (at.x, at.y), (dx, dy))[1]
-        refined = dx, dy, free(a - image[0]), bound(b - image[1])
-        if not unconverged:
-            return refined
-        # Far from a minimum the Hessian may be indefinite, and refinement would then diverge.
-        begun = (carry[0] != 0).any()
-        return select(begun & (error(*refined[2:]) > error(left_a, left_b)), carry, refined)
+        more = more[0], bound(more[1])
+        image = jax.jvp(conditions, (at.x, at.y), (dx + more[0], dy + more[1]))[1]
+        gain_a, gain_b = left_a - free(a - image[0]), left_b - bound(b - image[1])
+        weighted = lambda a, b: jnp.concatenate([a / system.slope, b / system.row_sizes])
+        left, gain = weighted(left_a, left_b), weighted(gain_a, gain_b)
+        unit = jnp.where(gain.any(), largest(gain), 1)
+        along, square = sum_each(left / unit * (gain / unit), (gain / unit) ** 2)
+        length = jnp.where(dx.any() & (square > 0), jnp.clip(along / square, 0, _LONGEST), 1)
+        changes = *more, -gain_a, -gain_b
+        return tuple(v + length * change for v, change in zip(carry, changes, strict=True))
 
     first: tuple[Array, ...] = jnp.zeros_like(a), jnp.zeros_like(b), a, b
-    small = lambda carry: ~(error(*carry[2:]) > eps**0.7 * error(a, b))
+
+    def small(carry: tuple[Array, ...]) -> Array:
+        dx, _, left_a, left_b = carry
+        # At a vertex a moves only y. Over a slight curvature it would excuse a large error in x.
+        moved = jnp.maximum(error(0 * a, b), jnp.maximum(largest(dx), largest(a) / system.slope))
+        unmet = error(0 * a, left_b) > eps**0.7 * moved
+        return ~(unmet | (error(left_a, left_b) > eps**0.7 * error(a, b)))
+
     dx, dy, _, _ = repeat(improve, first, until=small, most=_MOST_REFINEMENTS)
     return dx, dy

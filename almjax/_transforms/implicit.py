@@ -37,10 +37,10 @@ Pose = Callable[[Data], Problem]
 Changes = Callable[[Motion, Answer], dict[str, Array]]
 
 
-def implicit_changes(pose: Pose, unconverged: bool = False) -> Changes:
+def implicit_changes(pose: Pose) -> Changes:
     """The derivative of a solution of `pose(data)`, in the form that `with_derivative` takes."""
     linear_solve = memberwise(
-        lambda data, at, rhs: solve_active_system(pose(data), at, rhs, unconverged), shared_work=2
+        lambda data, at, rhs: solve_active_system(pose(data), at, rhs), shared_work=2
     )
 
     def changes(motion: Motion, answer: Answer) -> dict[str, Array]:

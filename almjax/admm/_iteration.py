@@ -17,7 +17,7 @@ from ._parts import Parts, each
 from ._penalty import Penalty, adapt
 from ._rounds import Rounds
 from ._splitting import Iterate, Splitting
-from ._status import conclude, review
+from ._status import Limits, conclude, review
 
 _ROUND = 10  # Steps between tests.
 _EPOCH_GROWTH = 4  # Curvature is measured again whenever the steps have grown by this factor.
@@ -153,16 +153,9 @@ def _advance(
     rejected = jnp.bool_(False) if memory is None else memory.rejects(move, broken, devices.sum)
 
     counts = running & ~broken & ~rejected
-    status, z, errors = conclude(criterion, progress, rho, state.drift, counts)
-    horizon = jnp.maximum(1, devices.largest(*controls.start[:2], problem.c))
-    horizon *= jnp.finfo(rho.dtype).eps ** -1.5
-    escaped = (progress.primal_excess <= 1) & (devices.largest(z.x.x, z.y.x) > horizon)
-    failure = first_status(
-        (broken & ~rejected, Status.NONFINITE),
-        (escaped & counts, Status.UNBOUNDED),
-        (steps >= controls.max_steps, Status.MAX_STEPS),
-    )
-    status, z = jnp.where(status == RUNNING, failure, status), select(broken, state.z, z)
+    limits = Limits(broken & ~rejected, steps >= controls.max_steps, controls.start)
+    status, z, errors = conclude(criterion, progress, rho, state.drift, counts, limits)
+    z = select(broken, state.z, z)
 
     if adaptive:
         adapted = adapt(problem, criterion.scaling, penalty, progress)

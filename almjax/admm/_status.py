@@ -91,15 +91,26 @@ def review(
     )
 
 
+class Limits(NamedTuple):
+    """What ends a solve without a proof."""
+
+    not_finite: Array
+    out_of_steps: Array
+    start: Parts
+    """Its size sets how far x may go."""
+
+
 def conclude(
-    criterion: Criterion, progress: Progress, rho: Array, earlier_drift: Array, counts: Array
+    criterion: Criterion,
+    progress: Progress,
+    rho: Array,
+    earlier_drift: Array,
+    counts: Array,
+    limits: Limits,
 ) -> tuple[Array, Iterate, Parts]:
     """The status, the point to go with it, and its errors. Nothing is tried unless it `counts`."""
-    problem, scaling, largest = (
-        criterion.problem,
-        criterion.scaling,
-        criterion.problem.devices.largest,
-    )
+    problem, scaling = criterion.problem, criterion.scaling
+    largest = problem.devices.largest
     before, after, seen = progress.before, progress.after, progress.residuals
     never, eps = jnp.bool_(False), jnp.finfo(rho.dtype).eps
     residual, root = problem.residual(after.x.x, after.y.x), jnp.sqrt(progress.rhos)
@@ -126,9 +137,13 @@ def conclude(
     drifting = ~stationary & (progress.drift > _DRIFTING * earlier_drift)
     separated = lambda: is_infeasible(problem, scaling, after, progress.rhos)
     falling = lambda: is_unbounded(problem, scaling, before, after)
+    horizon = eps**-1.5 * jnp.maximum(1, largest(*limits.start[:2], problem.c))
+    escaped = (progress.primal_excess <= 1) & (largest(z.x.x, z.y.x) > horizon)
     status = first_status(
         (solved, Status.SUCCESS),
         (when(stuck & counts, separated, never), Status.INFEASIBLE),
-        (when(drifting & counts, falling, never), Status.UNBOUNDED),
+        (when(drifting & counts, falling, never) | escaped & counts, Status.UNBOUNDED),
+        (limits.not_finite, Status.NONFINITE),
+        (limits.out_of_steps, Status.MAX_STEPS),
     )
     return status, z, errors

@@ -49,7 +49,9 @@ class ActiveSet(NamedTuple):
         # They have none to speak of, and they hold x.
         holding = tight & (jnp.sum(system.orthogonal**2, axis=0) > _LEVERAGE)
         active = (removed > _ACTIVE * pairs) | holding
-        clear = (abs(removed - pairs) < _CLEAR * pairs) | (abs(removed) < _CLEAR * pairs) & ~holding
+        # Far along a level ray, the step would also remove slacks that are not small at all.
+        closing = (abs(removed - pairs) < _CLEAR * pairs) & (pairs < _CLEAR * inward)
+        clear = closing | (abs(removed) < _CLEAR * pairs) & ~holding
         return cls(at, face, system, active, (pairs > 0) & ~tight & ~active, (pairs > 0) & ~clear)
 
     def is_regular(self) -> Array:

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import traced
 from numpy.testing import assert_allclose
+from planted_programs import planted
 
 import almjax
 
@@ -102,3 +104,14 @@ def test_a_solve_that_ends_in_the_barrier_reports_its_active_bounds():
     gaps = np.c_[np.zeros(len(x)), jax.vmap(rows)(x), x, 0.6 - x]
     active = normals * (gaps < 1e-7)[:, :, None]
     assert_allclose(slopes, w - np.linalg.pinv(active) @ active @ w, atol=1e-5)
+
+
+def test_a_vertex_does_not_move_with_the_costs_in_float32():
+    def total(q, A, b):
+        sol = almjax.solve(lambda x: q @ x, None, 0 * q, ineq=lambda x: A @ x - b)
+        return sol.x.sum(), sol.differentiable
+
+    gradient = traced(jax.grad(total, has_aux=True))
+    for seed in range(10):
+        slopes, differentiable = gradient(*map(np.float32, planted(seed, "vertex")[1:4]))
+        assert differentiable and abs(slopes).max() < 1e-3
