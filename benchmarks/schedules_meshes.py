@@ -20,7 +20,7 @@ from tqdm import tqdm
 import almjax
 from almjax import schedules
 from almjax._core.loops import repeat
-from almjax._linear import matrix_free
+from almjax._linear import conjugate_gradients
 
 jax.config.update("jax_enable_x64", True)
 
@@ -118,7 +118,7 @@ def run(case: Case, method: Any, omega: float, answer: np.ndarray) -> Outcome:
     solver = almjax.MatrixFree() if case.kind == "MatrixFree" else None
     options = {"omega": omega, "method": method, "linear_solver": solver, "max_steps": MAX_STEPS}
     inner_iterations.clear()
-    with jax.enable_x64(not single), mock.patch.object(matrix_free, "repeat", counted):
+    with jax.enable_x64(not single), mock.patch.object(conjugate_gradients, "repeat", counted):
         sol = jax.device_get(almjax.solve(f, c, np.zeros(size), **options))
     jax.effects_barrier()
     error = abs(sol.x - answer)[:states].max() / abs(answer[:states]).max()

@@ -31,7 +31,7 @@ SLACK_RESET = 0.2  # A slack follows its row, unless that leaves less than this 
 SECANT = 1e-3  # The longest step whose change of gradient tells the curvature at its end.
 
 # Bounds.
-GUESSES = 6  # The most active sets to try for one step, before the barrier takes over.
+GUESSES = 4  # The most active sets to try for one step, before the barrier takes over.
 BFGS_GUESSES = 15  # Likewise where a factorisation is cheap beside the model's evaluation.
 PUSH = 0.05  # How far inside the bounds the barrier begins, and its first μ.
 CROSSOVER = 1e-2  # The error below which the barrier's guess at the active set is tried.

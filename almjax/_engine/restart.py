@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.loops import select
 from .._core.norms import norm, probe
 from .._problem import Answer, Problem, Start, Units
 from ..schedules import Schedule
@@ -74,13 +75,16 @@ def restart(user: Problem, it: Iterate, decision: Decision, state: State, first:
     # x may sit at a zero that this run found. So later runs keep their units near the first's.
     least = jnp.where(it.frame.least > 0, it.frame.least, k.FINEST * it.frame.x)
     unit, least = (jnp.where(home, 0, v) for v in (it.units.x, least))
+    # Beside an offset a unit is ten times the move asked for, so each restart would enlarge it.
+    last, x = select(home, (it.frame.x, it.frame.origin), (it.units.x, it.here.x))
+    most = jnp.where(last < k.NEGLIGIBLE * abs(x), last, unit / user.eps**0.25)
     return state._replace(
         v=jnp.where(home, _second_start(it, first), state.v),
         y=y,
         bounds=BoundState.blank(it.box.edges, wants_barrier=~restore),
         outer=state.outer._replace(estimate=jnp.zeros_like(y)),
         last=LastStep(state.last.origin, zero + 1, zero, zero),
-        frame=it.frame._replace(x=unit, least=least),
+        frame=it.frame._replace(x=most, least=least),
         units=jax.tree.map(jnp.zeros_like, it.units),
         records=first.records._replace(idle=jnp.where(decision.escaped, k.PATIENCE, 0)),
         phase=Phase(omega, goal, phase.restarts + ~decision.restored, decision.feasible_seen),

@@ -22,6 +22,7 @@ class Frame(NamedTuple):
 
     origin: Array
     x: Array
+    """Before a run has measured them, the most that they may be, or 0."""
     objective: Array
     least: Array
     """A floor for the unit of x. Without one, it could shrink to nothing along with a row's."""
@@ -43,8 +44,8 @@ def measure(
     here: Evaluation, frame: Frame, old: Units, fresh: Array, restoring: Array
 ) -> tuple[Frame, Units]:
     """The frame, which is new if the run is `fresh`, and the units here."""
-    span, first = here.problem.eps**0.25, first_units(here, fresh & here.finite)
-    first = jnp.where(fresh, jnp.minimum(first, known(frame.x) / span), frame.x)
+    first = first_units(here, fresh & here.finite)
+    first = jnp.where(fresh, jnp.minimum(first, known(frame.x)), frame.x)
     origin = jnp.where(fresh, here.x, frame.origin)
     first = jnp.maximum(_lowered(first, here, origin, old), frame.least)
     units = follow(here, jnp.maximum(first, abs(here.x - origin)), old, restoring)

@@ -154,3 +154,15 @@ def test_warm_starts_stay_short_as_a_trajectory_dies_out():
         assert sol.success and (sol.steps <= 5 or not sample), (sample, sol)
         state, z = advance(state, sol.x[1, 0]), np.c_[sol.x[:, 1:], sol.x[:, -1]]
     assert abs(state) < 1e-6
+
+
+def test_narrow_contradictions_among_inequalities_are_named_at_an_offset():
+    def contradiction(seed, gap):
+        rng = np.random.default_rng(seed)
+        G, h, origin = rng.normal(size=(8, 4)), -rng.uniform(0.5, 2, 8), rng.uniform(1e7, 1e8, 4)
+        G[-1], h[-1] = -G[0] - G[1], gap - h[0] - h[1]
+        f, g = lambda x: jnp.sum((x - origin - 1) ** 2), lambda x: G @ (x - origin) - h
+        return almjax.solve(f, None, origin + 3 * rng.normal(size=4), ineq=g).status
+
+    assert sum(contradiction(seed, 1e-2) == Status.INFEASIBLE for seed in range(20)) >= 17
+    assert all(contradiction(seed, 1e-3) != Status.SUCCESS for seed in (3, 35))

@@ -54,7 +54,10 @@ def aim(it: Iterate, predictor: Step) -> Plan:
     mean = gap / box.size
     mu = mean * jnp.clip(jnp.maximum((predicted / gap) ** 3, gain / gap), k.BOLDEST, 1)
     mu = jnp.maximum(mu, recentring(it, primal, mean))
-    least = jnp.maximum(it.problem.eps**2 * objective, norm(z * it.v_rounding) / 10)
+    # A gap cannot close below the rounding of its own variable.
+    least = it.problem.eps * jnp.maximum(
+        it.problem.eps * objective, k.ROUNDING / 10 * norm(z * it.v)
+    )
     mu = jnp.maximum(mu, least)
     return predictor.plan._replace(mu=mu, products=mu - d_gaps * dz * primal * dual)
 
