@@ -110,7 +110,9 @@ def _refined(system: _Factored, a: Array, b: Array) -> tuple[Array, Array]:
         left, gain = weighted(left_a, left_b), weighted(gain_a, gain_b)
         unit = jnp.where(gain.any(), largest(gain), 1)
         along, square = sum_each(left / unit * (gain / unit), (gain / unit) ** 2)
-        length = jnp.where(dx.any() & (square > 0), jnp.clip(along / square, 0, _LONGEST), 1)
+        # The factor's errors show in a. What is left in the rows, a plain correction removes.
+        searches = dx.any() & (square > 0) & (largest(left[: a.size]) > largest(left[a.size :]))
+        length = jnp.where(searches, jnp.clip(along / square, 0, _LONGEST), 1)
         changes = *more, -gain_a, -gain_b
         return tuple(v + length * change for v, change in zip(carry, changes, strict=True))
 
