@@ -33,7 +33,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "damping after a short step": {"loop.next_damping": lambda last, *_: last.damping},
     "damping of the multipliers": {"loop._damped_multipliers": lambda it, step, v, y, _: y},
     "trust in short steps": {"constants.LOCAL": 0},
-    "the floor on δ in faint rows": {"system._share": lambda _: 1.0},
+    "the floor on δ where slopes are small": {"system._share": lambda _: 1.0},
     "the push off a saddle": {"direction._perturbation": lambda it, _: jnp.zeros_like(it.here.x)},
     "revisions of the active set": {"constants.GUESSES": 1},
     "crossover": {"bounds.hybrid.tries_crossover": lambda _: jnp.bool_(False)},

@@ -47,11 +47,11 @@ class Run(NamedTuple):
         )
 
 
-def run(solve: Callable[[], Any], repeats: int) -> Run:
-    seconds = []
+def run(solve: Callable[..., Any], *data: Any, repeats: int) -> Run:
+    solve, data, seconds = jax.jit(solve), jax.device_put(data), []
     for _ in range(1 + repeats):
         start = time.perf_counter()
-        solution = jax.block_until_ready(solve())
+        solution = jax.block_until_ready(solve(*data))
         seconds.append(time.perf_counter() - start)
     return Run(solution, min(seconds[1:]), seconds[0] - min(seconds[1:]))
 
@@ -65,7 +65,9 @@ def peak_gigabytes() -> float:
 def control(options: argparse.Namespace) -> bool:
     problem = SingularArc(options.elements)
     f, c, x0 = problem.cost, problem.residuals, problem.x0
-    result = run(lambda: almjax.solve(f, c, x0, omega=options.omega), options.repeats)
+    result = run(
+        lambda x0: almjax.solve(f, c, x0, omega=options.omega), x0, repeats=options.repeats
+    )
     error = np.abs(result.solution.x["y"] - problem.exact(problem.nodes)[0]).max()
     print(f"n = {3 * options.elements + 1:,}, m = {4 * options.elements + 1:,}: {result}")
     print(f"error in y {error:.1e}, peak memory {peak_gigabytes():.2f} GB")
@@ -132,8 +134,9 @@ def cutest(options: argparse.Namespace) -> bool:
 
 
 def solve_cutest(p: cutest_problems.Problem, repeats: int) -> Run:
-    ineq, bounds = p.ineq if p.n_ineq else None, p.bounds
-    return run(lambda: almjax.solve(p.f, p.eq, p.x0, ineq=ineq, bounds=bounds), repeats)
+    ineq = p.ineq if p.n_ineq else None
+    solve = lambda x0: almjax.solve(p.f, p.eq, x0, ineq=ineq, bounds=p.bounds)
+    return run(solve, p.x0, repeats=repeats)
 
 
 def measure(p: cutest_problems.Problem, x: Any) -> tuple[float, float]:
@@ -149,8 +152,8 @@ def pde(options: argparse.Namespace) -> bool:
     print(f"n = {x0.size:,}, m = {x0.size // 2:,}")
 
     def check(path: str) -> bool:
-        solve = lambda: almjax.solve(f, c, x0, args, linear_solver=solvers[path])
-        result, exact = run(solve, options.repeats), problem.exact()
+        solve = lambda x0, args: almjax.solve(f, c, x0, args, linear_solver=solvers[path])
+        result, exact = run(solve, x0, args, repeats=options.repeats), problem.exact()
         errors = abs(result.solution.x - exact).max((1, 2)) / abs(exact).max((1, 2))
         print(f"{path}: {result}")
         print(f"  relative error {errors[0]:.1e} in y and {errors[1]:.1e} in u", end=", ")

@@ -12,6 +12,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from batch import timed
@@ -129,7 +130,8 @@ def violation(model: Model, x: np.ndarray) -> float:
 
 def compare(name: str) -> None:
     f, c, g, x0, lower, upper = model = MODELS[name]()
-    sol, seconds, setup = timed(lambda: almjax.solve(f, c, x0, ineq=g, bounds=(lower, upper)))
+    solve = jax.jit(lambda x0: almjax.solve(f, c, x0, ineq=g, bounds=(lower, upper)))
+    sol, seconds, setup = timed(lambda: solve(x0))
     peer = solve_with_ipopt(*model, repeats=3, bound_relax_factor=0.0)
     ours, theirs = float(sol.fun), float(f(peer.x))
     right = sol.success and violation(model, sol.x) <= 1e-6 and ours <= theirs + 1e-6 * abs(theirs)

@@ -77,8 +77,8 @@ def _estimate(problem: Problem, mu: Array, answer: Answer) -> Array:
     box, rows = Box.of(problem, n), problem.model(answer.x)[1]
     v = box.clip(joined(answer.x, rows[n_eq:]))
     curvature = units.objective / joined(units.x, units.rows[n_eq:]) ** 2
-    force = jnp.maximum(inward(joined(answer.z, answer.y[n_eq:])), 0)
-    gap = 2 * mu / (force + jnp.sqrt(force**2 + 4 * curvature * mu))
+    multiplier = jnp.maximum(inward(joined(answer.z, answer.y[n_eq:])), 0)
+    gap = 2 * mu / (multiplier + jnp.sqrt(multiplier**2 + 4 * curvature * mu))
     gap = jnp.minimum(gap, (box.edges[1] - box.edges[0]) / 2)
     gap = jnp.where(_smoothed(problem, box, n), gap, 0)
     return jnp.clip(v, box.edges[0] + gap[0], box.edges[1] - gap[1])

@@ -63,11 +63,6 @@ def norm(v: Array) -> Array:
     return largest_each(v)[0]
 
 
-def peaks(*vectors: Array) -> tuple[Array, ...]:
-    """The `largest` of each of some arrays of one shape, in one kernel."""
-    return _reduce_together(lax.max, [jnp.where(jnp.isnan(v), jnp.inf, abs(v)) for v in vectors])
-
-
 def _bits(v: Array) -> Array:
     return lax.bitcast_convert_type(v, jnp.dtype(f"int{jnp.finfo(v.dtype).bits}"))
 

@@ -53,9 +53,10 @@ class Box(NamedTuple):
         """1 where there is no bound."""
         return jnp.where(self.exists, inward(v - self.edges), 1)
 
-    def net(self, forces: Array) -> Array:
-        """The lower bounds' forces minus the upper bounds'."""
-        return jnp.where(self.exists[0], forces[0], 0) - jnp.where(self.exists[1], forces[1], 0)
+    def net(self, multipliers: Array) -> Array:
+        """The lower bounds' multipliers minus the upper bounds'."""
+        lower, upper = multipliers[0], multipliers[1]
+        return jnp.where(self.exists[0], lower, 0) - jnp.where(self.exists[1], upper, 0)
 
     def clip(self, v: Array) -> Array:
         return jnp.clip(v, *self.edges)

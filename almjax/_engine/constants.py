@@ -5,7 +5,7 @@ ROUNDING = 4  # A sum is known to this many ε of its terms.
 LOOSE = 10  # The looser tolerance, in multiples of tol, for a solve that makes no more progress.
 STEP = 10  # The longest Newton step at a solution, in multiples of tol.
 FINEST = 1e-2  # A step is compared with |x|, down to this share of the unit.
-FAINT = 1e-4  # A slope is compared with its own terms, down to this share of its unit.
+LEAST_SLOPE = 1e-4  # A slope is compared with its own terms, down to this share of its unit.
 CURVATURE = 1e-6  # Negative curvature counts beyond this. Less is as likely to be a flat valley.
 POLISH = 30  # While steps make progress the rows go on to tol / this, since y amplifies them.
 
@@ -13,6 +13,7 @@ POLISH = 30  # While steps make progress the rows go on to tol / this, since y a
 OFFSET = 10  # A start beyond this many times the move that the problem asks for is an offset.
 NEGLIGIBLE = 1e-3  # A start below this share of the least move that is noticed counts as zero.
 SPAN = 10  # How many times its unit a row's violation, or its change over a raised unit, may be.
+LAG, BFGS_LAG = 0.6, 0.3  # An earlier unit may exceed the present one by 1/ε to this power.
 SWEEPS = 8  # The most passes in which units spread from variables to rows and back.
 
 # The Newton step.
@@ -35,7 +36,7 @@ GUESSES = 4  # The most active sets to try for one step, before the barrier take
 BFGS_GUESSES = 15  # Likewise where a factorisation is cheap beside the model's evaluation.
 PUSH = 0.05  # How far inside the bounds the barrier begins, and its first μ.
 CROSSOVER = 1e-2  # The error below which the barrier's guess at the active set is tried.
-BOLDEST = 1e-4  # The least factor on μ in one step.
+LEAST_SIGMA = 1e-4  # The least centring parameter: the factor on μ in one step.
 BLOCKED = 0.2  # A predictor step shorter than this means that the point is badly centred.
 BARRIER_DAMPING = 1e-5  # Times μ, the slope that keeps a one-sided barrier bounded below.
 
@@ -47,3 +48,8 @@ RESTARTS = 3  # Restarts before a solve has stalled.
 RETREATS = 8  # Halvings of a step that led to a derivative that is not finite.
 FARKAS = 1e4  # Multipliers this large, on rows that no step improves, suggest infeasibility.
 RESTORED = 1e-4  # Restoration ends when the violation has fallen by this factor.
+
+# Unboundedness, in powers of 1/ε.
+VALLEY = 0.6  # The distance from the start beyond which rounding may be what ends a descent.
+BFGS_VALLEY = 0.5, 0.85  # Likewise for quasi-Newton steps that have stalled, and that have not,
+BFGS_FALL = 0.3  # if f has fallen by this many of its first units.

@@ -17,7 +17,7 @@ class Terms(NamedTuple):
     """|c| + |J| |x|."""
     gradient: Array
     """|∇f| + |H| |x|."""
-    forces: Array
+    dual: Array
     """|J|ᵀ |y|."""
 
 
@@ -58,7 +58,7 @@ def evaluate(problem: Problem, x: Array, y: Array, hessian: Hessian) -> Evaluati
         abs(f_gradient) + hessian.row_sums(problem.movable(abs(x))),
         jacobian.column_sums(abs(y)),
     )
-    sizes = norm(problem.movable(terms.gradient + terms.forces)) + norm(terms.rows)
+    sizes = norm(problem.movable(terms.gradient + terms.dual)) + norm(terms.rows)
     curvature, finite = abs(problem.movable(hessian.diagonal())), jnp.isfinite(f + sizes)
     return Evaluation(
         problem, x, y, f, rows, f_gradient, gradient, jacobian, hessian, curvature, terms, finite

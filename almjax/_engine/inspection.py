@@ -102,11 +102,11 @@ class Inspection(NamedTuple):
         here, problem, units = self.here, self.here.problem, self.units
         of_x = jnp.full(here.x.shape, INACTIVE)
         if problem.bounds is not None:
-            force = here.gradient * units.x / units.objective
-            of_x = activity_between(problem.bounds, here.x, units.x, force, self.tol)
-        force = here.y / units.multipliers
+            multiplier = here.gradient * units.x / units.objective
+            of_x = activity_between(problem.bounds, here.x, units.x, multiplier, self.tol)
+        multiplier = here.y / units.multipliers
         of_rows = activity_between(
-            problem.row_limits, here.shifted_rows, units.rows, force, self.tol
+            problem.row_limits, here.shifted_rows, units.rows, multiplier, self.tol
         )
         noted = note_point(
             _rescaled(answer, jax.tree.map(jnp.reciprocal, scaling)),

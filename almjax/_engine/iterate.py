@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.quasi_newton import QuasiNewton
 from .._problem import Problem, Units
 from . import constants as k
 from .box import Box, joined, on_rows
@@ -42,7 +41,7 @@ class Iterate(NamedTuple):
         frame, units = measure(here, state.frame, state.units, state.fresh, state.phase.restoring)
         # Far down an endless valley every slope is small beside the units. Newton's step is then
         # long, but a quasi-Newton one may not be. So it compares slopes with those at the start.
-        steepest = frame.slopes if isinstance(problem.backend, QuasiNewton) else None
+        steepest = frame.slopes if problem.backend.quasi_newton else None
         optimality = assess(
             problem, here.x, here.y, here.rows, here.gradient, here.terms, units, tol, steepest
         )

@@ -124,9 +124,9 @@ def _residuals_as_rows(problem: Problem) -> Problem:
 
 
 def _damped_multipliers(it: Iterate, step: Step, v: Array, y: Array, restoring: Array) -> Array:
-    """y also balances the shift's pull. If it kept that part, y and the shift would feed on it."""
-    pull = step.shift * norm((v - it.v)[: it.n] / it.units.x)
-    return y / jnp.where(restoring, 1, jnp.maximum(1, pull))
+    """y also balances shift · dx. If it kept that part, y and the shift would grow together."""
+    excess = step.shift * norm((v - it.v)[: it.n] / it.units.x)
+    return y / jnp.where(restoring, 1, jnp.maximum(1, excess))
 
 
 def _noted(state: State, it: Iterate, plan: Plan, decision: Decision, omega_tilde: Array) -> Answer:
@@ -149,7 +149,7 @@ def _noted(state: State, it: Iterate, plan: Plan, decision: Decision, omega_tild
 
 
 def _activity(it: Iterate, plan: Plan) -> tuple[Array, Array]:
-    force = inward(it.gradient / it.over_v(it.optimality.gradient_unit, it.units.multipliers))
-    sides = it.box.exists * activity(it.gaps / it.v_units, force, plan.active, it.tol)
+    multiplier = inward(it.gradient / it.over_v(it.optimality.gradient_unit, it.units.multipliers))
+    sides = it.box.exists * activity(it.gaps / it.v_units, multiplier, plan.active, it.tol)
     found = jnp.where(it.box.fixed, ACTIVE, jnp.maximum(*sides))
     return jnp.pad(found[it.n :], (it.problem.n_eq, 0), constant_values=ACTIVE), found[: it.n]

@@ -32,8 +32,8 @@ class Merit(NamedTuple):
     """What the linearised problem predicts for a full step."""
     size: Array
     """|r|."""
-    price: Array
-    """ν."""
+    nu: Array
+    """The penalty parameter ν."""
     slope: Array
 
     @classmethod
@@ -51,13 +51,13 @@ class Merit(NamedTuple):
         size = jnp.sqrt(square)
         slope = (step.gradient + strategy.barrier_gradient(it, step)) @ step.dv
         fall = jnp.where(size > 0, fall / size, 0)
-        # Far from a solution y may be all wrong. Near one, a price for that only blocks steps.
-        doubt = jnp.minimum(it.optimality.error / k.NEAR, 1)
-        price = 2 * jnp.sqrt(of_step) + doubt * jnp.sqrt(of_hard)
-        price = jnp.maximum(price, jnp.where(fall < 0, -2 * slope / fall, 0))
-        price = jnp.minimum(price, size)  # The subproblem's own penalty charges no more.
-        slope = jnp.minimum(slope + price * fall, 0)
-        return cls(it, step, strategy, weights, residual, change, size, price, slope)
+        # Far from a solution y may be all wrong. Near one, a ν that covers it only blocks steps.
+        far = jnp.minimum(it.optimality.error / k.NEAR, 1)
+        nu = 2 * jnp.sqrt(of_step) + far * jnp.sqrt(of_hard)
+        nu = jnp.maximum(nu, jnp.where(fall < 0, -2 * slope / fall, 0))
+        nu = jnp.minimum(nu, size)  # The subproblem's own penalty is no steeper.
+        slope = jnp.minimum(slope + nu * fall, 0)
+        return cls(it, step, strategy, weights, residual, change, size, nu, slope)
 
     def norm(self, rows: Array) -> Array:
         return weighted_norm(rows, self.weights)
@@ -75,9 +75,9 @@ class Merit(NamedTuple):
             it.problem.omega * (y - here.y) ** 2 / 2 - here.y * rows,
             *(r * (self.weights * r) for r in (residual, miss)),
         )
-        kick = (self.step.gradient - it.gradient) * moved
-        of_v = jnp.sum(kick + self.strategy.barrier_change(it, self.step.plan, v))
-        penalty = self.price * (jnp.sqrt(square) - self.size)
+        perturbation = (self.step.gradient - it.gradient) * moved
+        of_v = jnp.sum(perturbation + self.strategy.barrier_change(it, self.step.plan, v))
+        penalty = self.nu * (jnp.sqrt(square) - self.size)
         return f - here.f + of_rows + of_v + penalty, missed
 
     @property
@@ -88,6 +88,6 @@ class Merit(NamedTuple):
         terms = jnp.where(it.converged, here.terms.gradient, abs(here.f_gradient))
         of_f = k.ROUNDING * eps * (abs(here.f) + terms @ abs(it.problem.movable(here.x)))
         rows = it.optimality.row_rounding
-        of_rows = self.price * self.norm(rows) + abs(here.y) @ rows
+        of_rows = self.nu * self.norm(rows) + abs(here.y) @ rows
         of_bounds = norm(it.bounds.multipliers * it.v_rounding) if it.problem.has_bounds else 0
         return of_f + of_rows + of_bounds + eps * it.units.objective

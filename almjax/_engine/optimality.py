@@ -46,10 +46,10 @@ def assess(
     # Multipliers excuse a residual only as far as −c/ω confirms them. Others may have blown up.
     confirmed = jnp.where(problem.hard, 0, jnp.minimum(abs(y), abs(margins) / problem.omega))
     excusable = k.LOOSE * tol * jnp.maximum(units.objective, norm(confirmed * units.rows)) / units.x
-    rounding = eps * terms.gradient + jnp.minimum(eps * terms.forces, excusable)
+    rounding = eps * terms.gradient + jnp.minimum(eps * terms.dual, excusable)
     slope, unit = beyond(problem.movable(gradient), rounding), units.objective / units.x
-    unit = jnp.minimum(terms.gradient + terms.forces + k.FAINT * unit, unit)
-    unit = unit if steepest is None else jnp.minimum(unit, steepest + terms.forces)
+    unit = jnp.minimum(terms.gradient + terms.dual + k.LEAST_SLOPE * unit, unit)
+    unit = unit if steepest is None else jnp.minimum(unit, steepest + terms.dual)
     stationarity = share(slope, unit)
 
     # A gap is small if what it is worth in f, its product with its multiplier, is.
@@ -94,7 +94,7 @@ def activity_between(
     """`activity` for a method that keeps no active set. The multiplier is scaled and signed."""
     gaps = (value - limits[0]) / unit, (limits[1] - value) / unit
     sides = zip(gaps, (multiplier, -multiplier), strict=True)
-    lower, upper = (activity(gap, force, False, tol) for gap, force in sides)
+    lower, upper = (activity(*side, held=False, tol=tol) for side in sides)
     return jnp.where(limits[0] == limits[1], ACTIVE, jnp.maximum(lower, upper))
 
 

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.norms import beyond, norm
-from .._linear.quasi_newton import QuasiNewton
 from .._problem import Problem
 from .._status import Status, first_status
 from . import constants as k
@@ -101,10 +100,10 @@ def _diverges(it: Iterate, distance: Array, optimal: Array) -> Array:
     here, eps, unit, first = it.here, it.problem.eps, it.units.objective, it.frame.objective
     far = runaway(here.x.dtype)
     # Along a flat valley, rounding in the curvature across it ends the descent much sooner.
-    valley = (distance > eps**-0.6) & (eps**0.75 * (here.terms.gradient @ abs(here.x)) > unit)
-    if isinstance(here.problem.backend, QuasiNewton):  # It may have measured no curvature.
-        limit = jnp.where(it.loose, eps**-0.5, eps**-0.85)
-        valley |= (distance > limit) & (here.f < -(eps**-0.3) * first)
+    valley = (distance > eps**-k.VALLEY) & (eps**0.75 * (here.terms.gradient @ abs(here.x)) > unit)
+    if here.problem.backend.quasi_newton:  # It may have measured no curvature.
+        limit = jnp.where(it.loose, *(eps**-power for power in k.BFGS_VALLEY))
+        valley |= (distance > limit) & (here.f < -(eps**-k.BFGS_FALL) * first)
     falling = (unit > 1e-3 * first) & ~(optimal & ~it.loose)
     overflows = (unit > far * first) & (here.f < -(float(jnp.finfo(here.x.dtype).max) ** 0.45))
     return ((distance > far) | valley) & falling | overflows

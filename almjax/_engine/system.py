@@ -97,9 +97,14 @@ class System(NamedTuple):
         return jnp.where(slack, from_rows, -rest[n_eq:] * softness)
 
 
-def _share(it: Iterate) -> Array:
-    """The share of f's unit that each row's variables feel, as at the faint end of a trajectory."""
+def _share(it: Iterate) -> Array | float:
+    """The slopes in each row's variables, beside their unit. They fade along a stable trajectory.
+
+    A factorisation would lose such slopes in the rounding of a weight that suits the others.
+    """
     here, units = it.here, it.units
-    felt = (here.terms.gradient + here.terms.forces) * units.x / units.objective
-    share = here.jacobian.row_sizes(units.x * felt) / units.rows
+    if here.problem.backend.iterative:  # Uneven weights would only slow it down.
+        return 1.0
+    slopes = (here.terms.gradient + here.terms.dual) * units.x / units.objective
+    share = here.jacobian.row_sizes(units.x * slopes) / units.rows
     return jnp.where(share > 0, jnp.clip(100 * share, it.problem.eps**0.4, 1), 1)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.norms import largest_each, norm, reciprocal
-from .._linear.quasi_newton import QuasiNewton
 from .._problem import Units
 from . import constants as k
 from .evaluation import Evaluation
@@ -22,7 +21,7 @@ class Frame(NamedTuple):
 
     origin: Array
     x: Array
-    """Before a run has measured them, the most that they may be, or 0."""
+    """Before a run has measured them, the most that they may be, or 0 for no limit."""
     objective: Array
     least: Array
     """A floor for the unit of x. Without one, it could shrink to nothing along with a row's."""
@@ -69,7 +68,7 @@ def follow(here: Evaluation, unit: Array, old: Units, restoring: Array | bool = 
     reach = here.jacobian.row_sizes(moving)
     sizes = jnp.maximum(reach, abs(here.margins))
     # With more, an old unit would let any error pass. A quasi-Newton step would not expose it.
-    lag = problem.eps ** (-0.3 if isinstance(problem.backend, QuasiNewton) else -0.6)
+    lag = problem.eps ** -(k.BFGS_LAG if problem.backend.quasi_newton else k.LAG)
     rows = jnp.clip(old.rows / 2, sizes, lag * known(sizes))
     # Curvature near x = 0 may be singular, and say little about a move of a whole unit. If it is
     # finite at 0 itself, it is not.
@@ -80,7 +79,7 @@ def follow(here: Evaluation, unit: Array, old: Units, restoring: Array | bool = 
     # Without an objective of its own, a problem is as large as its penalty terms. But one that
     # no move changes noticeably is a constant, and would hide every slope.
     violation = abs(problem.violation(here.rows))
-    change = jnp.clip(reach / k.FAINT, problem.eps * violation, violation)
+    change = jnp.clip(reach / k.LEAST_SLOPE, problem.eps * violation, violation)
     change = jnp.where(restoring, violation, change)
     least = jnp.where(restoring, 0, problem.eps**0.5 * reach * (reach / problem.omega))
     penalty = jnp.maximum(change * (violation / problem.omega), least)

@@ -125,8 +125,8 @@ def _noted(
     )
     if model.problem.bounds is not None:
         held = (step.side != 0) & (step.move == 0)
-        force = model.gradient / optimality.gradient_unit
-        of_x = activity_between(model.problem.bounds, model.x, units.x, force, tol)
+        multiplier = model.gradient / optimality.gradient_unit
+        of_x = activity_between(model.problem.bounds, model.x, units.x, multiplier, tol)
         z = jnp.where(held, model.gradient, 0)
         noted = noted._replace(z=z, activity=(answer.activity[0], of_x))
     blamed = answer._replace(faulty=(jnp.full_like(answer.f, jnp.inf), no_rows))

@@ -46,8 +46,8 @@ class LinearModel(NamedTuple):
         size = jnp.where(size > 0, size, float(jnp.finfo(x.dtype).tiny) ** 0.5)
         b, columns = r * (1 / size), columns * reciprocal(slopes)[:, None]
         terms = abs(b) + (abs(x) * slopes / size) @ abs(columns)
-        blur = k.ROUNDING * problem.eps * abs(b) * terms
-        square, rounding, bulk = sum_each(b * b, blur, terms * terms)
+        rounded = k.ROUNDING * problem.eps * abs(b) * terms
+        square, rounding, bulk = sum_each(b * b, rounded, terms * terms)
         return cls(problem, x, size, b, slopes, columns, terms, square, rounding, bulk, finite)
 
     @property

@@ -162,7 +162,7 @@ class CompressedHessian:
 
     def __init__(self, pattern: Pattern) -> None:
         n, _ = pattern.shape
-        is_dense = outliers(patterns.lengths(pattern), price=1)
+        is_dense = outliers(patterns.lengths(pattern), cost=1)
         rows, columns = patterns.pairs(pattern)
         plain = ~is_dense[rows] & ~is_dense[columns]
         colours = colour_columns(patterns.from_pairs(rows[plain], columns[plain], (n, n)))

@@ -41,7 +41,7 @@ def conjugate_gradients(
         residual = old.residual - length * image
         direction = precondition(residual)
         size = residual @ direction
-        search = direction + size / old.size * old.search
+        search = jnp.where(curvature > 0, direction + size / old.size * old.search, old.search)
         return Iterate(old.solution + length * old.search, residual, search, size, curvature > 0)
 
     return repeat(step, first, until=lambda it: ~it.definite | close(it, first), most=most)

@@ -72,6 +72,9 @@ class Backend(Protocol):
     first_order: bool = False
     """Whether `hessian` is zero in place of the true one."""
 
+    quasi_newton: bool = False
+    """Whether the engine estimates the Hessian from gradients."""
+
     def in_units(self, x: Array, rows: Array, objective: Array) -> "Backend":
         """The backend for the model whose variables, rows and objective are divided by these."""
         return self

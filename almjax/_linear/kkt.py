@@ -73,7 +73,7 @@ class KKT(NamedTuple):
         eps = float(jnp.finfo(b.dtype).eps)
         least = jnp.maximum(self.delta, 100 * eps * self.moderate)
         excess = jnp.where(self.moderate > least, self.moderate - least, 0)
-        given, blur = sum_each(b * (b / self.moderate), noise * (noise / self.moderate))
+        given, rounded = sum_each(b * (b / self.moderate), noise * (noise / self.moderate))
 
         def step(s: _Krylov) -> _Krylov:
             """The first pass is the moderate solve, so that the program holds only one."""
@@ -89,7 +89,7 @@ class KKT(NamedTuple):
                 dy=jnp.where(usable, s.dy + length * py, s.dy),
                 residual=residual,
                 search=residual + size / s.size * s.search,
-                size=jnp.where(usable & (size > blur), size, 0),
+                size=jnp.where(usable & (size > rounded), size, 0),
                 enough=jnp.where(s.first, accuracy**2 * (given + accuracy * size), s.enough),
                 first=jnp.bool_(False),
             )

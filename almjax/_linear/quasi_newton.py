@@ -104,7 +104,7 @@ class QuasiNewton(Backend):
     """A linear solver whose Hessian is a BFGS matrix: in full if it is dense, else of low rank."""
 
     inner: Backend
-    first_order = True
+    first_order = quasi_newton = True
 
     @property
     def memory(self) -> type[FullMemory] | type[LimitedMemory]:

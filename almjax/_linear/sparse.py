@@ -43,7 +43,7 @@ class Plan(NamedTuple):
 
 def _plan(jacobian: Pattern, hessian: Pattern) -> Plan:
     lengths, n = patterns.lengths(jacobian), jacobian.shape[1]
-    few, every = outliers(lengths, price=2), lengths > LONGEST_SPARSE
+    few, every = outliers(lengths, cost=2), lengths > LONGEST_SPARSE
     plans: list[Plan] = []
     # Many rows of middling length can fill JᵀJ as badly as one long row.
     for is_dense in [few] if np.array_equal(few, every) else [few, every]:
@@ -61,7 +61,7 @@ def _plan(jacobian: Pattern, hessian: Pattern) -> Plan:
 def _plans_with(is_dense_row: np.ndarray, jacobian: Pattern, hessian: Pattern) -> list[Plan]:
     scattered = jacobian[~is_dense_row]
     graph = Pattern(hessian + scattered.T @ scattered)
-    in_border = outliers(patterns.lengths(graph), price=4)
+    in_border = outliers(patterns.lengths(graph), cost=4)
     structure = graph[~in_border][:, ~in_border], in_border, int(is_dense_row.sum())
     band = Band(*structure)
     if band.front_size <= _NARROW:

@@ -12,7 +12,6 @@ from .._engine.answer import blank_answer, log
 from .._engine.inspection import InitialPoint, inspect
 from .._linear.auto import for_derived_problem, quasi_newton
 from .._linear.interface import Backend, Model
-from .._linear.quasi_newton import QuasiNewton
 from .._problem import Answer, Problem, Settings, Start, Units
 from .._status import Status, first_status
 from .interface import Method
@@ -122,7 +121,7 @@ def solve_derived(
     """Solve a problem derived from the user's, with the same kind of linear solver."""
     solver = for_derived_problem(problem.linear_solver)
     like = jax.ShapeDtypeStruct(start.x.shape, start.x.dtype)
-    if isinstance(problem.backend, QuasiNewton):
+    if problem.backend.quasi_newton:
         backend: Backend = quasi_newton(solver, model, like)
     else:
         backend = solver.prepare(model, like)

@@ -27,8 +27,8 @@ def colour_columns(pattern: Pattern) -> np.ndarray:
     return np.array(colours, np.int32)
 
 
-def outliers(lengths: np.ndarray, price: float) -> np.ndarray:
-    """Which lines to set apart, if each costs `price` and the rest cost their greatest length."""
+def outliers(lengths: np.ndarray, cost: float) -> np.ndarray:
+    """Which lines to set apart, if each costs `cost` and the rest cost their greatest length."""
     descending = np.append(np.sort(lengths)[::-1], 0)
-    costs = np.maximum(descending, LONGEST_SPARSE) + price * np.arange(descending.size)
+    costs = np.maximum(descending, LONGEST_SPARSE) + cost * np.arange(descending.size)
     return lengths > descending[np.argmin(costs)]

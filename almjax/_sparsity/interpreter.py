@@ -162,7 +162,7 @@ def _summarised_scan(
     operands = fixed + list(map(_either, carry)) + items
     tracked = [v.pattern is not None for v in fixed] + [True] * len(carry)
     tracked += [v.pattern is not None for v in sequences]
-    # Counters and flags carry no derivative, and marking them would blur every use of them.
+    # Counters and flags carry no derivative, and marking them would join every use of them.
     inexact = [jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in eqn.invars]
     seeds, starts = patterns.identity(count(operands)), np.cumsum([0] + [v.size for v in operands])
     marked = [
@@ -199,7 +199,7 @@ def _summarised_scan(
 
     # All that the carry can ever hold.
     initial = _stacked(carry, width)
-    any_step = patterns.blur(inputs, (length, count(items)), [0])[0]
+    any_step = patterns.pool(inputs, (length, count(items)), [0])[0]
     ever = initial + shared[:size] + patterns.compose(from_items[:size], any_step)
     ever = _closure(from_carry[:size], ever)
 

@@ -90,7 +90,7 @@ def merge(pattern: Pattern, targets: np.ndarray, size: int) -> Pattern:
     return from_pairs(targets[kept], kept, (size, targets.size)) @ pattern
 
 
-def blur(pattern: Pattern, shape: tuple[int, ...], axes: Iterable[int]) -> tuple[Pattern, Any]:
+def pool(pattern: Pattern, shape: tuple[int, ...], axes: Iterable[int]) -> tuple[Pattern, Any]:
     """Unite the rows, laid out as `shape`, along `axes`. Also returns where each row went."""
     axes = set(axes)
     reduced = [1 if axis in axes else size for axis, size in enumerate(shape)]

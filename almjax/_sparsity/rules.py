@@ -118,7 +118,7 @@ def _read(source: Value, places: np.ndarray, unknown_axes: Any) -> Pattern | Non
         return None
     if not unknown_axes:
         return patterns.take(source.pattern, places)
-    pooled, pools = patterns.blur(source.pattern, source.shape, unknown_axes)
+    pooled, pools = patterns.pool(source.pattern, source.shape, unknown_axes)
     return patterns.take(pooled, np.where(places < 0, -1, pools.ravel()[places]))
 
 
@@ -130,7 +130,7 @@ def _write(
     if update.pattern is not None:
         new = patterns.merge(update.pattern, places, target.size)
         if unknown_axes:
-            new = patterns.take(*patterns.blur(new, target.shape, unknown_axes))
+            new = patterns.take(*patterns.pool(new, target.shape, unknown_axes))
     if old is not None and replace and not unknown_axes:
         keep = np.ones(target.size, bool)
         keep[places[places >= 0]] = False
@@ -197,7 +197,7 @@ def _scatter(eqn: Any, operands: list[Value]) -> list[Value]:
 
 def _reduce(eqn: Any, operands: list[Value]) -> list[Value]:
     (value,) = operands
-    return _result(eqn, patterns.blur(value.pattern, value.shape, eqn.params["axes"])[0])
+    return _result(eqn, patterns.pool(value.pattern, value.shape, eqn.params["axes"])[0])
 
 
 def _accumulate(eqn: Any, operands: list[Value]) -> list[Value]:
@@ -213,7 +213,7 @@ def _mix(eqn: Any, value: Value, axes: Any) -> list[Value]:
     """A result shaped like `value`, whose elements mix along `axes` only."""
     if value.pattern is None or value.shape != _shape(eqn):
         raise NotImplementedError
-    return _result(eqn, patterns.take(*patterns.blur(value.pattern, value.shape, axes)))
+    return _result(eqn, patterns.take(*patterns.pool(value.pattern, value.shape, axes)))
 
 
 def _triangular_solve(eqn: Any, operands: list[Value]) -> list[Value]:

@@ -45,7 +45,7 @@ def is_unbounded(problem: Splitting, scaling: Scaling, before: Iterate, after: I
 
     distance = jnp.maximum(1, extent(x, y)) * eps**-1.25
     far_x, far_y = x + distance * dx, y + distance * dy
-    strayed = extent(f.term.nearest(far_x) - far_x, g.term.nearest(far_y) - far_y)
+    outside = extent(f.term.nearest(far_x) - far_x, g.term.nearest(far_y) - far_y)
     dual_size = largest(after.x.slope / root_x, after.y.slope / root_y)
     # The step is long enough for the slope to show beside the rounding of so distant a point.
     step = 1e-2 * distance / dual_size
@@ -55,4 +55,4 @@ def is_unbounded(problem: Splitting, scaling: Scaling, before: Iterate, after: I
     )
     near = problem.devices.total(after.x.slope * dx, after.y.slope * dy)
     falls = (far / distance < near / 2) & (near < -(eps**0.5) * dual_size)
-    return keeps & (strayed <= slight * distance) & falls
+    return keeps & (outside <= slight * distance) & falls

@@ -1,6 +1,6 @@
 """The last word on a success, which depends on neither ρ nor the steps that led to the point.
 
-The slopes from ADMM's own steps are blurred by ρ times the rounding of x, so those of proximal
+The slopes from ADMM's own steps err by ρ times the rounding of x, so those of proximal
 terms are found again. And since no relative test can pass an iterate that tends to 0, 0 is tried.
 """
 
@@ -60,14 +60,14 @@ def _test(
 ) -> tuple[Array, Iterate, Parts]:
     problem, largest = criterion.problem, criterion.problem.devices.largest
     eps, multipliers = jnp.finfo(rho.dtype).eps, jnp.where(is_free, 0, z.multipliers)
-    points, blurs, strayed = [], [], jnp.bool_(False)
+    points, roundings, left_origin = [], [], jnp.bool_(False)
     for k, (side, dual_term) in enumerate(
         zip(problem.sides, problem.dual_terms(multipliers), strict=True)
     ):
         x = jnp.where(is_origin, 0, z.values[k])
         if side.term.groups is None:
             points.append(Point(x, dual_term))
-            blurs.append(jnp.zeros_like(x))
+            roundings.append(jnp.zeros_like(x))
             continue
         # The step makes a typical slope as long as a typical x. With λ = 0 it is far longer,
         # so that x moves unless it minimises the term by itself.
@@ -78,16 +78,16 @@ def _test(
         steps = jnp.where(is_free | ~(dual_size > 0), longest, steps)
         moved, imbalance = side.term.imbalance(x, dual_term, steps)
         points.append(Point(moved, dual_term + imbalance))
-        blurs.append(length / steps)
-        strayed |= is_origin & (largest(moved * unit) > eps**0.5 * largest(z.values[k] * unit))
+        roundings.append(length / steps)
+        left_origin |= is_origin & (largest(moved * unit) > eps**0.5 * largest(z.values[k] * unit))
 
     candidate, inner = problem.refresh(Iterate(points[0], points[1], multipliers))
     residuals = criterion.measure(candidate, inner)
     # What is left of x at the origin was rounded at the iterate's size.
     left = jnp.where(is_origin, jnp.minimum(seen.scale.rows, criterion.tol / (ROUNDING * eps)), 0)
-    rounded = Parts(*map(jnp.maximum, residuals.rounded, (*blurs, left)))
+    rounded = Parts(*map(jnp.maximum, residuals.rounded, (*roundings, left)))
     excess = largest(*criterion.excess(residuals._replace(rounded=rounded), peaks))
-    return (excess <= 1) & ~strayed, candidate, residuals.errors
+    return (excess <= 1) & ~left_origin, candidate, residuals.errors
 
 
 def _length(criterion: Criterion, k: int, x: Array, seen: Residuals) -> Array:

@@ -123,8 +123,8 @@ class SmoothTerm(NamedTuple):
         def change(length: Array) -> Array:
             trial, slope = jax.jvp(self.function, (point.x + length * step,), (step,))
             # Near the solution the values cancel, and the slopes say more about the change.
-            blurred = abs(trial - value) <= eps**0.5 * abs(value)
-            rise = jnp.where(blurred, length * (own + slope) / 2, trial - value)
+            cancels = abs(trial - value) <= eps**0.5 * abs(value)
+            rise = jnp.where(cancels, length * (own + slope) / 2, trial - value)
             total = rise + length * (descent - own) + length**2 * stretch / 2
             return jnp.where(jnp.isfinite(slope), total, jnp.nan)
 
@@ -158,5 +158,4 @@ def _descent(product: Map, precondition: Map, rhs: Array, close: Map) -> Array:
     """Solve until `close(residual)`. If the first direction has no curvature, return that."""
     ends = lambda it, _: close(it.residual)
     last = conjugate_gradients(product, precondition, rhs, close=ends, most=2 * rhs.size + 10)
-    # With no step taken, the search direction has been added to itself.
-    return jnp.where(last.definite | last.solution.any(), last.solution, last.search / 2)
+    return jnp.where(last.definite | last.solution.any(), last.solution, last.search)

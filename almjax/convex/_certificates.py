@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.norms import largest, peaks, sum_each
+from .._core.norms import largest, largest_each, sum_each
 from ._optimality import Point
 from ._problem import ROUNDING, Expansion, Problem
 
@@ -27,7 +27,7 @@ def infeasibility(problem: Problem, point: Point, at: Expansion, tol: Array) -> 
     eq = -(z @ at.jacobian) @ equalities.inverse
     slope = abs(z @ at.jacobian + eq @ equalities.matrix)
     terms = abs(z) @ abs(at.jacobian) + abs(eq) @ abs(equalities.matrix)
-    steepest, largest_term = peaks(slope, terms)
+    steepest, largest_term = largest_each(slope, terms)
 
     constants = problem.origin.rows if problem.origin else problem.g(jnp.zeros_like(x))
     if problem.curved is not None:  # A concave row lies below its tangent, which will do.
@@ -59,7 +59,9 @@ def descent_ray(problem: Problem, ray: Array, tol: Array) -> Proof:
         # No curvature but rounding, and none in a variable whose own is merely small.
         bend, sizes = at.hessian @ ray, abs(at.hessian)
         curvature, terms = sum_each(ray * bend, abs(ray) * (sizes @ abs(ray)))
-        stiffest, relative = peaks(jnp.diag(sizes), jnp.where(bend == 0, 0, bend / sizes.sum(1)))
+        stiffest, relative = largest_each(
+            jnp.diag(sizes), jnp.where(bend == 0, 0, bend / sizes.sum(1))
+        )
         falls &= curvature <= ROUNDING * eps * (terms + length**2 * stiffest)
         falls &= relative <= _MARGIN * eps**0.5 * length
         # By its derivatives alone, an f such as |x| passes for a quadratic.
@@ -81,7 +83,7 @@ def is_unbounded(problem: Problem, x: Array, at: Expansion, first_x: Array) -> A
     """
     eps, first = jnp.finfo(x.dtype).eps, problem.f(first_x)
     far, unit = x + (x - first_x) / eps**0.75, jnp.maximum(1, 1 / problem.units)
-    travel, start, reach, slope = peaks(
+    travel, start, reach, slope = largest_each(
         x - first_x, jnp.maximum(abs(first_x), unit), far, at.gradient
     )
     allowance = eps**0.6 * reach * problem.cone.inward(abs(at.jacobian).max(axis=1))

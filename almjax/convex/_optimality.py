@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.checks import tolerance
-from .._core.norms import finite, largest, peaks, sum_each
+from .._core.norms import finite, largest, largest_each, sum_each
 from ._problem import LEAST_FLOOR, ROUNDING, Expansion, Problem, rounding_scale
 
 _GAP_ROUNDING = 30  # The gap sums the errors of all the rows.
@@ -96,7 +96,7 @@ def errors(
     cone, eps, slopes = problem.cone, jnp.finfo(x.dtype).eps, abs(at.jacobian)
     curvatures = jnp.zeros_like(x) if at.hessian is None else abs(jnp.diag(at.hessian))
     terms = abs(at.gradient) + abs(z) @ slopes + abs(left.eq) @ abs(problem.equalities.matrix)
-    span, steepest, largest_term = peaks(x, at.gradient, terms)
+    span, steepest, largest_term = largest_each(x, at.gradient, terms)
 
     row_terms, inside = slopes @ abs(x) + abs(at.rows), cone.contains(at.rows)
     row_noise = ROUNDING * eps * cone.pooled(row_terms + slopes.sum(axis=1) * rounding_scale(span))
@@ -140,7 +140,7 @@ def errors(
         return jnp.where(excess == 0, 0, excess / jnp.concatenate(allowed))
 
     floors = cone.pooled(slopes @ problem.floors), jnp.maximum(steepest, slope_floor)
-    promised, strict = peaks(ratios(*floors), ratios(0, 0))
+    promised, strict = largest_each(ratios(*floors), ratios(0, 0))
     drift = problem.drift(x) / tol
     return Errors(
         promised=jnp.maximum(jnp.maximum(promised, drift), gap / promised_gap),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.checks import tolerance
-from .._core.norms import all_finite, finite, largest, peaks
+from .._core.norms import all_finite, finite, largest, largest_each
 from .._sparsity.degree import has_degree
 from ._cones import Product
 from ._equalities import Equalities, factor_equalities, symmetry_rows
@@ -66,7 +66,7 @@ class Problem(NamedTuple):
         """The largest error in A x = b, relative to its row's terms and beyond rounding."""
         sizes, units = abs(self.equalities.matrix), self.units
         terms = sizes @ jnp.maximum(abs(x), self.floors) + abs(self.equalities.offset)
-        ours, theirs = peaks(x, x * units)
+        ours, theirs = largest_each(x, x * units)
         reach = sizes @ jnp.maximum(abs(x), jnp.minimum(rounding_scale(ours), theirs / units))
         excess = abs(self.equalities.residual(x)) - ROUNDING * jnp.finfo(x.dtype).eps * reach
         return largest(jnp.maximum(excess, 0) / jnp.where(terms > 0, terms, 1))

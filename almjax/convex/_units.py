@@ -13,8 +13,8 @@ _CONSTANT_WEIGHT = 0.1  # A distant bound says less about a unit than a coeffici
 def variable_units(slopes: Array, constants: Array, binding: Array) -> Array:
     """Powers of two, for rows `slopes` x + `constants`. `binding` rows do not hold at x = 0."""
     sizes = finite(abs(jnp.column_stack([slopes, constants])))
-    peaks = sizes[:, :-1].max(axis=1, keepdims=True)
-    sizes = jnp.where(sizes > _NEGLIGIBLE * peaks, sizes, 0)
+    steepest = sizes[:, :-1].max(axis=1, keepdims=True)
+    sizes = jnp.where(sizes > _NEGLIGIBLE * steepest, sizes, 0)
     units = _balance(sizes)
     # The solution lies beyond every row that excludes 0. Failing those, the nearest row is a guide.
     distances = finite(sizes[:, -1] / (sizes[:, :-1] * units[None]).max(axis=1))

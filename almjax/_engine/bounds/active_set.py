@@ -35,9 +35,9 @@ def misjudged(it: Iterate, step: Step) -> Array:
     here, dx = it.here, step.dv[: it.n]
     bend = here.hessian.times(dx) + step.shift * it.metric * dx
     change = it.over_v(bend - here.jacobian.transpose_times(step.dy), step.dy)
-    pulls = inward(step.gradient + change) < -it.over_v(it.optimality.gradient_rounding)
+    wrong_sign = inward(step.gradient + change) < -it.over_v(it.optimality.gradient_rounding)
     crossed = it.gaps + inward(step.dv) < -it.v_rounding
-    return it.box.exists & jnp.where(step.plan.active, pulls, crossed)
+    return it.box.exists & jnp.where(step.plan.active, wrong_sign, crossed)
 
 
 def is_landing(it: Iterate, plan: Plan) -> Array:

@@ -35,7 +35,8 @@ def penalty_unit(it: Iterate, pinned: Array, sigma: Array) -> Array:
     fade = jnp.where(mu > 0, jnp.clip(100 * mu / units.objective, eps**0.25, 1), 1)
     stiffness = fade * typical_objective(it.here, units) / units.x / units.x
     # A δ that is large beside the Hessian would make a minimum look like a saddle.
-    stiffness = sigma[: it.n] + jnp.maximum(stiffness, it.converged * it.here.curvature)
+    curvature = it.here.hessian.row_sums(it.problem.movable(units.x)) / units.x
+    stiffness = sigma[: it.n] + jnp.maximum(stiffness, curvature)
     give = jnp.where(pinned[: it.n], 0, lax.rsqrt(stiffness))
     reach = it.here.jacobian.row_sizes(give)
     return jnp.clip(reach**2, eps * units.penalty, units.penalty / fade)
@@ -52,7 +53,7 @@ def aim(it: Iterate, predictor: Step) -> Plan:
     # The gap is not closed faster than a nonlinear problem is solved.
     gain = abs(dx @ (it.here.hessian.times(dx) + predictor.shift * it.metric * dx))
     mean = gap / box.size
-    mu = mean * jnp.clip(jnp.maximum((predicted / gap) ** 3, gain / gap), k.BOLDEST, 1)
+    mu = mean * jnp.clip(jnp.maximum((predicted / gap) ** 3, gain / gap), k.LEAST_SIGMA, 1)
     mu = jnp.maximum(mu, recentring(it, primal, mean))
     # A gap cannot close below the rounding of its own variable.
     least = it.problem.eps * jnp.maximum(

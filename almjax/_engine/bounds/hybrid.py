@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.loops import few_passes, repeat, select
-from ..._linear.quasi_newton import QuasiNewton
 from .. import constants as k
 from ..box import either, inward
 from ..iterate import Iterate, Plan, Step
@@ -66,7 +65,7 @@ class Hybrid(Strategy):
 
     def review(self, it: Iterate, step: Step, definite: Array) -> Review:
         plan, inside = step.plan, it.bounds.mu > 0
-        most = k.BFGS_GUESSES if isinstance(it.problem.backend, QuasiNewton) else k.GUESSES
+        most = k.BFGS_GUESSES if it.problem.backend.quasi_newton else k.GUESSES
         wrong, last = active_set.misjudged(it, step), plan.guesses + 1 >= most
         # At a degenerate solution several sets are right, and the guesses may cycle among them.
         right = ~wrong.any() | last & it.converged & ~inside

@@ -26,14 +26,16 @@ class Projected(Strategy):
 
     def plan(self, it: Iterate, sub: Subproblem, error: Array) -> Plan:
         dy = -2 * sub.primal_residual(it.rows, it.here.y) / sub.delta
-        pull = jnp.where(it.converged, 0, it.over_v(-it.here.jacobian.transpose_times(dy), dy))
-        # A sharp penalty's pull changes sign from step to step, so the multipliers have a say too.
-        press = jnp.maximum(inward(it.gradient + pull), inward(it.gradient))
-        press = jnp.where(it.box.exists, press * it.v_units / it.units.objective, 0)
+        of_penalty = jnp.where(
+            it.converged, 0, it.over_v(-it.here.jacobian.transpose_times(dy), dy)
+        )
+        # A sharp penalty's slope changes sign from step to step, so the multipliers count too.
+        multiplier = jnp.maximum(inward(it.gradient + of_penalty), inward(it.gradient))
+        multiplier = jnp.where(it.box.exists, multiplier * it.v_units / it.units.objective, 0)
         gaps = it.gaps / it.v_units
         # The margin shrinks with the projected gradient, so that the right set is found in the end.
-        margin = jnp.clip(jnp.max(jnp.minimum(press, gaps)), error, _NEAR)
-        active = (press > 0) & (gaps <= jnp.minimum(margin, press))
+        margin = jnp.clip(jnp.max(jnp.minimum(multiplier, gaps)), error, _NEAR)
+        active = (multiplier > 0) & (gaps <= jnp.minimum(margin, multiplier))
         return Plan.holding(active, jnp.bool_(True), it.v)
 
     def terms(self, it: Iterate, plan: Plan) -> BoundTerms:

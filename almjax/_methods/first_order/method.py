@@ -11,7 +11,7 @@ from ..._linear.matrix_free import MatrixFree
 from ..._problem import Answer, Problem, Settings, Start
 from ...schedules import LastViolation, Schedule
 from ..interface import Method
-from .rounds import play_round
+from .rounds import outer_iteration
 from .start import begin
 
 
@@ -65,4 +65,4 @@ class FirstOrder(Method):
 
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
         run, state = begin(self.optimizer, self.schedule, problem, start, settings)
-        return iterate(functools.partial(play_round, run), state).answer
+        return iterate(functools.partial(outer_iteration, run), state).answer

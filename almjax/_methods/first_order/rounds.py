@@ -25,7 +25,7 @@ _ROUND = 100  # The most steps between two assessments.
 _INEXACT = 0.1  # A subproblem is solved when its gradient is this share of the violation.
 
 
-def play_round(run: Run, state: State) -> State:
+def outer_iteration(run: Run, state: State) -> State:
     settings, seen = run.settings, stopping.examine(run, state)
     ran_away = run.ran_away(state.point.rows)
     state = state._replace(units=select(seen.here.finite & ~ran_away, seen.units, state.units))

@@ -41,22 +41,24 @@ def _polished(run: Run, state: State) -> Array:
 
 
 def multiplier_excess(seen: Inspection) -> Array:
-    """By how much the pulls of clashing soft rows exceed f's, and so loosen the gradient's test."""
+    """By how much the slopes of conflicting soft rows exceed f's, and so loosen the test."""
     here, problem = seen.here, seen.here.problem
-    pulls = jnp.where(problem.hard, 0, jnp.minimum(abs(here.y), abs(here.margins) / problem.omega))
-    return jnp.maximum(largest(pulls / seen.units.multipliers), 1)
+    confirmed = jnp.where(
+        problem.hard, 0, jnp.minimum(abs(here.y), abs(here.margins) / problem.omega)
+    )
+    return jnp.maximum(largest(confirmed / seen.units.multipliers), 1)
 
 
 def decide(run: Run, state: State, seen: Inspection) -> Array:
     problem, point, units, tol = run.problem, state.point, state.penalty_units, run.settings.tol
     eps, optimality = problem.eps, seen.optimality
 
-    # Infeasible: f no longer counts beside the penalty, and the rows' pulls on x cancel.
+    # Infeasible: f no longer counts beside the penalty, and the rows' gradients cancel.
     y = jnp.where(problem.hard, point.y, 0)
-    pull = -seen.here.jacobian.transpose_times(y)
-    pull = jnp.where(pressed(problem, point.x, pull), 0, pull) * units.x
+    slope = -seen.here.jacobian.transpose_times(y)
+    slope = jnp.where(pressed(problem, point.x, slope), 0, slope) * units.x
     overwhelming = largest(y / units.multipliers) > max(eps**-0.55, 1e5)
-    blocked = overwhelming & (largest(pull) <= eps**0.5 * largest(y * units.rows))
+    blocked = overwhelming & (largest(slope) <= eps**0.5 * largest(y * units.rows))
 
     # A residual that is small only beside the units can still move x a lot: go on a while.
     spent = state.answer.steps >= run.settings.max_steps

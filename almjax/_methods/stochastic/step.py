@@ -20,19 +20,19 @@ PyTree = Any
 class _Subproblem(NamedTuple):
     """For the rows of one batch: λ, ω and δ = ω + ω̃."""
 
-    anchor: Array
+    estimate: Array
     omega: Array
     delta: Array
     is_ineq: Array
 
     def multipliers(self, rows: Array, share: Any = 1.0) -> Array:
         """λ + share · λ̃, cut off at 0 for an inequality. For the whole share that is y."""
-        y = self.anchor - share * ((rows + self.omega * self.anchor) / self.delta)
+        y = self.estimate - share * ((rows + self.omega * self.estimate) / self.delta)
         return jnp.where(self.is_ineq, jnp.maximum(y, 0), y)
 
     def residuals(self, rows: Array) -> Array:
         """c + ωλ, and for an inequality that has let go, what is left of its multiplier."""
-        return self.delta * (self.anchor - self.multipliers(rows))
+        return self.delta * (self.estimate - self.multipliers(rows))
 
 
 def step(
@@ -51,13 +51,13 @@ def step(
     estimate, smoothed = _smooth(batch, state, rows, usable, given.smoothing)
     y = jnp.where(batch.present, batch.weight * sub.multipliers(estimate), 0)
     cotangent = jax.tree.map(lambda y, v: y.astype(v.dtype), batch.layout.unflatten(y), values)
-    (pull,) = pull_back(cotangent)
+    (of_rows,) = pull_back(cotangent)
     with jax.numpy_dtype_promotion("standard"):  # A gradient may be wider than its parameter.
-        gradient = jax.tree.map(jnp.subtract, gradient, pull)
+        gradient = jax.tree.map(jnp.subtract, gradient, of_rows)
 
     # Cutting after the average, not before, keeps noise from inflating μ.
     rate = given.rate(state.steps) if callable(given.rate) else given.rate
-    moved = jnp.where(usable, sub.multipliers(rows, jnp.asarray(rate, rows.dtype)), sub.anchor)
+    moved = jnp.where(usable, sub.multipliers(rows, jnp.asarray(rate, rows.dtype)), sub.estimate)
     eq, ineq = batch.write((state.eq, state.ineq), moved)
     tally = batch.add_to(state.tally, jnp.where(usable, sub.residuals(rows), 0))
     steps: Any = optax.safe_increment(state.steps)
@@ -70,8 +70,10 @@ def _subproblem(batch: Batch, state: MALMState, given: Hyperparameters) -> _Subp
     eq, ineq = map(Layout, batch.layout.shapes)
     of_eq = eq.spread("omega", given.omega, "c's output", 0.0, batch.dtype)
     of_ineq = ineq.spread("ineq_omega", given.ineq_omega, "ineq's output", 0.0, batch.dtype)
-    anchor, omega = batch.read((state.eq, state.ineq)), jnp.concatenate([of_eq, of_ineq])
-    return _Subproblem(anchor, omega, omega + state.omega_tilde, jnp.arange(omega.size) >= eq.size)
+    estimate, omega = batch.read((state.eq, state.ineq)), jnp.concatenate([of_eq, of_ineq])
+    return _Subproblem(
+        estimate, omega, omega + state.omega_tilde, jnp.arange(omega.size) >= eq.size
+    )
 
 
 def _smooth(

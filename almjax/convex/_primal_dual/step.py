@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.loops import select
-from ..._core.norms import peaks, sum_each
+from ..._core.norms import largest_each, sum_each
 from .._cones.interface import Map, Scaling
 from .._newton import System
 from .._optimality import Point, Residuals
@@ -115,7 +115,7 @@ def predict_and_correct(
 
     short, full = _TO_BOUNDARY
     share = short + (full - short) / jnp.maximum(best.rate, 1)
-    amended, size = peaks(best.amended, abs(best.s) + abs(best.z))
+    amended, size = largest_each(best.amended, abs(best.s) + abs(best.z))
     decrement, gain = sum_each(best.halfway**2, force**2)
     return Step(
         Point(system.step(best.halfway), scaling.inverse(best.s), scaling.transpose(best.z)),
