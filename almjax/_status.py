@@ -51,7 +51,7 @@ _FLOAT64 = " float32 may be the cause: jax.config.update('jax_enable_x64', True)
 _LIMITED_BY_PRECISION = (Status.MAX_STEPS, Status.STALLED)
 
 
-def first_status(*cases: tuple[Any, Status]) -> Array:
+def first_status(*cases: tuple[Any, Any]) -> Array:
     """The status of the first case whose condition holds, or RUNNING."""
     status = jnp.int32(RUNNING)
     for holds, value in reversed(cases):

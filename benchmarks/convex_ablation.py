@@ -2,11 +2,13 @@
 
     python benchmarks/convex_ablation.py [admm | convex]
 
-Every problem has a planted solution. A run is right if it succeeds with x near that.
+Every problem has a planted solution, or is built to have none. A run is right if it succeeds with
+x near that solution, or proves what it should. Each runs in float64 and in float32.
 """
 
 import argparse
 import functools
+import itertools
 import multiprocessing
 import operator
 import os
@@ -20,11 +22,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from almjax import admm, convex
+from almjax import Status, admm, convex
 from almjax.admm._groups import Groups
 
 N, M, DRAWS = 12, 18, 20
-OUTCOME = operator.attrgetter("x", "success", "steps")
+OUTCOME = operator.attrgetter("x", "status", "steps")
+FINDINGS = Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED
+ACCURACY = {np.float64: 1e-4, np.float32: 3e-2}
 
 # What stands in for each addition. Paths are within the package.
 SWITCHES: dict[str, dict[str, dict[str, Any]]] = {
@@ -48,10 +52,13 @@ SWITCHES: dict[str, dict[str, dict[str, Any]]] = {
         "nothing": {},
         "units for the variables": {"_problem.variable_units": lambda a, *_: jnp.ones_like(a[0])},
         "the second corrector": {"_primal_dual.step._PASSES": 2},
-        "centring at the end": {"_primal_dual.status._MOST_CENTRINGS": 0},
+        "centring at the end": {"_primal_dual.loop._MOST_CENTRINGS": 0},
         "ignoring rounding in g": {"_primal_dual.move._IGNORED": 0},
         "projecting on to Ax = b again": {"_problem.Problem.without_drift": lambda _, x: x},
         "the path's tangent": {"_barrier.newton.Newton.towards": lambda newton, _: newton.step},
+        "a proximal term for rounding": {"_newton._PROXIMAL": 0},
+        "Householder's QR": {"_newton._SKEW": np.inf},
+        "the rows' second-order term": {"_primal_dual.move._bend": lambda p, x, _: 0 * p.g(x)},
         "repeating phase I": {"_barrier.phase_one._MOST_RESCALINGS": 1},
     },
 }
@@ -63,25 +70,42 @@ def curvature(rng: np.random.Generator) -> np.ndarray:
 
 
 def program(rng: np.random.Generator, kind: str) -> tuple:
-    """Minimise ½xᵀPx + qᵀx subject to Ax ≥ b. Also x, and the unit of each variable."""
+    """Minimise ½xᵀPx + qᵀx subject to Ax ≥ b. Also x or a status, and each variable's unit."""
     P, A, x = curvature(rng), rng.normal(size=(M, N)), rng.normal(size=N)
-    active = np.arange(M) < {"linear": N, "inactive": 0}.get(kind, N // 2)
+    active = np.arange(M) < {"linear": N, "inactive": 1}.get(kind, N // 2)
     z, s = rng.uniform(0.1, 1, (2, M)) * [active, ~active]
     P, x = P * (kind != "linear"), x * (kind != "origin")
     if kind == "no interior":
         A[-2:], s[-2:] = -A[:2], 0
+    if kind == "second-order":  # Three cones, each with s and z on opposite sides.
+        u = rng.normal(size=(3, M // 3 - 1))
+        s, z = (np.c_[sign * u, np.linalg.norm(u, axis=1)].ravel() for sign in (1, -1))
+    if kind == "unbounded":  # x[0] costs nothing but its slope, and only loosens rows.
+        P[0], P[:, 0], A[:, 0] = 0, 0, abs(A[:, 0]) * ~active
     unit, rows = (10 ** rng.uniform(-3, 3, k) if kind == "scaled" else np.ones(k) for k in (N, M))
+    x += 1e6 * (kind == "offset")
     q, b = A.T @ z - P @ x, A @ x - s
-    return (P / np.outer(unit, unit), q / unit, A * np.outer(rows, 1 / unit), rows * b), x, unit
+    q[0] -= kind == "unbounded"
+    if kind == "infeasible":
+        A[-1], b[-1] = -A[1:4].sum(0), 0.1 - b[1:4].sum()
+    x0 = rng.normal(size=N) * {"tiny start": 1e-16, "far start": 1e6}.get(kind, 0)
+    data = P / np.outer(unit, unit), q / unit, A * np.outer(rows, 1 / unit), rows * b, x0
+    return data, Status.__members__.get(kind.upper(), x), unit
 
 
-def by_admm(P, q, A, b):
-    return admm.solve(admm.Quadratic(P, q), admm.Projection(jnp.maximum, b), 0 * q, A=A)
+def by_admm(P, q, A, b, x0):
+    return admm.solve(admm.Quadratic(P, q), admm.Projection(jnp.maximum, b), x0, A=A)
 
 
-def by_interior_points(solve: Callable, P, q, A, b):
+def by_interior_points(solve: Callable, P, q, A, b, x0):
+    """The first row is active, so it can be an equality."""
     f = lambda x: x @ P @ x / 2 + q @ x
-    return solve(f, None, 0 * q, ineq=lambda x: A @ x - b)
+    return solve(f, lambda x: A[0] @ x - b[0], x0, ineq=lambda x: A[1:] @ x - b[1:])
+
+
+def in_cones(P, q, A, b, x0):
+    f, g = lambda x: x @ P @ x / 2 + q @ x, lambda x: (A @ x - b).reshape(3, -1)
+    return convex.conic(f, None, x0, ineq=g, cones=convex.SecondOrder())
 
 
 def by_groups(v, step, weights):
@@ -135,15 +159,15 @@ def in_balls(solve: Callable, q, a, b, centres, squares, x0):
 def families(package: str) -> Iterator[tuple[Callable, dict[str, Callable]]]:
     """Each solver, with the families that share it."""
     bind = functools.partial
-    kinds = "plain", "scaled", "linear", "inactive", "origin", "no interior"
+    kinds = "plain", "scaled", "linear", "inactive", "origin", "no interior", "offset"
+    kinds += "tiny start", "far start", "infeasible", "unbounded"
     programs = {f"{kind} program": bind(program, kind=kind) for kind in kinds}
     if package == "convex":
         for solve in bind(convex.conic, cones=convex.Nonnegative()), convex.barrier:
             yield bind(by_interior_points, solve), programs
-            yield (
-                bind(in_balls, solve),
-                {f"balls at {d:g}": bind(curved, distance=d) for d in (1, 1e4)},
-            )
+            balls = {f"balls at {d:g}": bind(curved, distance=d) for d in (1, 1e2, 1e6)}
+            yield bind(in_balls, solve), balls
+        yield in_cones, {"second-order program": bind(program, kind="second-order")}
         return
     yield by_admm, programs
     terms = {"lasso": admm.prox_l1, "group lasso": by_groups, "quartic": admm.prox_l1}
@@ -163,16 +187,17 @@ def measure(job: tuple[str, str]) -> tuple[int, dict[tuple, dict]]:
         # Without `differentiable`, which would take longer to compile than the solve.
         found = lambda *data, solve=solve: OUTCOME(solve(*data))
         compiled = jax.jit(found)
-        for name, draw in draws.items():
-            for seed in range(DRAWS):
-                data, truth, unit = draw(np.random.default_rng(seed))
-                x, success, steps = jax.device_get(compiled(*data))
-                right = bool(abs(x / unit - truth).max() < 1e-4)
-                runs[name, (place, seed)] = {
-                    "claimed": success,
-                    "right": right,
-                    "steps": int(steps),
-                }
+        for (name, draw), dtype, seed in itertools.product(draws.items(), ACCURACY, range(DRAWS)):
+            if name.startswith("offset") and dtype is np.float32:  # Its data would round away.
+                continue
+            data, truth, unit = draw(np.random.default_rng(seed))
+            x, status, steps = jax.device_get(compiled(*map(dtype, data)))
+            if isinstance(truth, Status):
+                right = status == truth
+            else:
+                right = status == Status.SUCCESS and abs(x / unit - truth).max() < ACCURACY[dtype]
+            run = {"claimed": status in FINDINGS, "right": bool(right), "steps": int(steps)}
+            runs[name, (place, dtype.__name__, seed)] = run
         count = count or ablation.operations_in(found, *data)
     return count, runs
 

@@ -16,7 +16,7 @@ from ._problem import Expansion, Problem
 # The affine step takes away all the slack of an active pair, none of an inactive one, and half if
 # both slack and multiplier vanish. That last case counts as inactive.
 _ACTIVE = 0.6
-_CLEAR = 0.1  # A share this near to 0 or 1 leaves no doubt.
+_CLEAR = 0.1  # A share this near to 0 or 1 is clear.
 _TIGHT = 10  # A slack of this many tolerances may be all relaxation.
 _LEVERAGE = 0.01  # An inactive row's share in holding x falls with the gap, to far below this.
 
@@ -29,7 +29,7 @@ class ActiveSet(NamedTuple):
     system: System
     """That of the central path's tangent."""
     active: Array
-    idle: Array
+    loose: Array
     """Inactive, and with slack to speak of."""
     weak: Array
 
@@ -55,17 +55,19 @@ class ActiveSet(NamedTuple):
         return cls(at, face, system, active, (pairs > 0) & ~tight & ~active, (pairs > 0) & ~clear)
 
     def is_regular(self) -> Array:
-        """Whether no pair is weak, and a force in no special direction meets true resistance.
+        """Whether no pair is weak, and curvature or active rows determine x in a random direction.
 
-        If x is not unique, the work goes into the barrier of inactive rows or the proximal term.
+        If x is not unique, only the barrier of inactive rows or the proximal term does.
         """
         at, system = self.expansion, self.system
-        halfway, y = system.solve(system.force(probe(at.gradient)), jnp.zeros_like(self.face.pairs))
-        dx, work = system.step(halfway), halfway @ halfway
+        halfway, y = system.solve(
+            system.forward(probe(at.gradient)), jnp.zeros_like(self.face.pairs)
+        )
+        dx, total = system.step(halfway), halfway @ halfway
         conditions = lambda ds, y: self.face.conditions(ds, y, self.active)[1]
         change = at.jacobian @ dx, y
         # This is y where a row is inactive, −y where it is active, and 0 along a curved boundary.
         error = jax.jvp(conditions, tuple(map(jnp.zeros_like, change)), change)[1]
-        resisted = y @ y - jnp.maximum(error * y, 0).sum()
-        resisted += 0 if at.hessian is None else dx @ at.hessian @ dx
-        return ~self.weak.any() & (resisted >= (1 - _CLEAR) * work)
+        curvature = y @ y - jnp.maximum(error * y, 0).sum()
+        curvature += 0 if at.hessian is None else dx @ at.hessian @ dx
+        return ~self.weak.any() & (curvature >= (1 - _CLEAR) * total)

@@ -19,6 +19,10 @@ class Proof(NamedTuple):
     promised: Array
     strict: Array
 
+    @classmethod
+    def none(cls) -> "Proof":
+        return cls(jnp.bool_(False), jnp.bool_(False))
+
 
 def infeasibility(problem: Problem, point: Point, at: Expansion, tol: Array) -> Proof:
     """Whether λᵀ(Ax − b) + zᵀg(x) is negative for every x, as no feasible x allows."""
@@ -45,16 +49,23 @@ def infeasibility(problem: Problem, point: Point, at: Expansion, tol: Array) -> 
     return Proof(holds(jnp.maximum(share, ROUNDING * eps)), holds(ROUNDING * eps))
 
 
-def descent_ray(problem: Problem, ray: Array, tol: Array) -> Proof:
+def unboundedness(problem: Problem, x: Array, at: Expansion, first_x: Array, tol: Array) -> Proof:
+    if problem.origin is not None:
+        return _descent_ray(problem, x - first_x, tol)
+    diverges = _diverges(problem, x, at, first_x)
+    return Proof(diverges, diverges)
+
+
+def _descent_ray(problem: Problem, ray: Array, tol: Array) -> Proof:
     """Whether a quadratic f falls for ever along a direction that no row resists."""
     at, cone, eps = problem.origin, problem.cone, jnp.finfo(ray.dtype).eps
     assert at is not None
     length, gains = largest(ray), -at.gradient * ray
     fall, size, cost = sum_each(gains, abs(gains), abs(at.gradient))
-    # What a row is forgiven, in its own terms or at the ray's length, must not explain the fall.
+    # A row's tolerance, in its own terms or at the ray's length, must not explain the fall.
     share = jnp.minimum(tol, fall / size / _MARGIN)
-    forgiven = jnp.minimum(tol, fall / (cost * length) / _MARGIN)
-    falls = forgiven > eps
+    allowed = jnp.minimum(tol, fall / (cost * length) / _MARGIN)
+    falls = allowed > eps
     if at.hessian is not None:
         # No curvature but rounding, and none in a variable whose own is merely small.
         bend, sizes = at.hessian @ ray, abs(at.hessian)
@@ -71,11 +82,11 @@ def descent_ray(problem: Problem, ray: Array, tol: Array) -> Proof:
     slopes = abs(at.jacobian)
     own, reach = share * (slopes @ abs(ray)), length * cone.pooled(slopes.sum(axis=1))
     holds = lambda floor: cone.contains(at.jacobian @ ray + cone.inward(own + floor * reach))
-    promised, strict = jax.vmap(holds)(jnp.stack([forgiven, jnp.minimum(forgiven, ROUNDING * eps)]))
+    promised, strict = jax.vmap(holds)(jnp.stack([allowed, jnp.minimum(allowed, ROUNDING * eps)]))
     return Proof(falls & promised, falls & strict)
 
 
-def is_unbounded(problem: Problem, x: Array, at: Expansion, first_x: Array) -> Array:
+def _diverges(problem: Problem, x: Array, at: Expansion, first_x: Array) -> Array:
     """Whether the feasible path from `first_x` to x has shown that any f has no lower bound.
 
     It has if its continuation is, to working precision, a feasible ray on which f keeps falling,

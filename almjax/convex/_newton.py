@@ -31,13 +31,13 @@ class System(NamedTuple):
     root: Array  # U
     equalities: Equalities
 
-    def force(self, r: Array) -> Array:
-        """R⁻ᵀr, whose length is that of r in the system's inverse."""
+    def forward(self, r: Array) -> Array:
+        """The forward substitution R⁻ᵀr, whose length is that of r in the system's inverse."""
         return _divide(self.upper, self.equalities.reduce(r), transpose=True)
 
-    def solve(self, force: Array, b: Array) -> tuple[Array, Array]:
+    def solve(self, forward: Array, b: Array) -> tuple[Array, Array]:
         """−R dx and y. Going through Q, not through dx, keeps y accurate however large M is."""
-        halfway = self.orthogonal @ b + force
+        halfway = self.orthogonal @ b + forward
         return halfway, halfway @ self.orthogonal - b
 
     def step(self, halfway: Array) -> Array:

@@ -72,7 +72,7 @@ class Problem(NamedTuple):
         return largest(jnp.maximum(excess, 0) / jnp.where(terms > 0, terms, 1))
 
     def without_drift(self, x: Array) -> Array:
-        """Undo the error that a long journey leaves. Any less is left, lest it blur a small x."""
+        """Undo the error that long steps leave. Any less stays, lest a small x lose its digits."""
         return jnp.where(self.drift(x) > 0, self.equalities.project(x), x)
 
     def unless(self, ignored: Array) -> "Problem":

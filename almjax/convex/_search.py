@@ -62,6 +62,7 @@ def _measure(
     eq_rows, inside = c(x), cone.contains(rows)
     gap = jnp.where(inside, rows, slack) @ z
     unfinished = (status == Status.MAX_STEPS) | (status == Status.STALLED)
+    is_regular = lambda: ActiveSet.at(problem, result.point).is_regular()
     violation = when(~inside, lambda: _violation(model, rows), jnp.zeros_like(value))
     return Answer(
         x=x,
@@ -75,8 +76,7 @@ def _measure(
         primal_residual=jnp.maximum(largest(eq_rows), violation),
         dual_residual=largest((slope - eq @ equalities.matrix) / units),
         strictly_feasible=inside & ~infeasible,
-        differentiable=(status == Status.SUCCESS)
-        & ActiveSet.at(problem, result.point).is_regular(),
+        differentiable=when(status == Status.SUCCESS, is_regular, jnp.bool_(False)),
     )
 
 

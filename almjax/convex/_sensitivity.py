@@ -22,11 +22,11 @@ from ._model import Answer, Model
 from ._optimality import Point
 from ._problem import ROUNDING, prepare
 
-_MOST_REFINEMENTS = 60  # Each leaves at most 0.6 of the error, and usually far less.
+_MOST_REFINEMENTS = 60  # Enough for a nearly weak pair, where each leaves over half the error.
 _STAGNANT = 0.8  # A correction that shrinks by less than this is rounding,
-_MOST_FUTILE = 3  # if that happens this often in a row.
+_MOST_IDLE = 3  # if that happens this often in a row.
 _MOST_DRIFT = 0.01  # Of the change in x.
-_MOST_IMBALANCE = 3e-4  # Of the force on x. Less may be rounding.
+_MOST_IMBALANCE = 3e-4  # Of the right-hand side for x. Less may be rounding.
 
 Pose = Callable[[Any], Model]
 
@@ -56,7 +56,7 @@ class _Refinement(NamedTuple):
     """The size of the last correction, in each part."""
     residual: Array
     """The one that called for it."""
-    futile: Array
+    idle: Array
     taken: Array
 
 
@@ -72,8 +72,8 @@ class _Neighbourhood:
         self.eq, self.z = jnp.concatenate([answer.eq, skew]), cone.with_skew(answer.ineq, -skew)
         x, s = answer.x / self.problem.units, answer.slack
 
-        found = ActiveSet.at(self.problem, Point(x, s, self.z))
-        self.at, self.face, self.system, self.active, self.idle, _ = found
+        self.set = ActiveSet.at(self.problem, Point(x, s, self.z))
+        self.at, self.face = self.set.expansion, self.set.face
         self.size = x.size + self.eq.size + self.face.pairs.size
 
     def _parts(self, v: Array) -> list[Array]:
@@ -84,7 +84,7 @@ class _Neighbourhood:
         (f, c, g, cone), (dx, d_eq, y) = self.pose(parameters), self._parts(change)
         x, (i, j) = self.answer.x + self.problem.units * dx, cone.mirrored_pairs()
         rows = g(x)
-        dz, complementarity = self.face.conditions(rows - self.rows, y, self.active)
+        dz, complementarity = self.face.conditions(rows - self.rows, y, self.set.active)
         eq, skew = jnp.split(self.eq + d_eq, [self.answer.eq.size])
         ineq = cone.with_skew(self.z + dz, skew)
         gradient = jax.grad(lambda x: f(x) - eq @ c(x) - ineq @ g(x))(x) * self.problem.units
@@ -99,12 +99,12 @@ class _Neighbourhood:
 
     def _nearly_solve(self, rhs: Array) -> Array:
         """Solve with the Jacobian of the central path's conditions."""
-        at, system, inverse = self.at, self.system, self.problem.equalities.inverse
+        at, system, inverse = self.at, self.set.system, self.problem.equalities.inverse
         in_x, in_eq, in_y = self._parts(rhs)
         curve = lambda dx: jnp.zeros_like(dx) if at.hessian is None else at.hessian @ dx
         across = inverse @ in_eq
-        force = system.force(curve(across) - in_x)
-        halfway, y = system.solve(force, self._scale(at.jacobian @ across) - in_y)
+        forward = system.forward(curve(across) - in_x)
+        halfway, y = system.solve(forward, self._scale(at.jacobian @ across) - in_y)
         dx = across + system.step(halfway)
         left = curve(dx) - self._multipliers(y) @ at.jacobian - in_x
         return jnp.concatenate([dx, left @ inverse, y])
@@ -133,29 +133,29 @@ class _Neighbourhood:
             added, size = jax.vmap(sizes)(jnp.stack([more, last.solution]))
             matters = added > eps**0.7 * size
             gains = (matters & (added < _STAGNANT * last.added)).any()
-            futile = jnp.where(matters.any(), jnp.where(gains, 0, last.futile + 1), _MOST_FUTILE)
-            return _Refinement(last.solution + more, added, left, futile, last.taken + 1)
+            idle = jnp.where(matters.any(), jnp.where(gains, 0, last.idle + 1), _MOST_IDLE)
+            return _Refinement(last.solution + more, added, left, idle, last.taken + 1)
 
         zero = jnp.int32(0)
         first = _Refinement(jnp.zeros_like(rhs), jnp.full(3, jnp.inf, rhs.dtype), rhs, zero, zero)
-        done = lambda last: last.futile >= _MOST_FUTILE
+        done = lambda last: last.idle >= _MOST_IDLE
         last = repeat(improve, first, until=done, most=_MOST_REFINEMENTS)
 
         # The slower the refinement, the more of the error lies beyond its last correction.
-        dx, force = self._parts(last.solution)[0], sizes(rhs)[0]
+        dx, given = self._parts(last.solution)[0], sizes(rhs)[0]
         is_moving = last.taken * last.added[0] > _MOST_DRIFT * largest(dx)
-        # Rounding alone moves an x that is 0 or not unique, but leaves the forces balanced.
-        is_unbalanced = (force > 0) & (self._imbalance(last) > _MOST_IMBALANCE * force)
+        # Rounding alone moves an x that is 0 or not unique, but leaves no residual.
+        is_unbalanced = (given > 0) & (self._imbalance(last) > _MOST_IMBALANCE * given)
         return jnp.where(is_moving & is_unbalanced, jnp.nan, last.solution)
 
     def _imbalance(self, last: _Refinement) -> Array:
-        """The force on x that is left over, or that inactive rows take up though they cannot."""
+        """The residual of stationarity, or the part that inactive rows balance, as they cannot."""
         (in_x, _, in_y), jacobian = self._parts(last.residual), self.at.jacobian
-        idle = self._multipliers(jnp.where(self.idle, in_y, 0)) @ jacobian
+        inactive = self._multipliers(jnp.where(self.set.loose, in_y, 0)) @ jacobian
         # Multipliers that are not unique can grow, and cancel only to rounding.
         terms = abs(self._multipliers(self._parts(last.solution)[2])) @ abs(jacobian)
         rounding = ROUNDING * jnp.finfo(terms.dtype).eps * largest(terms)
-        return jnp.maximum(largest(in_x) - rounding, largest(idle))
+        return jnp.maximum(largest(in_x) - rounding, largest(inactive))
 
 
 def _transpose(linear: Map, shape: tuple[int, ...], dtype: Any) -> Map:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from .._core.norms import finite, largest
+from .._core.norms import finite, largest, power_of_two
 
 _NEGLIGIBLE = 1e-15  # Beside its row's largest entry, as cos(π/2) is: no sign of a large variable.
 _CONSTANT_WEIGHT = 0.1  # A distant bound says less about a unit than a coefficient does.
@@ -20,7 +20,10 @@ def variable_units(slopes: Array, constants: Array, binding: Array) -> Array:
     distances = finite(sizes[:, -1] / (sizes[:, :-1] * units[None]).max(axis=1))
     nearest = finite(jnp.min(distances, where=distances > 0, initial=jnp.inf))
     length = jnp.maximum(largest(jnp.where(binding, distances, 0)), nearest)
-    return _power_of_two(units * jnp.where(length > 0, length, 1))
+    units *= jnp.where(length > 0, length, 1)
+    # A power of two scales exactly. Within these limits its square neither overflows nor vanishes.
+    most = 2.0 ** (jnp.finfo(units.dtype).maxexp // 3)
+    return power_of_two(2**0.5 * jnp.where(finite(units) > 0, units, 1).clip(1 / most, most))
 
 
 def _balance(sizes: Array) -> Array:
@@ -38,11 +41,3 @@ def _balance(sizes: Array) -> Array:
     ridge = 100 * jnp.finfo(sizes.dtype).eps * (1 + counts)
     normal = (jnp.diag(counts + ridge) - weights.T @ shares)[:-1, :-1]
     return jnp.exp(cho_solve(cho_factor(normal, lower=True), -excess[:-1]))
-
-
-def _power_of_two(v: Array) -> Array:
-    """Scaling by it is exact. Its square neither overflows nor vanishes."""
-    info = jnp.finfo(v.dtype)
-    most = info.maxexp // 3
-    exponent = jnp.clip(jnp.round(finite(jnp.log2(v))), -most, most).astype(f"int{info.bits}")
-    return ((exponent + (info.maxexp - 1)) << info.nmant).view(v.dtype)

@@ -25,8 +25,7 @@ class Weights(NamedTuple):
     radius: Array
     relaxation: Array
 
-    def pull(self, x: Array) -> Array:
-        """The proximal term's gradient."""
+    def proximal_gradient(self, x: Array) -> Array:
         return (x - self.first_x) / self.radius / self.radius
 
 
@@ -43,14 +42,14 @@ class Newton(NamedTuple):
 
 
 def newton_step(problem: Problem, x: Array, at: Expansion, weights: Weights) -> Newton:
-    t, slack, pull = weights.t, at.rows + weights.relaxation, weights.pull(x)
+    t, slack, proximal = weights.t, at.rows + weights.relaxation, weights.proximal_gradient(x)
     hessian = None if at.hessian is None else t * at.hessian
     size = t * largest(at.gradient) / weights.radius
     root = curvature_root(hessian, jnp.full_like(x, weights.radius**-2), size, problem.equalities)
     system = factor(lambda ds: ds / slack[:, None], at.reduced, root, problem.equalities)
 
-    solve = lambda gradient: system.solve(system.force(gradient), -jnp.ones_like(slack))
-    halfway, y = jax.vmap(solve)(jnp.stack([t * at.gradient + pull, pull]))
+    solve = lambda gradient: system.solve(system.forward(gradient), -jnp.ones_like(slack))
+    halfway, y = jax.vmap(solve)(jnp.stack([t * at.gradient + proximal, proximal]))
     step, centring = jax.vmap(system.step)(halfway)
     overflowed = ~jnp.isfinite((size + (0 if hessian is None else largest(hessian))) * x.size)
     convex = jnp.isfinite(root[-1, -1]) | overflowed
@@ -61,18 +60,18 @@ def step_length(problem: Problem, x: Array, at: Expansion, step: Array, weights:
     """Backtrack until the point is interior and the barrier problem's objective has fallen."""
     slack, eps = at.rows + weights.relaxation, jnp.finfo(x.dtype).eps
     logarithm = jnp.log(slack)
-    descent, pull = at.gradient @ step, weights.pull(x) @ step
+    descent, proximal = at.gradient @ step, weights.proximal_gradient(x) @ step
     stretch = jnp.sum((step / weights.radius) ** 2)
 
     def change(length: Array) -> Array:
         trial = x + length * step
         value, slope = jax.jvp(problem.f, (trial,), (step,))
-        # Convexity brackets f's change by its slopes, which a large constant in f cannot blur.
+        # Convexity brackets f's change by its slopes, which a large constant in f cannot hide.
         objective = jnp.clip(value - at.value, length * descent, length * slope)
         barrier = jnp.sum(logarithm - jnp.log(problem.g(trial) + weights.relaxation))
-        total = weights.t * objective + barrier + length * pull + length**2 * stretch / 2
+        total = weights.t * objective + barrier + length * proximal + length**2 * stretch / 2
         return jnp.where(jnp.isfinite(value + slope), total, jnp.nan)
 
-    slope = weights.t * descent - jnp.sum(at.jacobian @ step / slack) + pull
+    slope = weights.t * descent - jnp.sum(at.jacobian @ step / slack) + proximal
     noise = eps * (weights.t * abs(at.gradient) @ abs(x) + 10 * jnp.sum(1 + abs(logarithm)))
     return backtrack(change, jnp.minimum(slope, 0), jnp.ones_like(slope), noise)

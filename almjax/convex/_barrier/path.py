@@ -7,34 +7,38 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.loops import iterate, select
+from ..._core.loops import iterate
 from ..._core.norms import finite, largest
 from ..._status import RUNNING, Status, first_status
-from .._certificates import is_unbounded
-from .._optimality import Point, errors, residuals
-from .._problem import Problem
+from .._optimality import Point, Result, errors, residuals
+from .._problem import Expansion, Problem
+from .._status import BRIEF, Goal, Report, Review, review
 from .newton import Weights, newton_step, step_length
 
 _CENTRED = 0.9  # A Newton decrement below 1 makes the multipliers dual feasible.
 _GROWTH = 20.0  # Of t, from one centre to the next.
 _START = 2.0  # The proximal term's first radius, in sizes of the starting point.
 _RADIUS_GROWTH = 10.0  # Of that radius, when it confines x.
-_MOST_IDLE_STEPS = 8
-_EXTRA_STEPS = 6  # Further steps in which a point that passes may come to pass strictly.
-
-EarlyStop = Callable[[Point, Array, Array], Array]
-"""(point, its ∇L, whether it is centred) ↦ a status with which to stop early, or RUNNING."""
 
 
-class Path(NamedTuple):
+class Original(NamedTuple):
+    """The problem by which iterates are judged. Its variables are the last of the path's."""
+
+    problem: Problem
+    expansion: Callable[[Array, Expansion], Expansion]
+    """Its expansion at its x, given the path's."""
+
+
+class _State(NamedTuple):
     x: Array
-    point: Point  # The last point that passed, or else the last.
-    centred: Array  # Whether its multipliers are dual feasible.
     weights: Weights
+    review: Review
     idle: Array  # Steps in a row that neither moved nor changed the weights by much.
-    passed: Array  # Steps since a point first passed as promised.
     steps: Array
-    status: Array
+
+    @property
+    def status(self) -> Array:
+        return self.review.status
 
 
 def initial_weights(problem: Problem, x: Array, gradient: Array, relaxation: Array) -> Weights:
@@ -49,36 +53,39 @@ def initial_weights(problem: Problem, x: Array, gradient: Array, relaxation: Arr
 def follow_path(
     problem: Problem,
     weights: Weights,
+    original: Original,
+    goal: Goal,
     *,
-    floor: Array,
-    tol: Array,
     max_steps: Array,
     steps: Array,
     status: Array,
-    verdict: EarlyStop | None = None,
-) -> Path:
+) -> Result:
     """Follow the central path from `weights.first_x`, an interior point, if `status` is RUNNING."""
-    equalities, relaxation = problem.equalities, weights.relaxation
+    equalities, relaxation, n = problem.equalities, weights.relaxation, goal.first_x.size
 
-    def advance(path: Path) -> Path:
-        x, weights = path.x, path.weights
+    def advance(state: _State) -> _State:
+        x, weights = state.x, state.weights
         slack = problem.g(x) + relaxation
         at = problem.expand(x, 1 / (weights.t * slack))
         newton = newton_step(problem, x, at, weights)
-        point = Point(x, slack, newton.multipliers)
-        left = residuals(problem, point, at)
-
+        centred = newton.decrement < _CENTRED
         # The barrier alone raises the proximal term to at most m. Any more is due to f.
-        pull = weights.pull(x)
-        confining = pull @ (x - weights.first_x) > 4 * (slack.size + 1)
-        judge = functools.partial(
-            errors, problem, point, at, floor=floor, tol=tol, settled=~confining
+        proximal = weights.proximal_gradient(x)
+        confining = proximal @ (x - weights.first_x) > 4 * (slack.size + 1)
+
+        # Away from the path, Newton's multipliers can be negative and bound nothing.
+        point = Point(x[-n:], slack, jnp.where(centred, newton.multipliers, 0))
+        seen = original.expansion(point.x, at)
+        left = residuals(original.problem, point, seen)
+        measure = functools.partial(
+            errors, original.problem, point, seen, floor=goal.floor, tol=goal.tol
         )
-        error = judge(left)
-        centred, closed = newton.decrement < _CENTRED, error.gap <= 1
+        error = measure(left, settled=~confining)
+
         # Once the gap is closed, a larger t helps only against the proximal term's bias.
-        bias = equalities.expand(equalities.reduce(pull)) / weights.t
-        biased = judge(left._replace(dual=2 * bias)).strict > 1
+        bias = equalities.expand(equalities.reduce(proximal))[-n:] / weights.t
+        biased = measure(left._replace(dual=2 * bias), settled=~confining).strict > 1
+        closed = error.gap <= 1
         sharpen = centred & ~confining & (~closed | biased)
         # Going far beyond the t that is needed only brings rounding nearer.
         needed = jnp.where(closed, _GROWTH, 2 * error.gap)
@@ -87,35 +94,28 @@ def follow_path(
         step = newton.towards(kappa)
         weights = weights._replace(t=kappa * weights.t)
         moved = x + step_length(problem, x, at, step, weights) * step
-        loosen = confining & (centred | (path.idle > 0))
+        loosen = confining & (centred | (state.idle > 0))
         weights = weights._replace(radius=jnp.where(loosen, _RADIUS_GROWTH, 1) * weights.radius)
         stuck = largest(moved - x) <= 4 * jnp.finfo(x.dtype).eps * largest(x)
-        idle = jnp.where((centred | stuck) & ~sharpen & ~loosen, path.idle + 1, 0)
+        idle = jnp.where((centred | stuck) & ~sharpen & ~loosen, state.idle + 1, 0)
 
-        passes = centred & closed & (error.promised <= 1)
-        passed = path.passed + (passes | (path.passed > 0)).astype(jnp.int32)
-        status = first_status(
+        failure = first_status(
             (~at.is_finite(), Status.NONFINITE),
             (~newton.convex, Status.INVALID_INPUT),
-            (passes & (error.strict <= 1), Status.SUCCESS),
-            (confining & is_unbounded(problem, x, at, weights.first_x), Status.UNBOUNDED),
-            (~jnp.isfinite(largest(moved)) | (idle > _MOST_IDLE_STEPS), Status.STALLED),
-            (path.steps >= max_steps, Status.MAX_STEPS),
+            (~jnp.isfinite(largest(moved)) | (idle > BRIEF), Status.STALLED),
+            (state.steps >= max_steps, Status.MAX_STEPS),
         )
-        stands = (passed > _EXTRA_STEPS) | ((passed > 0) & (status != RUNNING) & newton.convex)
-        status = jnp.where(stands, jnp.int32(Status.SUCCESS), status)
-        if verdict is not None:
-            early = verdict(point, left.dual, centred)
-            status, passes = jnp.where(early == RUNNING, status, early), passes | (early != RUNNING)
-        going = (status == RUNNING).astype(jnp.int32)
+        # Off the path there is no gap to judge by, though a feasible point needs none.
+        promised = jnp.where(centred | goal.phase_one, error.promised, jnp.inf)
+        error = error._replace(promised=promised, gap=jnp.where(centred, error.gap, jnp.inf))
+        report = Report(centred, jnp.bool_(False), failure)
+        latest = review(original.problem, goal, state.review, point, seen, error, report)
+
         restored = problem.without_drift(moved)
         moved = jnp.where((problem.g(2 * restored - moved) + relaxation > 0).all(), restored, moved)
-        point, centred = select(
-            passes | (path.passed == 0), (point, centred), (path.point, path.centred)
-        )
-        return Path(moved, point, centred, weights, idle, passed, path.steps + going, status)
+        return _State(moved, weights, latest, idle, state.steps + (latest.status == RUNNING))
 
-    x, nothing = weights.first_x, jnp.zeros_like(relaxation)
-    point, count = Point(x, nothing, nothing), jnp.int32(0)
-    first = Path(x, point, jnp.bool_(False), weights, count, count, steps, status)
-    return iterate(advance, first)
+    nothing = jnp.zeros_like(relaxation)
+    first = Review.first(Point(goal.first_x, nothing, nothing), status)
+    end = iterate(advance, _State(weights.first_x, weights, first, jnp.int32(0), steps))
+    return Result(end.review.best, end.status, end.steps)

@@ -2,8 +2,8 @@
 
     minimise  s   subject to  g(x) + s·inward ≥ 0,  A x = b.
 
-If s goes below 0, x is strictly feasible. If a dual bound shows s > 0, nothing is feasible. If s
-converges to 0, the feasible set has no interior, and the rows are relaxed by that s.
+If s goes below 0, x is strictly feasible. If s stays above 0, the multipliers prove that nothing
+is feasible. If s converges to 0, there is no interior, and the rows are relaxed by that s.
 """
 
 from typing import NamedTuple
@@ -13,11 +13,11 @@ from jax import Array
 
 from ..._core.loops import repeat
 from ..._core.norms import largest
-from ..._status import RUNNING, Status, first_status
-from .._optimality import Point
-from .._problem import Problem
+from ..._status import RUNNING, Status
+from .._problem import Expansion, Problem
+from .._status import Goal, is_well_inside
 from .._structure import jacobian
-from .path import follow_path, initial_weights
+from .path import Original, follow_path, initial_weights
 
 _MOST_RESCALINGS = 8
 
@@ -78,36 +78,29 @@ def _with_shift(problem: Problem, inward: Array) -> Problem:
 
 
 def _minimise_shift(problem: Problem, start: Start, tol: Array, max_steps: Array) -> Start:
-    x, unit, inward = start.x, problem.floors.min(), _inward(problem, start.x)
+    x, inward, zero = start.x, _inward(problem, start.x), jnp.zeros_like(tol)
     shifted = _with_shift(problem, inward)
     v = jnp.append(2 * jnp.maximum(1, jnp.max(-problem.g(x) / inward)), x)
     weights = initial_weights(shifted, v, jnp.zeros_like(v).at[0].set(1), jnp.zeros_like(inward))
 
-    def verdict(point: Point, slopes: Array, centred: Array) -> Array:
-        s, residual = point.x[0], largest(slopes)
-        inside = (s < -1) | ((s < 0) & centred & (problem.g(point.x[1:]) > 0).all())
-        # The dual bound holds for exact multipliers; a residual limits it to a ball around x.
-        reach = 100 * jnp.maximum(weights.radius, largest(point.x))
-        proved = centred & (s - 2 * point.s @ point.z > residual * reach) & (residual <= tol)
-        return first_status((inside, Status.SUCCESS), (proved, Status.INFEASIBLE))
+    def without_shift(x: Array, at: Expansion) -> Expansion:
+        slopes, hessian = at.jacobian[:, 1:], at.hessian
+        hessian = None if hessian is None or problem.curved is None else hessian[1:, 1:]
+        return Expansion(zero, 0 * x, problem.g(x), slopes, at.reduced[:, 1:], hessian)
 
-    path = follow_path(
+    (x, slack, z), status, steps = follow_path(
         shifted,
         weights._replace(t=10 * weights.t),
-        floor=unit,
-        tol=jnp.maximum(tol / 100, 30 * jnp.finfo(x.dtype).eps),
+        Original(problem, without_shift),
+        Goal(tol, problem.floors.min(), x, jnp.bool_(True), proofs=(Status.INFEASIBLE,)),
         max_steps=max_steps,
         steps=start.steps,
         status=start.status,
-        verdict=verdict,
     )
-    s, x, gap = path.point.x[0], path.point.x[1:], path.point.s @ path.point.z
-    touches = s <= tol * jnp.maximum(unit, largest(x))
-    ended = (path.status == Status.SUCCESS) | (path.status == Status.STALLED)
-    # Phase I can reach its optimum, or rounding, with too large a residual for the verdict.
-    bounded_away = (path.status == Status.SUCCESS) & (s > 2 * gap)
-    status = jnp.where(bounded_away, jnp.int32(Status.INFEASIBLE), path.status)
-    status = jnp.where(ended & touches, RUNNING, status)
-    status = jnp.where(status == Status.SUCCESS, jnp.int32(Status.STALLED), status)
-    relaxation = jnp.where(s < 0, 0, 2 * s + gap) * inward
-    return Start(x, relaxation, path.point.z, path.steps, status)
+    rows, found = problem.g(x), status == Status.SUCCESS
+    shift = jnp.max((slack - rows) / inward)
+    # Rounding alone can put x inside rows that leave no interior.
+    is_inside = (rows > 0).all() & (shift > tol * jnp.maximum(1, largest(x)))
+    is_inside |= is_well_inside(problem, rows, slack)
+    relaxation = jnp.where(is_inside, 0, 2 * shift + slack @ z) * inward
+    return Start(x, relaxation, z, steps, jnp.where(found, RUNNING, status))

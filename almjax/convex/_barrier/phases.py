@@ -8,7 +8,8 @@ from ..._core.norms import finite, largest
 from ..._status import Status
 from .._optimality import Result, feasibility_tolerance, objective_floor
 from .._problem import Problem
-from .path import follow_path, initial_weights
+from .._status import Goal
+from .path import Original, follow_path, initial_weights
 from .phase_one import find_interior
 
 _MARGIN = 1e-4  # A start nearer the boundary than this leaves it faster through phase I.
@@ -27,19 +28,18 @@ def barrier_method(
 
     at = problem.expand(start.x, jnp.zeros_like(start.relaxation))
     weights = initial_weights(problem, start.x, at.gradient, start.relaxation)
-    path = follow_path(
+    floor = objective_floor(problem, at, 1 / (at.rows + start.relaxation))
+    point, status, steps = follow_path(
         problem,
         weights._replace(t=jnp.maximum(weights.t, jnp.where(start.steps > 0, 0, warm_t))),
-        floor=objective_floor(problem, at, 1 / (at.rows + start.relaxation)),
-        tol=tol,
+        Original(problem, lambda _, at: at),
+        Goal(tol, floor, start.x, jnp.bool_(False), proofs=(Status.UNBOUNDED,)),
         max_steps=max_steps,
         steps=start.steps,
         status=start.status,
     )
-    # Away from the path, Newton's multipliers can be negative and bound nothing.
-    z = jnp.where(path.centred, path.point.z, 0)
-    z = jnp.where(start.status == Status.INFEASIBLE, start.proof, z)
-    return Result(path.point._replace(z=z), path.status, path.steps)
+    z = jnp.where(start.status == Status.INFEASIBLE, start.proof, point.z)
+    return Result(point._replace(z=z), status, steps)
 
 
 def _warm_t(problem: Problem, x: Array, multipliers: Array) -> Array:

@@ -9,25 +9,37 @@ from ..._core.loops import iterate
 from ..._core.norms import sum_each
 from ..._status import RUNNING, Status, first_status
 from ..._transforms.branching import when
-from .._optimality import Result, gap_ceiling
+from .._optimality import Errors, Result, errors, gap_ceiling, residuals
 from .._problem import Problem
-from .move import Iterate, move
-from .status import BRIEF, PATIENT, WITHIN_REACH, Goal, Review, first_review, review
+from .._status import BRIEF, PATIENT, Goal, Report, Review, review
+from .move import Iterate, Move, move
 
 _SUSPECT_TAU = 1e-3  # From here on, there may be no solution.
 _SETTLED = 2  # Quiet steps in a row. One can be the luck of rounding.
 _SHORT = 0.1  # A step that gains less than this is no progress.
+_WITHIN_REACH = 10  # One centring step can shrink the gap by this factor,
+_NEARLY_SOLVED = 1e3  # and remove residuals of this many tolerances.
+_MOST_CENTRINGS = 4  # More fail only where the feasible set has no interior, and so no centre.
+
+
+class _Centring(NamedTuple):
+    aim: Array  # For the next step: see `predict_and_correct`.
+    taken: Array
 
 
 class _State(NamedTuple):
     here: Iterate
     review: Review
+    centring: _Centring
     tau: Array  # What τ would be, had it never been divided out.
     least_sigma: Array  # See `predict_and_correct`.
     short: Array  # Short steps in a row.
     quiet: Array  # Steps in a row that had little left to gain.
     steps: Array
-    status: Array
+
+    @property
+    def status(self) -> Array:
+        return self.review.status
 
 
 def run(
@@ -37,9 +49,9 @@ def run(
     is_quadratic = problem.origin is not None
 
     def advance(state: _State) -> _State:
-        moved = move(problem, state.here, state.review.centring_aim, state.least_sigma)
-        ((x, s, z), _, at), tau, steps = moved.to, state.tau * moved.tau, state.steps + 1
-        gap, (variation, total) = s @ z, sum_each(abs(at.gradient * x), x)
+        moved = move(problem, state.here, state.centring.aim, state.least_sigma)
+        (point, _, at), tau, steps = moved.to, state.tau * moved.tau, state.steps + 1
+        gap, (variation, total) = point.s @ point.z, sum_each(abs(at.gradient * point.x), point.x)
         short = jnp.where(moved.length < _SHORT, state.short + 1, 0)
         failure = first_status(
             (~moved.convex, Status.INVALID_INPUT),
@@ -48,25 +60,40 @@ def run(
             (steps >= max_steps, Status.MAX_STEPS),
         )
         allowed = goal.tol * jnp.maximum(abs(at.value), goal.floor)
-        quiet = jnp.where(moved.gain <= WITHIN_REACH * allowed, state.quiet + 1, 0)
+        quiet = jnp.where(moved.gain <= _WITHIN_REACH * allowed, state.quiet + 1, 0)
+
+        def examine() -> tuple[Review, _Centring]:
+            left, settled = residuals(problem, point, at), quiet >= _SETTLED
+            error = errors(
+                problem, point, at, left, floor=goal.floor, tol=goal.tol, settled=settled
+            )
+            centred = (moved.centred & error.inside) | (state.centring.taken >= _MOST_CENTRINGS)
+            # Far from the end, a curved problem can make progress that the error does not show.
+            report = Report(centred, (error.gap <= 1) | is_quadratic, failure)
+            latest = review(problem, goal, state.review, point, at, error, report)
+            return latest, _next_centring(problem, state.centring, moved, error)
 
         # A review costs as much as a step on a small problem.
-        near = gap <= WITHIN_REACH * gap_ceiling(allowed, variation)
+        near = gap <= _WITHIN_REACH * gap_ceiling(allowed, variation)
         due = near | (tau < _SUSPECT_TAU) | (failure != RUNNING) | (not is_quadratic)
-        last = state.review._replace(centring_aim=jnp.where(due, state.review.centring_aim, 0))
-        renew = lambda: review(problem, goal, last, moved, settled=quiet >= _SETTLED)
-        latest = when(due, renew, last)
-        status = jnp.where((latest.status == RUNNING) | ~moved.convex, failure, latest.status)
-        return _State(moved.to, latest, tau, moved.least_sigma, short, quiet, steps, status)
+        latest = when(due, examine, (state.review, state.centring._replace(aim=zero)))
+        return _State(moved.to, *latest, tau, moved.least_sigma, short, quiet, steps)
 
-    status = jnp.where(
-        (status == RUNNING) & (steps >= max_steps), jnp.int32(Status.MAX_STEPS), status
-    )
-    count, one = jnp.int32(0), jnp.ones_like(goal.tol)
-    first = _State(start, first_review(start.point), one, 0 * one, count, count, steps, status)
-    end = iterate(advance, first)
+    status = first_status((status != RUNNING, status), (steps >= max_steps, Status.MAX_STEPS))
+    count, zero = jnp.int32(0), jnp.zeros_like(goal.tol)
+    first = Review.first(start.point, status), _Centring(zero, count)
+    end = iterate(advance, _State(start, *first, zero + 1, zero, count, count, steps))
+    return Result(end.review.best, end.status, end.steps)
 
-    verdict = end.review.verdict
-    stands = (end.status == Status.STALLED) & (verdict != RUNNING)
-    stands |= (end.status == Status.MAX_STEPS) & (verdict == Status.SUCCESS)
-    return Result(end.review.best, jnp.where(stands, verdict, end.status), end.steps)
+
+def _next_centring(problem: Problem, last: _Centring, moved: Move, error: Errors) -> _Centring:
+    """The last steps centre. That makes x feasible, and as accurate as f along a curved boundary.
+
+    A curved problem centres until its residuals are small too, lest μ fall to rounding first.
+    """
+    nearly = error.promised <= _NEARLY_SOLVED
+    blocked = (last.aim > 0) & (moved.length < 1) & (error.promised > 1)
+    is_centring = (error.gap <= _WITHIN_REACH) & (nearly | (problem.origin is None))
+    is_centring &= ~blocked & (last.taken < _MOST_CENTRINGS)
+    aim = jnp.where(is_centring, jnp.minimum(1, 0.5 / error.gap), 0)
+    return _Centring(aim, last.taken + (is_centring & nearly))

@@ -1,5 +1,6 @@
 """From one iterate to the next: factor, find the direction, and choose how far to go."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -47,11 +48,6 @@ def move(problem: Problem, here: Iterate, centring_aim: Array, least_sigma: Arra
     left = left._replace(primal=left.primal - jnp.clip(left.primal, -noise, noise))
     diagonal, size = proximal_diagonal(equalities, at, point, kappa)
     root = curvature_root(at.hessian, diagonal, size, equalities)
-
-    def bend(dx: Array) -> Array:
-        slope = lambda x: jax.jvp(problem.g, (x,), (dx,))[1]
-        return jax.jvp(slope, (point.x,), (dx,))[1] / 2
-
     step = predict_and_correct(
         factor(scaling.apply, at.reduced, root, equalities),
         scaling,
@@ -60,7 +56,7 @@ def move(problem: Problem, here: Iterate, centring_aim: Array, least_sigma: Arra
         degree=cone.degree,
         centring_aim=centring_aim,
         least_sigma=least_sigma,
-        bend=None if problem.curved is None else bend,
+        bend=None if problem.curved is None else functools.partial(_bend, problem, point.x),
     )
     if problem.origin is None:
         length, moved = _line_search(problem, here, left, step)
@@ -77,6 +73,12 @@ def move(problem: Problem, here: Iterate, centring_aim: Array, least_sigma: Arra
     convex = True if at.hessian is None else jnp.isfinite(root[-1, -1]) | ~jnp.isfinite(size)
     least_sigma = (1 - length / step.length) ** 2
     return Move(there, length, tau, least_sigma, step.gain, centred, jnp.asarray(convex))
+
+
+def _bend(problem: Problem, x: Array, dx: Array) -> Array:
+    """The second-order change in g."""
+    slope = lambda x: jax.jvp(problem.g, (x,), (dx,))[1]
+    return jax.jvp(slope, (x,), (dx,))[1] / 2
 
 
 def _along(problem: Problem, point: Point, step: Step, length: Array) -> Point:
@@ -102,7 +104,7 @@ def _line_search(
         length = carry[0]
         trial, weight = _along(problem, point, step, length), step.weight(length)
         new_value, new_slope = jax.jvp(lagrangian, (trial.x,), (dx,))
-        # Convexity bounds L's change by its slope, which a large constant in f cannot blur.
+        # Convexity bounds L's change by its slope, which a large constant in f cannot hide.
         rise = jnp.minimum(new_value - value, weight * new_slope)
         error = rise - weight * slope - weight**2 * curvature / 2
         fits = error <= weight * (_MODEL_ERROR * step.decrement + noise)

@@ -13,9 +13,9 @@ from ..._core.loops import repeat, select
 from ..._status import RUNNING, Status
 from .._optimality import Point, Result, feasibility_tolerance
 from .._problem import Problem
+from .._status import Goal, is_well_inside
 from .loop import run
 from .start import first_iterate
-from .status import Goal
 
 _MARGIN = 1e-4  # A start nearer the boundary than this leaves it faster through phase I.
 _FIRST, _SEEKING, _SECOND, _DONE = range(4)
@@ -41,7 +41,7 @@ def primal_dual(
         margin = jnp.ones_like(tol)
         if not is_quadratic:
             # Phase I leaves every cone interior, or some within `strict` of their boundaries.
-            found = problem.cone.contains(problem.g(state.x) - before.point.s / 2)
+            found = is_well_inside(problem, problem.g(state.x), before.point.s)
             margin = jnp.where(phase == _SECOND, jnp.where(found, 0, strict), _MARGIN)
         earlier = None if warm is None else jnp.where(phase == _FIRST, warm, jnp.nan)
         start = first_iterate(posed, state.x, earlier, margin)

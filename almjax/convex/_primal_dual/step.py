@@ -74,12 +74,12 @@ def predict_and_correct(
     """
     point, is_centring = scaling.point, centring_aim > 0
     scale = lambda ds: scaling.apply(ds[:, None])[:, 0]
-    force, primal = system.force(left.dual), scale(left.primal)
+    forward, primal = system.forward(left.dual), scale(left.primal)
     removed = lambda sigma: jnp.where(is_centring, 1, 1 - sigma)
     whole = lambda s, z, tau: (s + tau * point, z + tau * point)
 
     # The response to dτ = 1. Its pivot in the last equation is a sum of squares.
-    tau_halfway, tau_z = system.solve(force, 2 * point + primal)
+    tau_halfway, tau_z = system.solve(forward, 2 * point + primal)
     gap, pivot = (kappa + total for total in sum_each(point**2, (tau_z + point) ** 2))
     mu, pivot = gap / (degree + 1), pivot + system.curvature(tau_halfway)
 
@@ -98,8 +98,8 @@ def predict_and_correct(
         rhs = excess + share * primal
         if bend is not None:
             rhs += trust * scale(bend(system.step(old.halfway)))
-        halfway, z = system.solve(share * force, rhs)
-        balance = jnp.sum(z * primal - point * excess) - halfway @ force + share * gap
+        halfway, z = system.solve(share * forward, rhs)
+        balance = jnp.sum(z * primal - point * excess) - halfway @ forward + share * gap
         tau = jnp.where(is_centring, 0, (balance - kappa_excess) / pivot)
         z += tau * tau_z
         s, d_kappa = -excess - 2 * tau * point - z, -kappa_excess - kappa * tau
@@ -110,13 +110,13 @@ def predict_and_correct(
         return select((count == 0) | predicted | (rate <= jnp.maximum(old.rate, _CLEAR)), new, old)
 
     zero, still = jnp.zeros_like(mu), jnp.zeros_like(point)
-    first = _Pass(jnp.zeros_like(force), still, still, zero, zero, centring_aim, zero, still)
+    first = _Pass(jnp.zeros_like(forward), still, still, zero, zero, centring_aim, zero, still)
     best = lax.fori_loop(0, _PASSES, improve, first)
 
     short, full = _TO_BOUNDARY
     share = short + (full - short) / jnp.maximum(best.rate, 1)
     amended, size = largest_each(best.amended, abs(best.s) + abs(best.z))
-    decrement, gain = sum_each(best.halfway**2, force**2)
+    decrement, gain = sum_each(best.halfway**2, forward**2)
     return Step(
         Point(system.step(best.halfway), scaling.inverse(best.s), scaling.transpose(best.z)),
         best.tau,
