@@ -25,7 +25,7 @@ import optax
 from almjax import Status, admm, convex
 from almjax.admm._groups import Groups
 
-N, M, DRAWS = 12, 18, 20
+N, M, DRAWS = 12, 18, 10
 OUTCOME = operator.attrgetter("x", "status", "steps")
 FINDINGS = Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED
 ACCURACY = {np.float64: 1e-4, np.float32: 3e-2}
@@ -124,10 +124,15 @@ def in_ball(v, step, weights):
     return v / jnp.maximum(jnp.linalg.norm(v), 1)
 
 
-def regularised(rng: np.random.Generator, prox: Callable, digits: float, smooth: bool) -> tuple:
-    """A loss plus a term with this operator, in units that span twice these digits."""
+def regularised(
+    rng: np.random.Generator, prox: Callable, smooth: bool, digits: float = 0, size: float = 1.5
+) -> tuple:
+    """A loss plus a term with this operator, in units that span twice these digits.
+
+    At a small `size`, a norm makes x zero, and a ball makes λ zero.
+    """
     unit = np.repeat(10 ** rng.uniform(-digits, digits, N // 3), 3)
-    P, v = curvature(rng) / np.outer(unit, unit), 1.5 * rng.normal(size=N) * unit
+    P, v = curvature(rng) / np.outer(unit, unit), size * rng.normal(size=N) * unit
     steps = unit**2 if prox in (admm.prox_l1, by_groups) else np.ones(N)
     x = np.asarray(prox(v, 1.0, unit))
     slope = (v - x) / steps
@@ -174,7 +179,8 @@ def families(package: str) -> Iterator[tuple[Callable, dict[str, Callable]]]:
     terms |= {"ball": in_ball, "simplex": on_simplex, "nuclear norm": low_rank}
     for name, prox in terms.items():
         draw = bind(regularised, prox=prox, smooth=name == "quartic")
-        scales = {name: bind(draw, digits=0), f"scaled {name}": bind(draw, digits=1.5)}
+        scales = {name: draw, f"scaled {name}": bind(draw, digits=1.5)}
+        scales[f"small {name}"] = bind(draw, size=0.1)
         yield bind(by_prox, prox, name == "quartic"), scales
 
 

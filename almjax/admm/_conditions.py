@@ -87,10 +87,10 @@ def _preconditioner(problem: Splitting, at: Reference) -> Any:
     jacobians, rhos = _prox_jacobians(problem, at), at.rhos
     # For an entry that is a group by itself, this is J's diagonal. For others it cancels below.
     passed = [jacobians[k](jnp.ones_like(at.values[k])).clip(0, 1) for k in range(2)]
-    if problem.lead is not None:  # Its curvature is the ρ that makes a step exact.
-        share, spread = passed[problem.lead.side], jnp.finfo(rhos.dtype).eps ** -0.3
+    if problem.separable is not None:  # Its curvature is the ρ that makes a step exact.
+        share, spread = passed[problem.separable.side], jnp.finfo(rhos.dtype).eps ** -0.3
         curvature = ((1 - share) / share).clip(1 / spread, spread)
-        rhos = jnp.where(problem.lead.alone, curvature * rhos, rhos)
+        rhos = jnp.where(problem.separable.alone, curvature * rhos, rhos)
 
     def updater(k: int) -> Any:
         side, x = problem.sides[k], at.values[k]

@@ -1,4 +1,4 @@
-"""The last word on a success, which depends on neither ρ nor the steps that led to the point.
+"""The final test of a success, which depends on neither ρ nor the steps that led to the point.
 
 The slopes from ADMM's own steps err by ρ times the rounding of x, so those of proximal
 terms are found again. And since no relative test can pass an iterate that tends to 0, 0 is tried.
@@ -17,7 +17,7 @@ from ._term import Point
 
 
 class Candidates(NamedTuple):
-    """Which points are worth a try."""
+    """Which points to test."""
 
     iterate: Array
     without_multipliers: Array
@@ -33,18 +33,25 @@ class _Trial(NamedTuple):
 
 
 def confirm(
-    criterion: Criterion, z: Iterate, seen: Residuals, peaks: Parts, rho: Array, worth: Candidates
+    criterion: Criterion,
+    z: Iterate,
+    seen: Residuals,
+    maxima: Parts,
+    rho: Array,
+    candidates: Candidates,
 ) -> tuple[Array, Iterate, Parts]:
     """Whether there is a solution at z, that solution or else z, and its errors."""
 
     def attempt(trial: _Trial) -> _Trial:
         which = jnp.argmax(trial.untried)
-        result = _test(criterion, z, seen, peaks, rho, is_free=which % 2 == 1, is_origin=which >= 2)
-        return _Trial(trial.untried & (jnp.arange(len(worth)) != which), *result)
+        result = _test(
+            criterion, z, seen, maxima, rho, is_free=which % 2 == 1, is_origin=which >= 2
+        )
+        return _Trial(trial.untried & (jnp.arange(len(candidates)) != which), *result)
 
-    start = _Trial(jnp.stack(worth), jnp.bool_(False), z, seen.errors)
+    start = _Trial(jnp.stack(candidates), jnp.bool_(False), z, seen.errors)
     done = lambda trial: trial.passed | ~trial.untried.any()
-    trial = repeat(attempt, start, until=done, most=len(worth))
+    trial = repeat(attempt, start, until=done, most=len(candidates))
     return trial.passed, *select(trial.passed, (trial.z, trial.errors), (z, seen.errors))
 
 
@@ -52,7 +59,7 @@ def _test(
     criterion: Criterion,
     z: Iterate,
     seen: Residuals,
-    peaks: Parts,
+    maxima: Parts,
     rho: Array,
     *,
     is_free: Array,
@@ -86,7 +93,7 @@ def _test(
     # What is left of x at the origin was rounded at the iterate's size.
     left = jnp.where(is_origin, jnp.minimum(seen.scale.rows, criterion.tol / (ROUNDING * eps)), 0)
     rounded = Parts(*map(jnp.maximum, residuals.rounded, (*roundings, left)))
-    excess = largest(*criterion.excess(residuals._replace(rounded=rounded), peaks))
+    excess = largest(*criterion.excess(residuals._replace(rounded=rounded), maxima))
     return (excess <= 1) & ~left_origin, candidate, residuals.errors
 
 

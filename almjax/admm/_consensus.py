@@ -48,7 +48,7 @@ class Consensus:
             g=Side(g, spread),
             c=jnp.zeros(local * size, jax.tree.leaves(self.layout.shapes)[0].dtype),
             tie=lambda rows: copy(tied.mean(mean(rows))),
-            lead=None,
+            separable=None,
             is_curved=SmoothTerm in (self.f.kind, self.g.kind),
             devices=devices,
         )

@@ -50,7 +50,7 @@ class _State(NamedTuple):
     z: Iterate
     penalty: Penalty
     memory: Memory | None
-    peaks: Parts
+    maxima: Parts
     floors: Parts
     drift: Array
     primal_residual: Array
@@ -60,7 +60,7 @@ class _State(NamedTuple):
 
 
 def run(problem: Splitting, controls: Controls, adaptive: bool) -> Answer:
-    problem = problem if adaptive else problem._replace(lead=None)
+    problem = problem if adaptive else problem._replace(separable=None)
 
     def epoch(state: _State) -> _State:
         """The rounds that share one equilibration."""
@@ -103,7 +103,7 @@ def _start(problem: Splitting, controls: Controls, adaptive: bool) -> _State:
     )
     start, memory = each(finite, controls.start), None
     # A ρ for every single row leaves nothing to extrapolate.
-    if adaptive and not (problem.lead and problem.lead.alone.all()):
+    if adaptive and not (problem.separable and problem.separable.alone.all()):
         linearised = (
             v for v, side in zip(start, problem.sides, strict=False) if side.is_linearised
         )
@@ -114,7 +114,7 @@ def _start(problem: Splitting, controls: Controls, adaptive: bool) -> _State:
         z=problem.refresh(Iterate.at(start))[0],
         penalty=Penalty.first(controls.rho, problem.c),
         memory=memory,
-        peaks=controls.floors,
+        maxima=controls.floors,
         floors=controls.floors,
         drift=unknown,
         primal_residual=unknown,
@@ -147,7 +147,7 @@ def _advance(
         by_row=by_row,
         relaxation=controls.relaxation,
     )
-    progress = review(criterion, state.z, z, rhos, rounds.augmentations(rhos, rho), state.peaks)
+    progress = review(criterion, state.z, z, rhos, rounds.augmentations(rhos, rho), state.maxima)
     move, steps = jnp.concatenate(progress.moves), state.steps + count
     broken = ~jnp.isfinite(devices.largest(*jax.tree.leaves(progress.after)))
     rejected = jnp.bool_(False) if memory is None else memory.rejects(move, broken, devices.sum)
@@ -168,13 +168,13 @@ def _advance(
         start = Iterate.at(z.values.split(jnp.where(rejected, memory.image, guess)))
         z, memory = when(rejected | after.guessed, lambda: problem.refresh(start)[0], z), after
 
-    peaks = select(counts, progress.peaks, state.peaks)
+    maxima = select(counts, progress.maxima, state.maxima)
     reached = _State(
         z=z,
         penalty=penalty,
         memory=memory,
-        peaks=peaks,
-        floors=criterion.floors(progress.residuals, peaks),
+        maxima=maxima,
+        floors=criterion.floors(progress.residuals, maxima),
         drift=progress.drift,
         primal_residual=devices.largest(errors.rows),
         dual_residual=devices.largest(errors.x, errors.y),

@@ -82,16 +82,16 @@ class Criterion(NamedTuple):
         root = jnp.sqrt(jnp.where(self.scaling.homogeneous[k], self.scaling.curvatures[k], 0))
         return jnp.maximum(scale, root * self.problem.devices.largest(root * x))
 
-    def floors(self, residuals: Residuals, peaks: Parts) -> Parts:
+    def floors(self, residuals: Residuals, maxima: Parts) -> Parts:
         least = lambda scale, peak: jnp.minimum(jnp.minimum(scale, peak), 1)
-        return each(least, residuals.scale, peaks)
+        return each(least, residuals.scale, maxima)
 
-    def allowed(self, residuals: Residuals, peaks: Parts) -> Parts:
+    def allowed(self, residuals: Residuals, maxima: Parts) -> Parts:
         """The largest errors that pass."""
         rounding = ROUNDING * jnp.finfo(self.tol.dtype).eps
         allow = lambda terms, floor, size: self.tol * jnp.maximum(terms, floor) + rounding * size
         terms = residuals.terms._replace(rows=self._without_offset(residuals))
-        return each(allow, terms, self.floors(residuals, peaks), residuals.rounded)
+        return each(allow, terms, self.floors(residuals, maxima), residuals.rounded)
 
     def _without_offset(self, residuals: Residuals) -> Array:
         """The rows' terms grow with an offset in x. The move that the slopes ask for does not."""
@@ -101,10 +101,10 @@ class Criterion(NamedTuple):
         move = jnp.minimum(largest(balanced.x), largest(balanced.y)) / self.scaling.rho
         return jnp.minimum(residuals.terms.rows, _OFFSET * move * units.rows)
 
-    def excess(self, residuals: Residuals, peaks: Parts) -> Parts:
+    def excess(self, residuals: Residuals, maxima: Parts) -> Parts:
         """At most 1 for an entry that passes."""
         ratio = lambda error, allowed: jnp.where(error == 0, 0, error / allowed)
-        return each(ratio, residuals.errors, self.allowed(residuals, peaks))
+        return each(ratio, residuals.errors, self.allowed(residuals, maxima))
 
 
 def _most(*vectors: Array) -> Array:

@@ -50,7 +50,7 @@ class Penalty(NamedTuple):
 
     def is_by_row(self, problem: Splitting) -> Array:
         is_due = (self.slow_rounds > 0) & (self.slow_rounds <= _MOST_ROUNDS_BY_ROW)
-        return is_due & (problem.lead is not None)
+        return is_due & (problem.separable is not None)
 
 
 def adapt(problem: Splitting, scaling: Scaling, penalty: Penalty, progress: Progress) -> Penalty:
@@ -61,7 +61,7 @@ def adapt(problem: Splitting, scaling: Scaling, penalty: Penalty, progress: Prog
     is_slow = (penalty.rounds + 1 >= _FIRST_ROUNDS) & is_settled & ~ends_soon
     return adapted._replace(
         rows=penalty.rows
-        if problem.lead is None
+        if problem.separable is None
         else _adapt_rows(problem, scaling, penalty.rho, progress),
         rounds=penalty.rounds + 1,
         slow_rounds=jnp.where(is_slow | (penalty.slow_rounds > 0), penalty.slow_rounds + 1, 0),
@@ -98,10 +98,10 @@ def _adapt_rho(problem: Splitting, penalty: Penalty, progress: Progress) -> Pena
 
 
 def _adapt_rows(problem: Splitting, scaling: Scaling, rho: Array, progress: Progress) -> Array:
-    assert problem.lead is not None
+    assert problem.separable is not None
     rhos, seen, eps = progress.rhos, progress.residuals, jnp.finfo(problem.c.dtype).eps
-    before, after = ((z.x, z.y)[problem.lead.side] for z in (progress.before, progress.after))
-    diagonal = problem.sides[problem.lead.side].coupling.column_squares(rhos)
+    before, after = ((z.x, z.y)[problem.separable.side] for z in (progress.before, progress.after))
+    diagonal = problem.sides[problem.separable.side].coupling.column_squares(rhos)
     length = lambda v: jnp.sqrt(problem.tie(v**2))
     ratio = length((after.slope - before.slope) / diagonal) / length(after.x - before.x)
     factor = jnp.nan_to_num(jnp.sqrt(ratio), nan=1)

@@ -18,7 +18,10 @@ _JUMP = 0.1  # A prox's Jacobian lies between 0 and I. A change by this much is 
 
 def is_differentiable(problem: Splitting, answer: Answer, tol: Array) -> Array:
     at, devices = reference_at(problem, answer), problem.devices
-    regular = (answer.status == Status.SUCCESS) & ~_is_near_kink(problem, at, tol**_ERROR_POWER)
+    regular = answer.status == Status.SUCCESS
+    for k, side in enumerate(problem.sides):
+        if side.term.groups is not None:
+            regular &= ~_is_near_kink(problem, at, k, tol**_ERROR_POWER)
     # A strictly convex term fixes its own variable, and through a scalar the other one too.
     strict = [side.term.is_strictly_convex(at.values[k]) for k, side in enumerate(problem.sides)]
     f, g = (devices.max((~flag).astype(jnp.int32)) == 0 for flag in strict)
@@ -29,24 +32,15 @@ def is_differentiable(problem: Splitting, answer: Answer, tol: Array) -> Array:
     )
 
 
-def _is_near_kink(problem: Splitting, at: Reference, distance: Array) -> Array:
-    """Whether a prox's Jacobian jumps within this relative distance of its argument."""
-    largest, near = problem.devices.largest, jnp.bool_(False)
-    for k, dual_term in enumerate(problem.dual_terms(at.values.rows)):
-        if problem.sides[k].term.groups is None:
-            continue
-        unit = jnp.sqrt(at.diagonals[k])
-        size = largest(at.values[k] * unit, dual_term / unit)
-        reach = distance * jnp.where(size > 0, size, 1) * unit * probe(unit)
-
-        def image(
-            way: Array, k: int = k, dual_term: Array = dual_term, reach: Array = reach
-        ) -> Array:
-            return prox_jacobian(problem, at, k, dual_term + way * reach)(reach) / reach
-
-        below, here, above = jax.lax.map(image, jnp.array([-1, 0, 1], unit.dtype))
-        near |= largest(below - here, above - here) > _JUMP
-    return near
+def _is_near_kink(problem: Splitting, at: Reference, k: int, distance: Array) -> Array:
+    """Whether the Jacobian of side k's prox jumps within this relative distance of its argument."""
+    largest, unit = problem.devices.largest, jnp.sqrt(at.diagonals[k])
+    dual_term = problem.dual_terms(at.values.rows)[k]
+    size = largest(at.values[k] * unit, dual_term / unit)
+    reach = distance * jnp.where(size > 0, size, 1) * unit * probe(unit)
+    image = lambda way: prox_jacobian(problem, at, k, dual_term + way * reach)(reach) / reach
+    below, here, above = jax.lax.map(image, jnp.array([-1, 0, 1], unit.dtype))
+    return largest(below - here, above - here) > _JUMP
 
 
 def _is_determined(problem: Splitting, at: Reference) -> Array:

@@ -64,8 +64,8 @@ class Rounds:
             ]
             return problem.advance(z, rhos, augmentations, factors, relaxation, count)
 
-        if problem.lead is None or not self._has_spectra:
+        if problem.separable is None or not self._has_spectra:
             return steps(self._spectra, count)
         shared = steps(self._spectra, jnp.where(by_row, 0, count))
-        variables = z.values[1 - problem.lead.side].size
+        variables = z.values[1 - problem.separable.side].size
         return alone_when(by_row, lambda: steps([None, None], count), shared, variables)

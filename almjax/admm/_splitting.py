@@ -61,7 +61,7 @@ class Side(NamedTuple):
         return point, self.coupling.times(move)
 
 
-class Lead(NamedTuple):
+class SeparableSide(NamedTuple):
     """A separable proximal term behind a scalar, whose behaviour can steer a ρ for each row."""
 
     side: int
@@ -75,7 +75,7 @@ class Splitting(NamedTuple):
     c: Array
     tie: Callable[[Array], Array]
     """Averages a vector over each set of rows that must share a ρ."""
-    lead: Lead | None
+    separable: SeparableSide | None
     is_curved: bool
     """Whether the curvature can change with the point."""
     devices: Devices = Devices()

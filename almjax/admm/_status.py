@@ -28,7 +28,7 @@ class Progress(NamedTuple):
     proximal_move: Array
     """The square of the linearised blocks' moves, less what the rows see of them."""
     residuals: Residuals
-    peaks: Parts
+    maxima: Parts
     """The largest that each residual's terms have been."""
     allowed: Array
     """The largest error that passes, in each row."""
@@ -47,7 +47,7 @@ def review(
     after: Iterate,
     rhos: Array,
     augmentations: list[Augmentation],
-    peaks: Parts,
+    maxima: Parts,
 ) -> Progress:
     problem, largest = criterion.problem, criterion.problem.devices.largest
     after, inner = problem.refresh(after)
@@ -72,8 +72,8 @@ def review(
             inner, residuals.terms[:2], problem.dual_terms(rhos * moved), strict=True
         )
     )
-    peaks = each(jnp.maximum, peaks, Parts(x, y, jnp.maximum(residuals.terms.rows, moved)))
-    excess = criterion.excess(residuals, peaks)
+    maxima = each(jnp.maximum, maxima, Parts(x, y, jnp.maximum(residuals.terms.rows, moved)))
+    excess = criterion.excess(residuals, maxima)
     errors = each(jnp.divide, residuals.errors, criterion.scaling.units)
     return Progress(
         before=before,
@@ -82,8 +82,8 @@ def review(
         moves=moves,
         proximal_move=proximal_move,
         residuals=residuals,
-        peaks=peaks,
-        allowed=criterion.allowed(residuals, peaks).rows,
+        maxima=maxima,
+        allowed=criterion.allowed(residuals, maxima).rows,
         primal_excess=largest(excess.rows),
         dual_excess=largest(excess.x, excess.y),
         gap=largest(errors.rows) / residuals.size,
@@ -123,15 +123,15 @@ def conclude(
 
     u, slight = extent(after.multipliers / progress.rhos), jnp.sqrt(criterion.tol)
     is_free = u <= slight * seen.size
-    is_origin = seen.size <= slight * jnp.maximum(u, extent(progress.peaks.rows))
+    is_origin = seen.size <= slight * jnp.maximum(u, extent(progress.maxima.rows))
     is_origin &= largest(problem.c) == 0
-    worth = Candidates(
+    candidates = Candidates(
         iterate=counts & feasible & stationary,
         without_multipliers=counts & feasible & is_free,
         at_origin=counts & stationary & is_origin,
         all_zero=counts & is_origin,
     )
-    solved, z, errors = confirm(criterion, after, seen, progress.peaks, rho, worth)
+    solved, z, errors = confirm(criterion, after, seen, progress.maxima, rho, candidates)
 
     # Each of these probes costs as much as a step, so it waits for its symptom.
     drifting = ~stationary & (progress.drift > _DRIFTING * earlier_drift)

@@ -12,7 +12,7 @@ from .._inputs.staging import Staged
 from ._coupling import IDENTITY, Coupling, from_function, from_matrix, multiple_of_identity
 from ._groups import Groups
 from ._smooth import SmoothTerm
-from ._splitting import Lead, Side, Splitting
+from ._splitting import SeparableSide, Side, Splitting
 from ._staging import StagedBlock
 
 
@@ -55,6 +55,6 @@ class TwoBlocks:
         }
         groups = Groups.common(self.c.size, list(exact.values()))
         by_row = exact and groups.number > 1 and all(side.term.takes_any_rhos for side in sides)
-        lead = Lead(max(exact), groups.alone) if by_row else None
+        separable = SeparableSide(max(exact), groups.alone) if by_row else None
         is_curved = any(isinstance(side.term, SmoothTerm) for side in sides)
-        return Splitting(*sides, self.c, groups.mean, lead, is_curved)
+        return Splitting(*sides, self.c, groups.mean, separable, is_curved)

@@ -45,6 +45,7 @@ def test_neither_an_offset_nor_a_tiny_start_matters(solve, seed):
     assert sol.status == Status.INFEASIBLE and not sol.differentiable
 
 
-def test_a_barely_unbounded_program_does_not_succeed_in_float32(solve):
+@pytest.mark.parametrize("slope", [1e-4, 3e-5])
+def test_a_barely_unbounded_program_does_not_succeed_in_float32(solve, slope):
     for seed in range(12):
-        assert not solve(barely_unbounded(seed, 1e-4)).success
+        assert not solve(barely_unbounded(seed, slope)).success

@@ -15,7 +15,7 @@ from .._status import BRIEF, PATIENT, Goal, Report, Review, review
 from .move import Iterate, Move, move
 
 _SUSPECT_TAU = 1e-3  # From here on, there may be no solution.
-_SETTLED = 2  # Quiet steps in a row. One can be the luck of rounding.
+_SETTLED = 3  # Quiet steps in a row. Along a ray of slight descent, rounding can fake two.
 _SHORT = 0.1  # A step that gains less than this is no progress.
 _WITHIN_REACH = 10  # One centring step can shrink the gap by this factor,
 _NEARLY_SOLVED = 1e3  # and remove residuals of this many tolerances.
@@ -60,7 +60,7 @@ def run(
             (steps >= max_steps, Status.MAX_STEPS),
         )
         allowed = goal.tol * jnp.maximum(abs(at.value), goal.floor)
-        quiet = jnp.where(moved.gain <= _WITHIN_REACH * allowed, state.quiet + 1, 0)
+        quiet = jnp.where(moved.gain <= allowed, state.quiet + 1, 0)
 
         def examine() -> tuple[Review, _Centring]:
             left, settled = residuals(problem, point, at), quiet >= _SETTLED
