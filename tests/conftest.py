@@ -35,3 +35,8 @@ def frozen_heap():
     gc.freeze()
     yield
     gc.unfreeze()
+
+
+def pytest_sessionfinish():
+    """pytest collects garbage several times as it ends, and need not walk all that was traced."""
+    gc.freeze()

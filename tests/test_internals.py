@@ -1,7 +1,9 @@
 """What `_core/internals.py` relies on. A failure here means that a new version has changed it."""
 
+import gc
 import re
 from pathlib import Path
+from unittest import mock
 
 import diffrax
 import equinox as eqx
@@ -103,6 +105,15 @@ def test_jax_converts_an_array_anew_once_its_conversions_have_expired():
             held.append(jax.make_jaxpr(lambda x: x * data)(np.ones(2)))
         (constant,) = held[-1].consts
         assert constant.tolist() == [new, new] and constant.itemsize == (8 if x64 else 4)
+
+
+def test_expiring_conversions_does_not_search_all_objects():
+    internals.expire_conversions()
+    data = np.ones(2)
+    held = jax.make_jaxpr(lambda x: x * data)(np.ones(2))
+    with mock.patch.object(gc, "get_referrers") as search:
+        internals.expire_conversions()
+    assert held.consts and not search.called
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 11), reason="This XLA ignores the mark.")

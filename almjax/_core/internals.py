@@ -3,10 +3,10 @@
 `tests/test_internals.py` has a test for each, which fails if a new version changes it.
 """
 
+import functools
 import gc
 import inspect
 import itertools
-import sys
 import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -131,32 +131,29 @@ class _Conversions:
     and programs that fail to compile after `jax.enable_x64`. JAX offers no way around the memo.
     """
 
-    def __init__(self) -> None:
-        self._on_death: Any = None
-        self._count_when_empty: int | None = None
-
     def expire(self) -> None:
         """Do what JAX does when the traces are gone. It then converts each array once more."""
-        if self._on_death is None:
-            self._on_death = self._find_callback()
-        # Each entry holds the callback, so its count of references spares most searches.
-        if self._on_death and sys.getrefcount(self._on_death) != self._count_when_empty:
-            self._expire_all()
-            self._count_when_empty = sys.getrefcount(self._on_death)
+        if not (on_death := self._on_death):
+            return
+        # The search of all objects is slow, and needed only if `gc.freeze` has hidden the memo.
+        for holder in gc.get_referents(*self._memos) or gc.get_referrers(on_death):
+            is_entry = type(holder) is weakref.ref and holder.__callback__ is on_death
+            if is_entry and type(holder()) is np.ndarray:
+                on_death(holder)
 
-    def _expire_all(self) -> None:
-        for holder in gc.get_referrers(self._on_death):
-            if type(holder) is weakref.ref and type(holder()) is np.ndarray:
-                self._on_death(holder)
+    @functools.cached_property
+    def _memos(self) -> list[Any]:
+        holders = gc.get_referrers(self._on_death)
+        return [v for v in holders if type(v).__module__.startswith("jaxlib")]
 
-    @staticmethod
-    def _find_callback() -> Any:
-        """The one that JAX hangs on both an array and its conversion. False if there is none."""
+    @functools.cached_property
+    def _on_death(self) -> Any:
+        """The callback that JAX hangs on both an array and its conversion, if there is one."""
         sample = np.zeros(2)
         traced = jax.make_jaxpr(lambda x: x * sample)(np.zeros(2))
         callbacks = lambda array: {ref.__callback__ for ref in weakref.getweakrefs(array)}
         shared = callbacks(sample) & set().union(*map(callbacks, traced.consts))
-        return next(iter(shared - {None}), False)
+        return next(iter(shared - {None}), None)
 
 
 expire_conversions = _Conversions().expire
