@@ -1,6 +1,6 @@
 """Switch off each addition to the textbook methods of `admm` and `convex`, and count what is lost.
 
-    python benchmarks/convex_ablation.py [admm | convex]
+    python benchmarks/convex_ablation.py [admm | conic | barrier]
 
 Every problem has a planted solution, or is built to have none. A run is right if it succeeds with
 x near that solution, or proves what it should. Each runs in float64 and in float32.
@@ -31,6 +31,11 @@ FINDINGS = Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED
 ACCURACY = {np.float64: 1e-4, np.float32: 3e-2}
 
 # What stands in for each addition. Paths are within the package.
+SHARED: dict[str, dict[str, Any]] = {
+    "units for the variables": {"_problem.variable_units": lambda a, *_: jnp.ones_like(a[0])},
+    "projecting on to Ax = b again": {"_problem.Problem.without_drift": lambda _, x: x},
+    "Householder's QR": {"_newton._SKEW": np.inf},
+}
 SWITCHES: dict[str, dict[str, dict[str, Any]]] = {
     "admm": {
         "nothing": {},
@@ -48,17 +53,19 @@ SWITCHES: dict[str, dict[str, dict[str, Any]]] = {
             "_status.Candidates": lambda iterate, **_: [iterate, *[jnp.bool_(False)] * 3]
         },
     },
-    "convex": {
+    "conic": {
         "nothing": {},
-        "units for the variables": {"_problem.variable_units": lambda a, *_: jnp.ones_like(a[0])},
+        **SHARED,
         "the second corrector": {"_primal_dual.step._PASSES": 2},
         "centring at the end": {"_primal_dual.loop._MOST_CENTRINGS": 0},
         "ignoring rounding in g": {"_primal_dual.move._IGNORED": 0},
-        "projecting on to Ax = b again": {"_problem.Problem.without_drift": lambda _, x: x},
-        "the path's tangent": {"_barrier.newton.Newton.towards": lambda newton, _: newton.step},
         "a proximal term for rounding": {"_newton._PROXIMAL": 0},
-        "Householder's QR": {"_newton._SKEW": np.inf},
         "the rows' second-order term": {"_primal_dual.move._bend": lambda p, x, _: 0 * p.g(x)},
+    },
+    "barrier": {
+        "nothing": {},
+        **SHARED,
+        "the path's tangent": {"_barrier.newton.Newton.towards": lambda newton, _: newton.step},
         "repeating phase I": {"_barrier.phase_one._MOST_RESCALINGS": 1},
     },
 }
@@ -82,7 +89,7 @@ def program(rng: np.random.Generator, kind: str) -> tuple:
         s, z = (np.c_[sign * u, np.linalg.norm(u, axis=1)].ravel() for sign in (1, -1))
     if kind == "unbounded":  # x[0] costs nothing but its slope, and only loosens rows.
         P[0], P[:, 0], A[:, 0] = 0, 0, abs(A[:, 0]) * ~active
-    unit, rows = (10 ** rng.uniform(-3, 3, k) if kind == "scaled" else np.ones(k) for k in (N, M))
+    unit, rows = (10 ** rng.uniform(-5, 5, k) if kind == "scaled" else np.ones(k) for k in (N, M))
     x += 1e6 * (kind == "offset")
     q, b = A.T @ z - P @ x, A @ x - s
     q[0] -= kind == "unbounded"
@@ -161,18 +168,20 @@ def in_balls(solve: Callable, q, a, b, centres, squares, x0):
     return solve(f, lambda x: a @ x - b, x0, ineq=g)
 
 
-def families(package: str) -> Iterator[tuple[Callable, dict[str, Callable]]]:
+def families(method: str) -> Iterator[tuple[Callable, dict[str, Callable]]]:
     """Each solver, with the families that share it."""
     bind = functools.partial
     kinds = "plain", "scaled", "linear", "inactive", "origin", "no interior", "offset"
     kinds += "tiny start", "far start", "infeasible", "unbounded"
     programs = {f"{kind} program": bind(program, kind=kind) for kind in kinds}
-    if package == "convex":
-        for solve in bind(convex.conic, cones=convex.Nonnegative()), convex.barrier:
-            yield bind(by_interior_points, solve), programs
-            balls = {f"balls at {d:g}": bind(curved, distance=d) for d in (1, 1e2, 1e6)}
-            yield bind(in_balls, solve), balls
-        yield in_cones, {"second-order program": bind(program, kind="second-order")}
+    if method != "admm":
+        conic = bind(convex.conic, cones=convex.Nonnegative())
+        solve = conic if method == "conic" else convex.barrier
+        balls = {f"balls at {d:g}": bind(curved, distance=d) for d in (1, 1e2, 1e6, 1e12)}
+        yield bind(by_interior_points, solve), programs
+        yield bind(in_balls, solve), balls
+        if method == "conic":
+            yield in_cones, {"second-order program": bind(program, kind="second-order")}
         return
     yield by_admm, programs
     terms = {"lasso": admm.prox_l1, "group lasso": by_groups, "quartic": admm.prox_l1}
@@ -185,11 +194,11 @@ def families(package: str) -> Iterator[tuple[Callable, dict[str, Callable]]]:
 
 
 def measure(job: tuple[str, str]) -> tuple[int, dict[tuple, dict]]:
-    package, switch = job
-    for path, stand_in in SWITCHES[package][switch].items():
-        mock.patch(f"almjax.{package}.{path}", stand_in).start()
+    method, switch = job
+    for path, stand_in in SWITCHES[method][switch].items():
+        mock.patch(f"almjax.{'admm' if method == 'admm' else 'convex'}.{path}", stand_in).start()
     runs, count = {}, 0
-    for place, (solve, draws) in enumerate(families(package)):
+    for place, (solve, draws) in enumerate(families(method)):
         # Without `differentiable`, which would take longer to compile than the solve.
         found = lambda *data, solve=solve: OUTCOME(solve(*data))
         compiled = jax.jit(found)
@@ -210,13 +219,13 @@ def measure(job: tuple[str, str]) -> tuple[int, dict[tuple, dict]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("packages", nargs="*", default=list(SWITCHES))
+    parser.add_argument("methods", nargs="*", default=list(SWITCHES))
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
     with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=1) as pool:
-        for package in options.packages:
-            jobs = [(package, switch) for switch in SWITCHES[package]]
-            ablation.report(list(SWITCHES[package]), pool.imap(measure, jobs))
+        for method in options.methods:
+            jobs = [(method, switch) for switch in SWITCHES[method]]
+            ablation.report(list(SWITCHES[method]), pool.imap(measure, jobs))
 
 
 if __name__ == "__main__":

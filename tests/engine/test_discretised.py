@@ -85,3 +85,21 @@ def test_a_fine_mesh_of_hard_rows_takes_few_steps():
     sol = almjax.solve(f, lambda x: source(x[0]) - x[1], np.zeros((2, side, side)))
     assert sol.success and sol.steps <= 8
     assert_allclose(sol.x[0], y, atol=1e-7)
+
+
+def test_bilinear_rows_do_not_make_a_vertex_look_like_a_saddle():
+    """Second differences are nearly dependent rows, and their Hessian has an empty diagonal.
+
+    With u = 1/r the rows are linear, u'' ≥ −0.5, and the greatest r is known in closed form.
+    """
+    n = 60
+    k, bend = np.arange(1, n + 1), 0.5 / n**2
+
+    def rows(r):
+        r = jnp.concatenate([jnp.ones(2), r])
+        before, here, after = r[:-2], r[1:-1], r[2:]
+        return here * (before + after) - before * after * (2 - bend * here)
+
+    sol = almjax.solve(lambda r: -r.mean(), None, np.full(n, 1.5), ineq=rows, bounds=(0.5, 2))
+    assert sol.success and sol.steps < 60
+    assert_allclose(1 / sol.x, 1 - bend * k * (k + 1) / 2, atol=1e-7)

@@ -101,3 +101,20 @@ def test_fine_mesh_with_bounded_control_takes_few_steps():
 def test_dense_refuses_a_large_problem():
     with pytest.raises(ValueError, match="Sparse"):
         almjax.solve(jnp.sum, None, np.zeros(100_000), linear_solver=almjax.Dense())
+
+
+def test_like_rows_give_a_preconditioner_like_weights():
+    """One that averages its coefficients relies on that, however the slopes of f vary."""
+    spreads, target = [], np.sin(np.linspace(0, np.pi, 40)) ** 8
+
+    def preconditioner(x, diagonal, weights):
+        jax.debug.callback(spreads.append, weights.max() / weights.min())
+        return lambda v: v
+
+    sol = almjax.solve(
+        lambda x: jnp.sum((x[0] - target) ** 2 + x[1] ** 2),
+        lambda x: x[0] + x[0] ** 3 - x[1],
+        np.zeros((2, 40)),
+        linear_solver=almjax.MatrixFree(preconditioner),
+    )
+    assert sol.success and max(spreads) < 10
