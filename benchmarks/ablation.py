@@ -43,7 +43,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "raising negligible units": {"first_units._raise_negligible": lambda here, unit, *_: unit},
     "units for a far violation": {"first_units._to_reach": lambda *_: 0.0},
     "lowering units after a plateau": {"units._lowered": lambda first, *_: first},
-    "the test for clashing rows": {"status._rows_clash": lambda _: jnp.bool_(False)},
+    "the test for conflicting rows": {"status._rows_conflict": lambda _: jnp.bool_(False)},
     "early restoration": {"status._seems_infeasible": lambda *_: jnp.bool_(False)},
     "the second start": {"restart._second_start": lambda it, first: first.v},
     "restarts": {"constants.RESTARTS": 0, "loop.restart": lambda user, it, v, state, _: state},

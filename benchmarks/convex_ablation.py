@@ -2,8 +2,8 @@
 
     python benchmarks/convex_ablation.py [admm | conic | barrier]
 
-Every problem has a planted solution, or is built to have none. A run is right if it succeeds with
-x near that solution, or proves what it should. Each runs in float64 and in float32.
+Every problem has a planted solution, or is built to have none or many. A run is right if it
+succeeds with x near that solution, or ends as it should. Each runs in float64 and in float32.
 """
 
 import argparse
@@ -28,6 +28,8 @@ from almjax.admm._groups import Groups
 N, M, DRAWS = 12, 18, 10
 OUTCOME = operator.attrgetter("x", "status", "steps")
 FINDINGS = Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED
+WITHOUT_ONE_SOLUTION = {"infeasible": Status.INFEASIBLE, "unbounded": Status.UNBOUNDED}
+WITHOUT_ONE_SOLUTION |= dict.fromkeys(["optimal face", "optimal ray"], Status.SUCCESS)
 ACCURACY = {np.float64: 1e-4, np.float32: 3e-2}
 
 # What stands in for each addition. Paths are within the package.
@@ -81,13 +83,13 @@ def program(rng: np.random.Generator, kind: str) -> tuple:
     P, A, x = curvature(rng), rng.normal(size=(M, N)), rng.normal(size=N)
     active = np.arange(M) < {"linear": N, "inactive": 1}.get(kind, N // 2)
     z, s = rng.uniform(0.1, 1, (2, M)) * [active, ~active]
-    P, x = P * (kind != "linear"), x * (kind != "origin")
+    P, x = P * (kind not in ("linear", "optimal face")), x * (kind != "origin")
     if kind == "no interior":
         A[-2:], s[-2:] = -A[:2], 0
     if kind == "second-order":  # Three cones, each with s and z on opposite sides.
         u = rng.normal(size=(3, M // 3 - 1))
         s, z = (np.c_[sign * u, np.linalg.norm(u, axis=1)].ravel() for sign in (1, -1))
-    if kind == "unbounded":  # x[0] costs nothing but its slope, and only loosens rows.
+    if kind in ("unbounded", "optimal ray"):  # x[0] has no curvature, and only loosens rows.
         P[0], P[:, 0], A[:, 0] = 0, 0, abs(A[:, 0]) * ~active
     unit, rows = (10 ** rng.uniform(-5, 5, k) if kind == "scaled" else np.ones(k) for k in (N, M))
     x += 1e6 * (kind == "offset")
@@ -97,7 +99,7 @@ def program(rng: np.random.Generator, kind: str) -> tuple:
         A[-1], b[-1] = -A[1:4].sum(0), 0.1 - b[1:4].sum()
     x0 = rng.normal(size=N) * {"tiny start": 1e-16, "far start": 1e6}.get(kind, 0)
     data = P / np.outer(unit, unit), q / unit, A * np.outer(rows, 1 / unit), rows * b, x0
-    return data, Status.__members__.get(kind.upper(), x), unit
+    return data, WITHOUT_ONE_SOLUTION.get(kind, x), unit
 
 
 def by_admm(P, q, A, b, x0):
@@ -172,7 +174,7 @@ def families(method: str) -> Iterator[tuple[Callable, dict[str, Callable]]]:
     """Each solver, with the families that share it."""
     bind = functools.partial
     kinds = "plain", "scaled", "linear", "inactive", "origin", "no interior", "offset"
-    kinds += "tiny start", "far start", "infeasible", "unbounded"
+    kinds += "tiny start", "far start", *WITHOUT_ONE_SOLUTION
     programs = {f"{kind} program": bind(program, kind=kind) for kind in kinds}
     if method != "admm":
         conic = bind(convex.conic, cones=convex.Nonnegative())

@@ -46,7 +46,7 @@ def search(
     local = gaining & (reach < k.LOCAL) & (step.shift == 0) & (it.bounds.mu == 0)
     rounding = jnp.where(local, jnp.inf, rounding)
     first = longest / jnp.maximum(1, longest * reach / k.REACH)
-    landing = active_set.is_landing(it, plan)
+    to_bound = active_set.reaches_bound(it, plan)
 
     def attempt(last: Trial) -> Trial:
         v, y, length = strategy.confine(it, plan, last.v, last.length), last.y, last.length
@@ -65,7 +65,7 @@ def search(
         length = jnp.where(accepted | corrects, length, shorten(length, change, merit.slope))
         pick = lambda at, fix, back: jnp.where(accepted, at, jnp.where(corrects, fix, back))
         # A crossover is all or nothing. A function that is undefined on a bound needs the barrier.
-        futile = is_crossover(merit) | landing & ~jnp.isfinite(change) | ~(length > 1e-12 * first)
+        fails = is_crossover(merit) | to_bound & ~jnp.isfinite(change) | ~(length > 1e-12 * first)
         return Trial(
             v=pick(v, fixed_v, it.v + length * step.dv),
             y=pick(y, fixed_y, y0 + length * step.dy),
@@ -73,7 +73,7 @@ def search(
             corrections=jnp.where(corrects, last.corrections + 1, 0),
             miss=jnp.where(corrects, size, jnp.inf),
             accepted=accepted,
-            over=accepted | ~corrects & futile,
+            over=accepted | ~corrects & fails,
             kept=kept,
         )
 

@@ -43,27 +43,27 @@ def assess(
     `steepest` is a limit on the unit of each slope.
     """
     eps, margins = k.ROUNDING * problem.eps, problem.margins(rows)
-    # Multipliers excuse a residual only as far as −c/ω confirms them. Others may have blown up.
+    # Multipliers add to the rounding only as far as −c/ω confirms them. Others may have blown up.
     confirmed = jnp.where(problem.hard, 0, jnp.minimum(abs(y), abs(margins) / problem.omega))
-    excusable = k.LOOSE * tol * jnp.maximum(units.objective, norm(confirmed * units.rows)) / units.x
-    rounding = eps * terms.gradient + jnp.minimum(eps * terms.dual, excusable)
+    most = k.LOOSE * tol * jnp.maximum(units.objective, norm(confirmed * units.rows)) / units.x
+    rounding = eps * terms.gradient + jnp.minimum(eps * terms.dual, most)
     slope, unit = beyond(problem.movable(gradient), rounding), units.objective / units.x
     unit = jnp.minimum(terms.gradient + terms.dual + k.LEAST_SLOPE * unit, unit)
     unit = unit if steepest is None else jnp.minimum(unit, steepest + terms.dual)
     stationarity = share(slope, unit)
 
-    # A gap is small if what it is worth in f, its product with its multiplier, is.
-    worth = resolution(jnp.sum(terms.gradient * abs(x)), units.objective)
+    # A gap is small if its product with its multiplier is small beside f.
+    gap_unit = resolution(jnp.sum(terms.gradient * abs(x)), units.objective)
     if problem.bounds is not None:
         # What is left of the gradient is the multiplier of the bound that it points away from.
         gap = jnp.where(gradient > 0, x - problem.bounds[0], problem.bounds[1] - x)
-        stationarity = jnp.fmin(stationarity, beyond(gap, eps * abs(x)) * slope / worth)
+        stationarity = jnp.fmin(stationarity, beyond(gap, eps * abs(x)) * slope / gap_unit)
 
     shifted = rows + problem.omega * y
     violation = beyond(problem.violation(shifted), eps * terms.rows)
     row_errors = share(violation, resolution(terms.rows, units.rows))
     room = jnp.maximum(room_of_rows(problem, shifted, y) - eps * terms.rows, 0)
-    products = share(room * abs(y), worth)
+    products = share(room * abs(y), gap_unit)
     residuals = Residuals(norm(stationarity), *largest_each(row_errors, products))
     return Optimality(residuals, row_errors, eps * terms.rows, rounding, unit)
 

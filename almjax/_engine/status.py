@@ -38,7 +38,7 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
     violation = beyond(user.violation(it.here.rows), it.optimality.row_rounding) * user.hard
     infeasibility, distance = norm(violation / it.units.rows), it.frame.distance(it.here.x)
     feasible, out_of_steps = infeasibility <= tol, state.answer.steps >= max_steps
-    # Units and rounding grow with the distance from the start, and far away they hide any clash.
+    # Units and rounding grow with the distance from the start, and far away they hide any conflict.
     clearly_feasible = (infeasibility + user.eps**0.75) * jnp.maximum(distance, 1) <= k.RESTORED
 
     optimal = found & _is_optimal(merit, restoring, (state.records.idle > 0) | out_of_steps)
@@ -47,7 +47,7 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
     restored = restoring & (feasible | (penalty < phase.goal))
     feasible_seen = phase.feasible_seen | finite & (clearly_feasible | restored)
     stuck = state.records.idle >= k.PATIENCE
-    exhausted, hopeless = phase.restarts >= k.RESTARTS, stuck & (phase.restarts >= k.RESTARTS - 1)
+    exhausted, stalled = phase.restarts >= k.RESTARTS, stuck & (phase.restarts >= k.RESTARTS - 1)
 
     status = first_status(
         (~finite & (state.retreats >= k.RETREATS), Status.NONFINITE),
@@ -55,7 +55,7 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
         (optimal & ~restoring & ~diverges, Status.SUCCESS),
         (optimal & restoring & ~restored, Status.INFEASIBLE),
         (finite & out_of_steps, Status.MAX_STEPS),
-        (finite & (hopeless | diverges & exhausted), Status.STALLED),
+        (finite & (stalled | diverges & exhausted), Status.STALLED),
     )
     suspect = ~restoring & ~feasible & ~exhausted & found & _seems_infeasible(user, merit)
     restart = finite & (restored | stuck | suspect | diverges)
@@ -76,13 +76,13 @@ def _is_optimal(merit: Merit, restoring: Array, last_chance: Array) -> Array:
     # If only rounding is left of the error, no step can make progress.
     loose = it.loose | (it.optimality.error <= it.problem.eps)
     passes = is_solution(it.optimality.error, size, step.shift, it.tol, loose)
-    passes &= ~_rows_clash(merit)
+    passes &= ~_rows_conflict(merit)
     polished = last_chance | (it.optimality.residuals.feasibility <= it.tol / k.POLISH)
-    on_bounds = it.loose | ~is_crossover(merit) & ~active_set.is_landing(it, step.plan)
+    on_bounds = it.loose | ~is_crossover(merit) & ~active_set.reaches_bound(it, step.plan)
     return it.here.finite & passes & polished & on_bounds
 
 
-def _rows_clash(merit: Merit) -> Array:
+def _rows_conflict(merit: Merit) -> Array:
     """Whether a violation remains that is small only beside the units: no step removes it."""
     it = merit.it
     left = it.problem.admissible(-merit.residual - merit.residual_change)
@@ -90,7 +90,7 @@ def _rows_clash(merit: Merit) -> Array:
     return norm(jnp.where(it.problem.hard, left / it.units.rows, 0)) > 1e-3 * it.tol
 
 
-def runaway(dtype: jnp.dtype) -> float:
+def divergence_limit(dtype: jnp.dtype) -> float:
     """The distance, in first units, beyond which x has gone to infinity."""
     return min(1e20, float(jnp.finfo(dtype).max) ** 0.3)
 
@@ -98,7 +98,7 @@ def runaway(dtype: jnp.dtype) -> float:
 def _diverges(it: Iterate, distance: Array, optimal: Array) -> Array:
     """Whether f has kept falling until x or f is out of range."""
     here, eps, unit, first = it.here, it.problem.eps, it.units.objective, it.frame.objective
-    far = runaway(here.x.dtype)
+    far = divergence_limit(here.x.dtype)
     # Along a flat valley, rounding in the curvature across it ends the descent much sooner.
     valley = (distance > eps**-k.VALLEY) & (eps**0.75 * (here.terms.gradient @ abs(here.x)) > unit)
     if here.problem.backend.quasi_newton:  # It may have measured no curvature.

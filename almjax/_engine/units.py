@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.norms import largest_each, norm, reciprocal
+from .._core.norms import beyond, largest_each, norm, reciprocal
 from .._problem import Units
 from . import constants as k
 from .evaluation import Evaluation
@@ -73,9 +73,9 @@ def follow(here: Evaluation, unit: Array, old: Units, restoring: Array | bool = 
     # Curvature near x = 0 may be singular, and say little about a move of a whole unit. If it is
     # finite at 0 itself, it is not.
     nearby = jnp.where(here.x == 0, unit, resolution(abs(here.x), unit))
-    by_slope, by_curvature = largest_each(
-        abs(here.f_gradient) * moving, here.curvature * nearby * nearby
-    )
+    # What the multipliers may have added to the Hessian is not f's. In dependent rows it is huge.
+    own = beyond(here.curvature * nearby * nearby, k.SPAN * here.terms.dual * moving)
+    by_slope, by_curvature = largest_each(abs(here.f_gradient) * moving, own)
     # Without an objective of its own, a problem is as large as its penalty terms. But one that
     # no move changes noticeably is a constant, and would hide every slope.
     violation = abs(problem.violation(here.rows))

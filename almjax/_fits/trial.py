@@ -16,7 +16,7 @@ from .trust_region import Step
 
 MOST_BEND = 0.5  # A correction above this share of the step refutes the model, even if f fell.
 CORRECTIONS = 10
-_WORTH = 0.1  # A correction must promise this share of what the fall lacks.
+_LEAST_GAIN = 0.1  # A correction must promise this share of what the fall lacks.
 _POOR, _GOOD = 0.25, 0.75  # Shares of the predicted fall.
 
 
@@ -54,10 +54,10 @@ def try_step(model: LinearModel, square: Square, axes: Array, step: Step, wanted
         # Remove what the linear model missed, by a move across the step.
         missed = inverse @ (weights * (model.columns @ (new - b)) - expected)
         missed -= along * ((along @ missed) / (along @ along))
-        back, futile = -missed @ inverse, missed @ missed < _WORTH * (predicted - fall)
+        back, negligible = -missed @ inverse, missed @ missed < _LEAST_GAIN * (predicted - fall)
         is_first, better = last.fall == -jnp.inf, fall > last.fall
         bend = jnp.where(is_first, abs(back).max() / abs(step.move).max(), last.bend)
-        over = ~better | futile | (fall > _GOOD * predicted - rounding) | ~(bend < MOST_BEND)
+        over = ~better | negligible | (fall > _GOOD * predicted - rounding) | ~(bend < MOST_BEND)
         best = jnp.where(better, x, last.best)
         return _Attempt(last.move + back, best, jnp.fmax(fall, last.fall), bend, over)
 

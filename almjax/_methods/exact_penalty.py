@@ -72,12 +72,12 @@ class ExactPenalty(Sequence):
         saturated = (problem.hard & (abs(inner.y) > rho / 2)).any()
         was, now = (jnp.sum(weights * abs(v)) for v in (before, after))
         stagnant = abs(now - was) <= 1e-6 * was
-        hopeless = (last.weight > problem.eps**-0.45) & stagnant & saturated
+        at_limit = (last.weight > problem.eps**-0.45) & stagnant & saturated
         following = Round(
             *select(worse, (last.x, last.y), (inner.x[:n], inner.y)),
             weight=last.weight * jnp.where(saturated | worse, jnp.where(stagnant, 100, 10), 1),
-            memory=(given, conflicting | hopeless),
+            memory=(given, conflicting | at_limit),
             inner_status=jnp.where(worse, jnp.int32(Status.STALLED), inner.status),
-            exhausted=hopeless & conflicting,
+            exhausted=at_limit & conflicting,
         )
         return following, inner.steps

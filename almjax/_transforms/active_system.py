@@ -120,7 +120,7 @@ def _refined(system: _Factored, a: Array, b: Array) -> tuple[Array, Array]:
 
     def small(carry: tuple[Array, ...]) -> Array:
         dx, _, left_a, left_b = carry
-        # At a vertex a moves only y. Over a slight curvature it would excuse a large error in x.
+        # At a vertex a moves only y. Over a slight curvature it would hide a large error in x.
         moved = jnp.maximum(error(0 * a, b), jnp.maximum(largest(dx), largest(a) / system.slope))
         unmet = error(0 * a, left_b) > eps**0.7 * moved
         return ~(unmet | (error(left_a, left_b) > eps**0.7 * error(a, b)))

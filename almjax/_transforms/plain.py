@@ -139,10 +139,10 @@ def _vmap(axis: Any, operands: Sequence[Any], axes: Sequence[Any], *, bound: _Bo
 def _which_vary(mapped: Any, function: Callable[..., list[Any]], operands: Any) -> list[bool]:
     """JAX tells a custom rule which of its operands are batched."""
     found: list[bool] = []
-    probe = jax.custom_batching.custom_vmap(lambda anchor, results: results)
+    probe = jax.custom_batching.custom_vmap(lambda operand, results: results)
 
     @probe.def_vmap
-    def note(size: int, flags: Any, anchor: Any, results: list[Any]) -> Any:
+    def note(size: int, flags: Any, operand: Any, results: list[Any]) -> Any:
         found[:] = flags[1]
         return results, flags[1]
 

@@ -91,7 +91,7 @@ def errors(
     tol: Array,
     settled: Array,
 ) -> Errors:
-    """Rounding in ∇L counts only once x has `settled`. Along a ray it grows to excuse anything."""
+    """Rounding in ∇L counts only once x has `settled`. Along a ray it grows to hide any error."""
     x, s, z = point
     cone, eps, slopes = problem.cone, jnp.finfo(x.dtype).eps, abs(at.jacobian)
     curvatures = jnp.zeros_like(x) if at.hessian is None else abs(jnp.diag(at.hessian))

@@ -23,7 +23,7 @@ def _solved(progress: Progress) -> Array:
 
 
 def _sufficient(progress: Progress, target: Array) -> Array:
-    """Whether the violation meets `target`, which may have sunk below what can be resolved."""
+    """Whether the violation meets `target`, which may be below what can be resolved."""
     return progress.violation <= jnp.maximum(target, progress.tol)
 
 
@@ -31,7 +31,7 @@ def _sufficient(progress: Progress, target: Array) -> Array:
 class Fixed(Schedule):
     """Keep ω̃, and set λ ← y after each subproblem.
 
-    Converges linearly, and on inconsistent rows at the hopeless rate ω̃/(ω + ω̃).
+    Converges linearly, and on inconsistent rows at the very slow rate ω̃/(ω + ω̃).
 
     Attributes:
         start: The value of ω̃.

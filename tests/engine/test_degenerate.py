@@ -1,5 +1,7 @@
 """Flat minima, saturated fits and dependent rows end at the answer."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -191,3 +193,14 @@ def test_huge_multipliers_after_a_restart_excuse_no_slope():
         runs.append(slope(rng.uniform(0, 1, (12, 2)), edges))
     solved, slopes = map(np.array, zip(*runs, strict=True))
     assert solved.sum() > 30 and slopes[solved].max() < 1e-4
+
+
+@pytest.mark.parametrize("size", [1e7, 1e10])
+def test_curvature_from_multipliers_that_cancel_hides_no_slope(size):
+    """The second row repeats the first, but for a curvature that huge multipliers magnify."""
+    line = lambda x: x[0] + 2 * x[1] - 1
+    c = lambda x: jnp.stack([line(x), line(x) + line(x) ** 2])
+    earlier = almjax.Multipliers(eq=size * np.array([1.0, -1.0]))
+    solve = functools.partial(almjax.solve, lambda x: x @ x, c, [3.0, -1.0], warm_start=earlier)
+    assert solve(max_steps=0).residuals.stationarity > 0.1
+    np.testing.assert_allclose(solve().x, [0.2, 0.4], atol=1e-4)

@@ -40,6 +40,6 @@ def misjudged(it: Iterate, step: Step) -> Array:
     return it.box.exists & jnp.where(step.plan.active, wrong_sign, crossed)
 
 
-def is_landing(it: Iterate, plan: Plan) -> Array:
+def reaches_bound(it: Iterate, plan: Plan) -> Array:
     """Whether the step takes a variable to a bound that it is not yet on."""
     return (plan.on_set & plan.active & (it.gaps > 0))[:, : it.n].any()

@@ -90,7 +90,7 @@ def _progress(run: Run, state: State, last: Inspection) -> Progress:
 def _next_subproblem(
     run: Run, state: State, seen: Inspection, ran_away: Array, still: Array
 ) -> State:
-    """Let the schedule move ω̃ and λ. After a runaway, go back and try a sharper penalty."""
+    """Let the schedule move ω̃ and λ. If x diverged, go back and try a sharper penalty."""
     point, progress, eps = state.point, _progress(run, state, seen), run.problem.eps
     error = jnp.where(still, 0, progress.subproblem_error)
     progress = dataclasses.replace(progress, subproblem_error=error)

@@ -9,7 +9,7 @@ from jax import Array
 from ..._core.norms import largest
 from ..._engine.evaluation import Evaluation
 from ..._engine.inspection import InitialPoint
-from ..._engine.status import runaway
+from ..._engine.status import divergence_limit
 from ..._engine.subproblem import Subproblem
 from ..._problem import Answer, Problem, Settings, Units
 from ...schedules import Schedule
@@ -69,7 +69,7 @@ class Run(NamedTuple):
         return (abs(self.problem.violation(rows)) > self.ceiling).any()
 
     def out_of_reach(self, x: Array, f: Array) -> Array:
-        limit = runaway(x.dtype)
+        limit = divergence_limit(x.dtype)
         return (largest(x / self.initial.units.x) > limit) | (
             f < -limit * self.initial.units.objective
         )
