@@ -36,7 +36,7 @@ def _breadth_first(graph: Pattern, starts: np.ndarray) -> np.ndarray:
     """Search from all of `starts` at once, through an extra vertex that leads to them."""
     n = graph.shape[0]
     indices = np.concatenate([graph.indices, starts]).astype(np.int32)
-    offsets = np.append(graph.indptr, indices.size).astype(np.int32)
+    offsets = np.r_[graph.indptr, indices.size].astype(np.int32)
     rooted = Pattern((np.ones(indices.size), indices, offsets), shape=(n + 1, n + 1))
     return csgraph.breadth_first_order(rooted, n, return_predecessors=False)[1:]
 

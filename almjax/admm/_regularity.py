@@ -21,7 +21,11 @@ def is_differentiable(problem: Splitting, answer: Answer, tol: Array) -> Array:
     regular = answer.status == Status.SUCCESS
     for k, side in enumerate(problem.sides):
         if side.term.groups is not None:
-            regular &= ~_is_near_kink(problem, at, k, tol**_ERROR_POWER)
+            try:
+                regular &= ~_is_near_kink(problem, at, k, tol**_ERROR_POWER)
+            except (TypeError, ValueError, NotImplementedError):
+                # A prox without a derivative, such as a callback, is still good for solving.
+                return jnp.zeros_like(regular)
     # A strictly convex term fixes its own variable, and through a scalar the other one too.
     strict = [side.term.is_strictly_convex(at.values[k]) for k, side in enumerate(problem.sides)]
     f, g = (devices.max((~flag).astype(jnp.int32)) == 0 for flag in strict)

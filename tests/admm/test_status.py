@@ -1,11 +1,12 @@
 """A status is a promise about the user's problem, whatever its units and the start."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from planted_programs import KINDS, planted
 
-from almjax import Status
+from almjax import Status, admm
 
 from .families import assert_fails, in_other_units, qp, qp_reference, random_qp
 
@@ -111,3 +112,11 @@ def test_neither_an_offset_nor_a_tiny_start_matters(seed):
         assert_allclose(sol.x - offset, problem.x, atol=1e-3)
         sol = solve_planted(problem.contradictory().shifted(offset), start)
         assert not sol.success and not sol.differentiable
+
+
+def test_an_operator_without_a_derivative_solves_and_is_not_differentiable():
+    clip = lambda v: jax.pure_callback(lambda v: np.maximum(v, 0), jax.typeof(v), v)
+    target = np.array([1.0, -2.0])
+    sol = admm.solve(admm.Quadratic(np.eye(2), -target), admm.Projection(clip), np.zeros(2))
+    assert sol.success and not sol.differentiable
+    assert_allclose(sol.y, [1, 0], atol=1e-6)

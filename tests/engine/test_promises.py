@@ -73,6 +73,17 @@ def test_an_unbounded_program_is_named_soon(seed):
     assert sol.status == Status.UNBOUNDED and sol.steps <= 60
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_quadratic_that_falls_along_its_flat_direction_is_unbounded(seed):
+    """Whole numbers, so that the curvature and the equality vanish exactly along x = (t, …, t)."""
+    rng = np.random.default_rng(seed)
+    root, row = rng.integers(-3, 4, (4, 4)), rng.integers(1, 4, 4)
+    normals, x0 = abs(rng.normal(size=(6, 5))), rng.normal(size=5)
+    f = lambda x: jnp.sum((root @ jnp.diff(x)) ** 2) - x.mean() / 10
+    sol = almjax.solve(f, lambda x: row @ jnp.diff(x) - 1, x0, ineq=lambda x: normals @ x + 1)
+    assert sol.status == Status.UNBOUNDED and sol.steps <= 60
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_parallel_planes_stay_infeasible_though_f_falls_along_them(seed):
     normal, slope, x0 = np.random.default_rng(seed).normal(size=(3, 4))

@@ -34,9 +34,11 @@ def penalty_unit(it: Iterate, pinned: Array, sigma: Array) -> Array:
     eps, units, mu = it.problem.eps, it.units, it.bounds.mu
     fade = jnp.where(mu > 0, jnp.clip(100 * mu / units.objective, eps**0.25, 1), 1)
     stiffness = fade * typical_objective(it.here, units) / units.x / units.x
-    # A δ that is large beside the Hessian would make a minimum look like a saddle.
-    curvature = it.here.hessian.row_sums(it.problem.movable(units.x)) / units.x
-    stiffness = sigma[: it.n] + jnp.maximum(stiffness, curvature)
+    # A δ that is large beside the Hessian would make a minimum look like a saddle. On the way
+    # only the multipliers' part counts: that of f would leave too small a δ along an endless ray.
+    curvature = it.here.hessian.row_sums(it.problem.movable(units.x))
+    curvature = jnp.where(it.converged, curvature, jnp.minimum(curvature, it.here.terms.dual))
+    stiffness = sigma[: it.n] + jnp.maximum(stiffness, curvature / units.x)
     give = jnp.where(pinned[: it.n], 0, lax.rsqrt(stiffness))
     reach = it.here.jacobian.row_sizes(give)
     return jnp.clip(reach**2, eps * units.penalty, units.penalty / fade)
