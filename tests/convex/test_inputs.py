@@ -2,10 +2,10 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import new_programs
 from numpy.testing import assert_allclose
 
 from almjax.convex import Exponential, Nonnegative, SecondOrder, Semidefinite, conic
@@ -37,7 +37,7 @@ class Settings:
     least: float
 
 
-def test_new_closures_and_changed_arguments_compile_nothing(caplog):
+def test_new_closures_and_changed_arguments_share_one_program():
     def lowest(cost, settings):
         f = lambda x, settings: cost @ x["v"]
         g = lambda x, settings: x["v"] - settings.least
@@ -45,12 +45,10 @@ def test_new_closures_and_changed_arguments_compile_nothing(caplog):
         return conic(f, None, x0, settings, cones=Nonnegative(), ineq=g)
 
     settings = Settings(1.5)
-    with jax.log_compiles():
+    with new_programs() as programs:
         first = lowest(np.array([1.0, 2.0]), settings)
-        assert "Compiling" in caplog.text
-        caplog.clear()
         settings.least = -2.5
         second = lowest(np.array([3.0, 1.0]), settings)
-        assert "Compiling" not in caplog.text
+    assert len(programs) == 1
     assert_allclose([first.fun, second.fun], [4.5, -10], rtol=1e-7)
     assert second.x["label"] == "kept" and "SUCCESS" in repr(second) and "gap" in repr(second)
