@@ -74,7 +74,7 @@ def _by_column(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) ->
 
 def _jacobian(model: Callable, x: Any) -> tuple[Any, Function]:
     pattern = detect.jacobian_pattern(model, x)
-    compressed = CompressedJacobian(pattern, outliers(patterns.lengths(pattern), price=2))
+    compressed = CompressedJacobian(pattern, outliers(patterns.lengths(pattern), cost=2))
     layout, reverse_only = compressed.layout, products.is_reverse_only(model, x)
     dense_rows, dense_columns = patterns.pairs(pattern[compressed.dense_rows])
     rows = np.append(layout.rows, compressed.dense_rows[dense_rows])

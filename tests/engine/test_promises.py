@@ -93,6 +93,18 @@ def test_parallel_planes_stay_infeasible_though_f_falls_along_them(seed):
     assert abs(normal @ sol.x) < 1
 
 
+@pytest.mark.parametrize("bend", [1e-3, 1e-2])
+def test_a_warm_start_just_inside_its_bounds_keeps_them_active(bend):
+    """As after a solve that ran out of steps in the barrier. The set is hard to find afresh."""
+    t = np.arange(60)
+    f = lambda x: jnp.sum(jnp.diff(x) ** 2) - bend * jnp.sum((x + 30 * np.sin(t / 7)) ** 2)
+    solve = lambda x0, **options: almjax.solve(f, jnp.sum, x0, bounds=(-1, 1), **options)
+    cold = solve(np.zeros(t.size))
+    warm = solve(cold.x * (1 - 1e-6), warm_start=cold, max_steps=2)
+    assert cold.success and warm.success and (abs(cold.x) == 1).sum() > 5
+    assert_allclose(warm.x, cold.x, atol=1e-7)
+
+
 def test_a_warm_start_keeps_what_it_knows():
     cold = projection(np.ones(3))
     again = projection(cold.x, warm_start=cold, max_steps=1)

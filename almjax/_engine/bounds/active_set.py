@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .. import constants as k
 from ..box import either, inward
 from ..iterate import Iterate, Plan, Step
 
@@ -13,12 +14,16 @@ def best_slacks(it: Iterate) -> Array:
 
 
 def first_guess(it: Iterate) -> Array:
-    """The bounds that x is pressed against, and the inequalities that fail or have a multiplier."""
-    none, units = jnp.zeros_like(it.here.x), it.units
-    pressed = (it.gaps == 0) & (inward(it.gradient) > 0)
-    carrying = inward(it.over_v(none, it.here.y / units.multipliers)) > it.gaps / it.v_units
-    failing = it.box.gaps(it.over_v(it.here.x, it.here.shifted_rows)) < 0
-    return it.box.exists & (pressed | carrying | failing)
+    """The inequalities that fail, and the constraints whose multipliers exceed their gaps.
+
+    A bound's multiplier is only the slope, so its gap must be far smaller. It need not be 0: a warm
+    start may come from inside the barrier.
+    """
+    here, units = it.here, it.units
+    of_bounds = k.CROSSOVER * here.gradient * units.x / units.objective
+    held = inward(it.over_v(of_bounds, here.y / units.multipliers)) > it.gaps / it.v_units
+    failing = it.box.gaps(it.over_v(here.x, here.shifted_rows)) < 0
+    return it.box.exists & (held | failing)
 
 
 def unbalanced(it: Iterate, active: Array) -> Array:
