@@ -11,12 +11,14 @@ os.environ.setdefault(
     "--xla_backend_optimization_level=0"
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
 )
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each worker has one core.
+os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes many objects that stay, each with a traceback through pytest's deep stack.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 
 jax.config.update("jax_enable_x64", True)
-# Tracing makes many objects that stay, each with a traceback through pytest's deep stack.
-jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)
 
 

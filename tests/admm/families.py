@@ -3,6 +3,7 @@
 import cvxpy as cp
 import jax
 import numpy as np
+from compiling import traced
 from numpy.testing import assert_allclose
 from optax import projections
 
@@ -90,7 +91,7 @@ def in_both_modes(solve):
         sol = solve(*data)
         return (sol.x, sol.y, sol.multipliers), sol
 
-    @jax.jit
+    @traced
     def derivatives(data, change, weights):
         _, forward, sol = jax.linearize(outputs, *data, has_aux=True)
         return sol, forward(*change), jax.linear_transpose(forward, *data)(weights)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import traced
 from distributed import run_processes
 from numpy.testing import assert_allclose
 from optax import projections
@@ -78,7 +79,7 @@ def test_batch_of_intersections_and_its_derivative():
         return sol.x.sum(), sol
 
     lower = np.array([[[0, 0], [0.5, 0], [0, 0.25]], [[0, 0], [2, 0], [0, 0]]], np.float32)
-    gradient, sol = jax.jit(jax.vmap(jax.grad(intersect, has_aux=True)))(lower)
+    gradient, sol = traced(jax.vmap(jax.grad(intersect, has_aux=True)))(lower)
     assert list(sol.status) == [Status.SUCCESS, Status.INFEASIBLE]
     assert_allclose(sol.x[0], [0.5, 0.25], atol=1e-4)
     assert_allclose(gradient, [[[0, 0], [1, 0], [0, 1]], np.zeros((3, 2))], atol=1e-4)

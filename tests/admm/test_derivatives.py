@@ -155,7 +155,7 @@ def test_a_failed_member_of_a_float32_batch_is_a_constant():
         sol = jax.vmap(one)(q, weights)
         return sol.y.sum(), sol
 
-    gradient = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))
+    gradient = traced(jax.grad(loss, (0, 1, 2), has_aux=True))
     data = D.T @ D, -targets @ D, weights
     (by_P, by_q, by_weight), sol = gradient(*(v.astype("f") for v in data))
     assert list(sol.status) == [Status.SUCCESS] * 2 + [Status.NONFINITE] * 2

@@ -79,15 +79,14 @@ def test_only_a_point_that_projects_on_to_no_edge_of_a_cone_is_differentiable():
 
 
 def test_projection_onto_every_cone_in_reverse_and_float32():
-    def gradient(projection):
-        return jax.jit(jax.grad(lambda v, weights: flat(projection(v)) @ weights))
+    def jacobian(projection):
+        return traced(jax.jacrev(lambda v: flat(projection(v))))
 
-    actual, expected = gradient(project), gradient(exact_projection)
+    actual, expected = jacobian(project), jacobian(exact_projection)
     for v in map(target, range(3)):
-        for weights in np.eye(67):
-            ours = actual(v.astype(np.float32), weights.astype(np.float32))
-            assert ours.dtype == np.float32
-            assert_allclose(ours, expected(v, weights), atol=5e-3)
+        ours = actual(v.astype(np.float32))
+        assert ours.dtype == np.float32
+        assert_allclose(ours, expected(v), atol=5e-3)
 
 
 @pytest.mark.parametrize("method", ["barrier", "conic"])

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import traced
 from problems import assert_solves
 from scipy.optimize import least_squares
 
@@ -36,9 +37,10 @@ def solutions(entry, objective, solver):
         sol = entry(objective, dynamics, jnp.zeros(2 * STAGES + 1), (level,), **options)
         return jnp.sum(sol.x**3), sol
 
-    return jax.jit(jax.vmap(jax.value_and_grad(solve, has_aux=True)))(
-        jnp.array([0.7, 0.70001, 0.70002])
-    )
+    levels = jnp.array([0.7, 0.70001, 0.70002])
+    batch = jax.jit(jax.vmap(jax.value_and_grad(solve, has_aux=True)))
+    assert "callback" not in batch.lower(levels).as_text()
+    return traced(batch)(levels)
 
 
 @pytest.fixture(scope="module")

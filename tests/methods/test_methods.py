@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import traced
 from problems import (
     CIRCLE,
     assert_solves,
@@ -156,7 +157,9 @@ def test_other_methods_in_a_batch_with_derivatives(method):
         return sol.fun, sol
 
     x0 = jnp.vstack([x + 0.3, jnp.zeros((2, 4))])
-    slopes, sol = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(data.b, data, x0, lower)
+    batch = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))
+    assert "callback" not in batch.lower(data.b, data, x0, lower).as_text()
+    slopes, sol = traced(batch)(data.b, data, x0, lower)
     assert sol.status.tolist() == [Status.SUCCESS] * 8 + [Status.INFEASIBLE, Status.NONFINITE]
     np.testing.assert_allclose(sol.x[:8], x, atol=1e-6)
     np.testing.assert_allclose(slopes[:8, 1:], -jnp.hstack([lam, mu]), atol=1e-5)
