@@ -33,7 +33,7 @@ def _room_for_compiled_code():
 
 @pytest.fixture
 def frozen_heap():
-    """The check for leaks collects garbage after every trace, and need not walk older objects."""
+    """A test that collects garbage, as the check for leaks does, need not walk older objects."""
     gc.freeze()
     yield
     gc.unfreeze()

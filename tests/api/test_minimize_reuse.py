@@ -96,7 +96,7 @@ def test_a_new_callback_for_solve_shares_the_solver_and_is_freed():
     in_a_loop(call, [1, 2, 0])
 
 
-def test_dropped_functions_and_their_data_are_freed():
+def test_dropped_functions_and_their_data_are_freed(frozen_heap):
     def used_once():
         data, argument, log = np.ones(2), np.ones(2), np.zeros(2)
         fun = lambda x: jnp.sum((x - data) ** 2)

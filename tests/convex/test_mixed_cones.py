@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import traced
 from numpy.testing import assert_allclose
 
 from almjax import Status
@@ -222,7 +223,7 @@ def test_float32_batch_keeps_bad_members_apart():
     bad = [random_program(0, kind)[0] for kind in ("infeasible", "linear unbounded")]
     bad.append(scaled[0]._replace(q=scaled[0].q * np.nan))
     batch = jax.tree.map(lambda *parts: np.stack(parts).astype(np.float32), *scaled, *bad)
-    sol = jax.jit(jax.vmap(solve_program))(batch, np.zeros_like(batch.q))
+    sol = traced(jax.vmap(solve_program))(batch, np.zeros_like(batch.q))
     assert sol.x.dtype == sol.gap.dtype == jnp.float32 and np.isfinite(sol.x).all()
     assert list(sol.status_name) == ["SUCCESS"] * 30 + ["INFEASIBLE", "UNBOUNDED", "NONFINITE"]
     for x, unit, (p, optimum) in zip(np.asarray(sol.x), units, good, strict=False):

@@ -54,7 +54,7 @@ def test_new_lambdas_and_a_warm_start_share_a_program(cache):
     assert_allclose([first.x, second.x, third.x], [[0.25, 1.25], [4.125, 0.125], [1, 2]], atol=1e-7)
 
 
-def test_a_dropped_function_and_its_data_are_freed():
+def test_a_dropped_function_and_its_data_are_freed(frozen_heap):
     goal = np.array([1.0, 2.0])
     solution, cost = nearest(goal, 1.5)
     (copy,) = stage({"f": cost}, (np.zeros(2),))["f"].parameters
