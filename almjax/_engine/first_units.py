@@ -64,7 +64,8 @@ def _raise_negligible(
         # The part of a row's value that comes from starts which count as 0 is no hint.
         hints = beyond(plausible, 4 * jacobian.row_sums(jnp.where(last.zero, size, 0)))
         hints = jnp.where(last.lenient, values, hints)
-        reach = jacobian.row_sizes(problem.movable(unit))
+        moving = problem.movable(unit)
+        reach = jacobian.row_sizes(moving)
         rows = jnp.maximum(reach, hints)
         objective = jnp.maximum(norm(jnp.maximum(slopes, curvature * unit) * unit), gain)
         by_curvature = known(jnp.sqrt(objective / curvature))
@@ -76,7 +77,7 @@ def _raise_negligible(
         # On a plateau no move is noticed, however sound the start. So only a small one is raised.
         negligible = unit < k.NEGLIGIBLE * jnp.minimum(least, 1)
         raised = jnp.where(negligible & usable, least, unit)
-        raised = jnp.maximum(raised, jnp.minimum(_to_reach(here, violation, unit, reach), width))
+        raised = jnp.maximum(raised, jnp.minimum(_to_reach(here, violation, moving, reach), width))
         raised = jnp.where(vanishes, 0, raised)
         same = (raised == unit).all()
         done = same & (last.lenient | (unit > 0).all())

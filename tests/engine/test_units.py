@@ -1,6 +1,7 @@
 """A change of units changes nothing: bit for bit, if the factors are powers of two."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -68,3 +69,26 @@ def test_powers_of_ten_change_only_the_rounding(seed):
     (x, plain), (same_x, scaled) = (solve_in(u, *problem) for u in (ones, units))
     assert plain.success and scaled.success and abs(plain.steps - scaled.steps) <= 1
     np.testing.assert_allclose(x, same_x, atol=1e-7)
+
+
+@pytest.mark.parametrize("first", [10.0, 1e3])
+@pytest.mark.parametrize("guess", [0.0, 1.0])
+def test_a_fixed_initial_state_far_from_the_guess_keeps_its_unit(first, guess):
+    n, dt = 6, 0.01
+
+    def dynamics(v):
+        position, speed, force = v
+        pull = force - 0.02 * position
+        return jnp.diff(position) - dt * speed[:-1], jnp.diff(speed) - dt * pull[:-1]
+
+    lower, upper, x0 = np.full((3, n), -np.inf), np.full((3, n), np.inf), np.zeros((3, n))
+    lower[:2, 0] = upper[:2, 0] = first, 0
+    x0[1] = guess
+    sol = almjax.solve(lambda v: jnp.sum(v**2), dynamics, x0, bounds=(lower, upper))
+
+    # The point of least norm on the rows and the initial state.
+    rows = lambda v: jnp.concatenate([*dynamics(v.reshape(3, n)), v[::n][:2]])
+    matrix = jax.jacobian(rows)(x0.ravel())
+    exact = np.linalg.lstsq(matrix, np.r_[np.zeros(2 * n - 2), first, 0])[0]
+    assert sol.success and sol.steps <= 15
+    np.testing.assert_allclose(sol.x.ravel(), exact, atol=1e-7 * first)
