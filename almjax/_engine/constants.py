@@ -4,6 +4,7 @@
 ROUNDING = 4  # A sum is known to this many ε of its terms.
 LOOSE = 10  # The looser tolerance, in multiples of tol, for a solve that makes no more progress.
 STEP = 10  # The longest Newton step at a solution, in multiples of tol.
+SHORTENING = 100  # The most that a regularised step is scaled up by, since its rounding is too.
 FINEST = 1e-2  # A step is compared with |x|, down to this share of the unit.
 LEAST_SLOPE = 1e-4  # A slope is compared with its own terms, down to this share of its unit.
 CURVATURE = 1e-6  # Negative curvature counts beyond this. Less is as likely to be a flat valley.

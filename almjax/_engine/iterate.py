@@ -46,6 +46,8 @@ class Iterate(NamedTuple):
             problem, here.x, here.y, here.rows, here.gradient, here.terms, units, tol, steepest
         )
         loose, rounding = state.records.idle >= k.IDLE, k.ROUNDING * problem.eps * abs(here.x)
+        # A run that has met `tol` can meet it again, and should not end on a worse point.
+        unattained = state.records.error > tol
         return cls(
             here=here,
             frame=frame,
@@ -53,7 +55,7 @@ class Iterate(NamedTuple):
             optimality=optimality,
             tol=tol,
             loose=loose,
-            converged=optimality.error <= tolerance(tol, loose),
+            converged=optimality.error <= tolerance(tol, loose & unattained),
             box=box,
             bounds=state.bounds,
             v=state.v,

@@ -54,7 +54,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         direction = newton_direction(it, sub, strategy, plan, state, errors.dual)
         step, weights = direction.step, 1 / (outer.omega_tilde * outer.unit)
         merit = Merit.of(it, step, strategy, sub.primal_residual(it.rows, here.y), weights)
-        decision = judge(user, merit, direction.found, state, settings.max_steps)
+        decision = judge(user, merit, direction, state, settings.max_steps)
         going = here.finite & (decision.status == RUNNING) & ~decision.restart
         longest = strategy.longest(it, step)
         size = jnp.where(direction.found, step_size(x, step.dv[:n], it.units.x), 1)

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.norms import beyond, norm
+from .._core.norms import beyond, norm, sum_each
+from .._linear.kkt import KKT
 from .._problem import Problem
 from .._status import Status, first_status
 from . import constants as k
 from .bounds import active_set
+from .direction import Direction
 from .iterate import Iterate
 from .line_search import is_crossover
 from .merit import Merit
@@ -31,9 +33,11 @@ class Decision(NamedTuple):
     """The largest scaled violation."""
 
 
-def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Array) -> Decision:
-    """`merit` holds the iterate and the Newton step from it, if one was `found`."""
-    it, phase = merit.it, state.phase
+def judge(
+    user: Problem, merit: Merit, direction: Direction, state: State, max_steps: Array
+) -> Decision:
+    """`merit` holds the iterate and the Newton step from it, if one was found."""
+    it, phase, found = merit.it, state.phase, direction.found
     finite, restoring, tol = it.here.finite, phase.restoring, it.tol
     violation = beyond(user.violation(it.here.rows), it.optimality.row_rounding) * user.hard
     infeasibility, distance = norm(violation / it.units.rows), it.frame.distance(it.here.x)
@@ -41,7 +45,8 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
     # Units and rounding grow with the distance from the start, and far away they hide any conflict.
     clearly_feasible = (infeasibility + user.eps**0.75) * jnp.maximum(distance, 1) <= k.RESTORED
 
-    optimal = found & _is_optimal(merit, restoring, (state.records.idle > 0) | out_of_steps)
+    last_chance = (state.records.idle > 0) | out_of_steps
+    optimal = found & _is_optimal(merit, direction.system.kkt, restoring, last_chance)
     diverges = ~restoring & (infeasibility <= k.LOOSE * tol) & _diverges(it, distance, optimal)
     penalty = jnp.sum(violation * (violation / phase.omega))
     restored = restoring & (feasible | (penalty < phase.goal))
@@ -67,19 +72,31 @@ def judge(user: Problem, merit: Merit, found: Array, state: State, max_steps: Ar
     return Decision(stored[0], restart, restored, diverges, feasible_seen, violation, infeasibility)
 
 
-def _is_optimal(merit: Merit, restoring: Array, last_chance: Array) -> Array:
+def _is_optimal(merit: Merit, kkt: KKT, restoring: Array, last_chance: Array) -> Array:
     """The test of success, and the reasons to take one more step though it passes."""
     it, step = merit.it, merit.step
     size = step_size(it.here.x, step.dv[: it.n], it.units.x)
     # Where the least violation is a flat valley, x need not stop following f along it.
-    size = jnp.where(restoring & it.loose, size / 100, size)
+    size *= jnp.where(restoring, jnp.where(it.loose, 0.01, 1), _shortening(merit, kkt))
     # If only rounding is left of the error, no step can make progress.
     loose = it.loose | (it.optimality.error <= it.problem.eps)
     passes = is_solution(it.optimality.error, size, step.shift, it.tol, loose)
-    passes &= ~_rows_conflict(merit)
+    passes &= it.converged & ~_rows_conflict(merit)
     polished = last_chance | (it.optimality.residuals.feasibility <= it.tol / k.POLISH)
     on_bounds = it.loose | ~is_crossover(merit) & ~active_set.reaches_bound(it, step.plan)
     return it.here.finite & passes & polished & on_bounds
+
+
+def _shortening(merit: Merit, kkt: KKT) -> Array:
+    """By what factor the step may fall short of Newton's.
+
+    The linear solve raises an ω that it cannot resolve. On nearly dependent soft rows the step
+    then removes only a share of their residual, and moves x by that share of the way.
+    """
+    dy = jnp.where(merit.it.problem.hard, 0, merit.step.dy)
+    raised = jnp.where(kkt.resolved > kkt.delta, kkt.resolved - kkt.delta, 0)
+    left, removed = sum_each(dy * (raised * dy), dy * merit.residual_change)
+    return jnp.where(left > 0, jnp.minimum(1 + left / abs(removed), k.SHORTENING), 1)
 
 
 def _rows_conflict(merit: Merit) -> Array:

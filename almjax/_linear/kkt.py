@@ -30,6 +30,11 @@ class KKT(NamedTuple):
     free: Any
     """The variables that may move."""
 
+    @property
+    def resolved(self) -> Array:
+        """The δ that `solve` uses. A smaller one is lost in the rounding of `moderate`."""
+        return jnp.maximum(self.delta, 100 * float(jnp.finfo(self.delta.dtype).eps) * self.moderate)
+
     def factor(self, diagonal: Array) -> Any:
         diagonal = jnp.where(self.free, diagonal, rigid(diagonal.dtype))
         return self.backend.factor(self.hessian, self.jacobian, diagonal, 1 / self.moderate)
@@ -71,8 +76,7 @@ class KKT(NamedTuple):
         if not b.size:
             return self.solve_moderate(factor, a, b)
         eps = float(jnp.finfo(b.dtype).eps)
-        least = jnp.maximum(self.delta, 100 * eps * self.moderate)
-        excess = jnp.where(self.moderate > least, self.moderate - least, 0)
+        excess = jnp.where(self.moderate > self.resolved, self.moderate - self.resolved, 0)
         given, rounded = sum_each(b * (b / self.moderate), noise * (noise / self.moderate))
 
         def step(s: _Krylov) -> _Krylov:

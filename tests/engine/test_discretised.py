@@ -103,3 +103,12 @@ def test_bilinear_rows_do_not_make_a_vertex_look_like_a_saddle():
     sol = almjax.solve(lambda r: -r.mean(), None, np.full(n, 1.5), ineq=rows, bounds=(0.5, 2))
     assert sol.success and sol.steps < 60
     assert_allclose(1 / sol.x, 1 - bend * k * (k + 1) / 2, atol=1e-7)
+
+
+@pytest.mark.parametrize(("n", "omega"), [(10, 1e-11), (20, 1e-10), (40, 1e-9), (40, 1e-10)])
+def test_a_step_that_only_regularisation_keeps_short_is_no_success(n, omega):
+    truth = almjax.solve(*arc(n), np.zeros(3 * n + 1), omega=omega)
+    with jax.enable_x64(False):
+        sol = jax.device_get(almjax.solve(*arc(n), np.zeros(3 * n + 1), omega=omega, max_steps=100))
+    assert truth.success
+    assert not sol.success or abs(sol.x - truth.x)[: n + 1].max() < 2e-2

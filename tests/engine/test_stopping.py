@@ -1,5 +1,6 @@
 """Success means the answer, at any magnitude, and a good start is kept."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -104,3 +105,20 @@ def test_a_schedule_that_leaves_clashing_rows_alone_is_no_success(omega, start):
     method = almjax.MALM(almjax.schedules.Fixed(start))
     sol = almjax.solve(lambda x: -x.sum(), circles, [2.0, 1.0], omega=omega, method=method)
     assert not sol.success or sol.x[1] - sol.x[0] > 1e-4
+
+
+def test_a_run_that_can_meet_the_tolerance_seldom_ends_on_the_looser_one():
+    """In float32 these steps are rounding, and wander on and off two weakly active rows."""
+
+    def solve(H, A, centre, x0):
+        f, limits = lambda x: x @ H @ (x / 2 - centre), A @ centre - np.array([0, 0, 1, 1, 1])
+        return almjax.solve(f, None, x0, ineq=lambda x: A @ x - limits)
+
+    rng = np.random.default_rng(0)
+    normal = lambda *shape: rng.normal(size=(300, *shape))
+    Q = np.linalg.qr(normal(6, 6))[0]
+    data = Q * np.geomspace(1, 1e-5, 6) @ Q.mT, normal(5, 6), normal(6), normal(6)
+    with jax.enable_x64(False):
+        sol = jax.device_get(jax.jit(lambda data: jax.lax.map(lambda d: solve(*d), data))(data))
+    assert sol.success.mean() > 0.95
+    assert np.mean(sol.success & (sol.residuals.stationarity > 1e-5)) < 0.02
