@@ -20,7 +20,7 @@ def on_rows(of_slacks: Array, problem: Problem) -> Array | float:
 
 def inward(d: Array) -> Array:
     """The part of d that points away from the lower bounds, and from the upper ones."""
-    return np.array([[1], [-1]], d.dtype) * d
+    return d * np.array([[1], [-1]], d.dtype)
 
 
 def either(sides: Array) -> Array:

@@ -119,7 +119,7 @@ def _diverges(it: Iterate, distance: Array, optimal: Array) -> Array:
     # Along a flat valley, rounding in the curvature across it ends the descent much sooner.
     valley = (distance > eps**-k.VALLEY) & (eps**0.75 * (here.terms.gradient @ abs(here.x)) > unit)
     if here.problem.backend.quasi_newton:  # It may have measured no curvature.
-        limit = jnp.where(it.loose, *(eps**-power for power in k.BFGS_VALLEY))
+        limit = jnp.where(it.loose, eps ** -k.BFGS_VALLEY[0], eps ** -k.BFGS_VALLEY[1])
         valley |= (distance > limit) & (here.f < -(eps**-k.BFGS_FALL) * first)
     falling = (unit > 1e-3 * first) & ~(optimal & ~it.loose)
     overflows = (unit > far * first) & (here.f < -(float(jnp.finfo(here.x.dtype).max) ** 0.45))

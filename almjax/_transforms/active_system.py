@@ -15,6 +15,7 @@ from .._problem import Problem, Units
 _MOST_SHIFTS = 12
 _MOST_REFINEMENTS = 6
 _LONGEST = 100  # A correction, in multiples of the plain one.
+_VERTEX_CONDITION = 30  # By about this much, the rows at a vertex magnify their error in x.
 
 
 class ActiveSet(NamedTuple):
@@ -121,7 +122,8 @@ def _refined(system: _Factored, a: Array, b: Array) -> tuple[Array, Array]:
     def small(carry: tuple[Array, ...]) -> Array:
         dx, _, left_a, left_b = carry
         # At a vertex a moves only y. Over a slight curvature it would hide a large error in x.
-        moved = jnp.maximum(error(0 * a, b), jnp.maximum(largest(dx), largest(a) / system.slope))
+        least = largest(a) / (_VERTEX_CONDITION * system.slope)
+        moved = jnp.maximum(error(0 * a, b), jnp.maximum(largest(dx), least))
         unmet = error(0 * a, left_b) > eps**0.7 * moved
         return ~(unmet | (error(left_a, left_b) > eps**0.7 * error(a, b)))
 

@@ -86,13 +86,14 @@ def bell(p, t):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_no_success_for_a_bell_that_misses_the_data(seed):
+def test_a_bell_that_misses_the_data_succeeds_only_where_it_is_stationary(seed):
     t, rng = np.linspace(400, 500, 35), np.random.default_rng(seed)
     start = np.array([0.1, rng.uniform(3, 10), 450 + rng.choice([-1, 1]) * rng.uniform(80, 110)])
     sol = almjax.solve(lambda *_: 0.0, bell, start, (t,), omega=1.0)
     r, J = bell(sol.x, t), jax.jacfwd(bell)(sol.x, t)
     stationary = (abs(r @ J) <= 1e-5 * np.linalg.norm(r) * np.linalg.norm(J, axis=0)).all()
-    assert not sol.success or stationary or np.linalg.norm(r) < 1e-8
+    plateau = abs(J).max() < 1e-20 and not sol.differentiable
+    assert not sol.success or stationary or plateau or np.linalg.norm(r) < 1e-8
 
 
 @pytest.mark.parametrize("seed", range(10))

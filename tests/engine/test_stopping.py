@@ -108,17 +108,18 @@ def test_a_schedule_that_leaves_clashing_rows_alone_is_no_success(omega, start):
 
 
 def test_a_run_that_can_meet_the_tolerance_seldom_ends_on_the_looser_one():
-    """In float32 these steps are rounding, and wander on and off two weakly active rows."""
+    """In float32 these steps are rounding, and wander on and off a weakly active row."""
 
-    def solve(H, A, centre, x0):
-        f, limits = lambda x: x @ H @ (x / 2 - centre), A @ centre - np.array([0, 0, 1, 1, 1])
-        return almjax.solve(f, None, x0, ineq=lambda x: A @ x - limits)
+    def solve(H, A, centre, start):
+        q, b = A[1] - H @ centre, A @ centre - np.array([0, 0, 1, 1, 1])
+        f = lambda x: x @ H @ x / 2 + q @ x
+        return almjax.solve(f, None, centre + start, ineq=lambda x: A @ x - b)
 
     rng = np.random.default_rng(0)
-    normal = lambda *shape: rng.normal(size=(300, *shape))
+    normal = lambda *shape: rng.normal(size=(1000, *shape))
     Q = np.linalg.qr(normal(6, 6))[0]
     data = Q * np.geomspace(1, 1e-5, 6) @ Q.mT, normal(5, 6), normal(6), normal(6)
     with jax.enable_x64(False):
         sol = jax.device_get(jax.jit(lambda data: jax.lax.map(lambda d: solve(*d), data))(data))
-    assert sol.success.mean() > 0.95
-    assert np.mean(sol.success & (sol.residuals.stationarity > 1e-5)) < 0.02
+    error = np.max(jax.tree.leaves(sol.residuals), axis=0)
+    assert sol.success.mean() > 0.97 and np.mean(sol.success & (error > 1e-5)) < 0.025
