@@ -5,6 +5,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from .products import times, transpose_times
+
 # Up to here plain loops beat a LAPACK call, and let a batch run in lanes.
 _LOOP_LIMIT = 64
 
@@ -18,24 +20,24 @@ def factor(matrix: Array) -> Array:
     if n > _LOOP_LIMIT:
         # LAPACK is column-major, so the transposes spare copies.
         return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
-    index = np.arange(n, dtype=np.int32)
-    above = index[:, None] < index
+    index, zeros = np.arange(n, dtype=np.int32), jnp.zeros_like(matrix)
 
     def add_row(j: Array, both: Array) -> Array:
-        """`both` holds U above its diagonal, and U⁻ᵀ in the rest."""
-        at = lambda v, axis=0: lax.dynamic_index_in_dim(v, j, axis, allow_negative_indices=False)
-        row = (at(both, 1) * jnp.where(above & (index < j), 0, both)).sum(0)
-        given = at(matrix)[0]
+        """`both` holds U above its diagonal from column j on, and U⁻ᵀ on and below it."""
+        place = {"index": j, "allow_negative_indices": False}
+        at = lambda v, axis=0: lax.dynamic_index_in_dim(v, axis=axis, keepdims=False, **place)
+        row, given = transpose_times(both, at(both, 1)), at(matrix)
         pivot = at(given - row)
         root = jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
         row = jnp.where(j < index, given - row, jnp.where(j == index, 1, -row)) / root
-        return lax.dynamic_update_index_in_dim(both, row, j, 0, allow_negative_indices=False)
+        both = lax.dynamic_update_index_in_dim(both, zeros[0], axis=1, **place)
+        return lax.dynamic_update_index_in_dim(both, row, axis=0, **place)
 
-    return jnp.where(above, 0, lax.fori_loop(0, n, add_row, jnp.zeros_like(matrix)))
+    return lax.fori_loop(0, n, add_row, zeros)
 
 
 def solve(factored: Array, rhs: Array) -> Array:
     """Solve for one right-hand side."""
     if len(rhs) > _LOOP_LIMIT:
         return cho_solve((factored.T, True), rhs)
-    return ((factored * rhs).sum(1)[:, None] * factored).sum(0)
+    return transpose_times(factored, times(factored, rhs))

@@ -9,26 +9,20 @@ from jax import Array, lax
 from .._core.costly import storing_costly
 from .._core.norms import reciprocal
 from .._core.record import record
-from . import cholesky
+from . import cholesky, products
 from .interface import Backend, LinearSolver, Model
 
-_SMALL = 256  # Entries.
 _MOST_BYTES = 2**30  # For one matrix; a solve holds several.
-
-
-def _product(matrix: Array, v: Array) -> Array:
-    """As a sum, a small product shares a kernel with the work that leads to it."""
-    return (matrix * v).sum(1) if matrix.size <= _SMALL else matrix @ v
 
 
 class DenseMatrix(NamedTuple):
     entries: Array
 
     def times(self, v: Array) -> Array:
-        return _product(self.entries, v)
+        return products.times(self.entries, v)
 
     def transpose_times(self, y: Array) -> Array:
-        return _product(self.entries.T, y)
+        return products.transpose_times(self.entries, y)
 
     def row_sizes(self, v: Array) -> Array:
         return jnp.max(abs(self.entries) * v, axis=1, initial=0)
@@ -37,10 +31,10 @@ class DenseMatrix(NamedTuple):
         return jnp.max(abs(self.entries) * y[:, None], axis=0, initial=0)
 
     def row_sums(self, v: Array) -> Array:
-        return _product(abs(self.entries), v)
+        return products.times(abs(self.entries), v)
 
     def column_sums(self, y: Array) -> Array:
-        return _product(abs(self.entries).T, y)
+        return products.transpose_times(abs(self.entries), y)
 
     def column_reach(self, r: Array) -> Array:
         return DenseMatrix(reciprocal(self.entries)).column_sizes(r)
