@@ -17,7 +17,7 @@ from jax.extend.core import jaxpr_as_fun
 import almjax
 from almjax._core import internals
 from almjax._core.jaxprs import constants_as_arguments, equations
-from almjax._core.platforms import as_one_kernel
+from almjax._core.platforms import tuned_for_cpu
 
 
 def test_no_other_module_uses_an_undocumented_name():
@@ -136,7 +136,7 @@ def test_xla_keeps_a_call_that_is_to_be_one_kernel():
 
 
 def test_unused_results_of_such_a_call_are_not_computed():
-    run = lambda x: as_one_kernel(lambda x: [x + 1, jnp.tanh(x)])(x)[0]
+    run = lambda x: tuned_for_cpu(lambda x: [x + 1, jnp.tanh(x)], joined=True)(x)[0]
     assert "tanh" not in jax.jit(run).lower(np.ones(100)).compile().as_text()
 
 

@@ -25,9 +25,27 @@ def is_program(value: Any) -> bool:
     return hasattr(value, "eqns")
 
 
-def with_equations(program: Any, eqns: list[Any]) -> Any:
-    jaxpr = opened(program).replace(eqns=eqns)
-    return jaxpr if isinstance(program, core.Jaxpr) else program.replace(jaxpr=jaxpr)
+def rewritten(program: Any, name: str, change: Callable[[Any], Any]) -> Any:
+    """`program`, with `change(eqn)` in the place of each equation of this name, innermost first."""
+    done: dict[int, Any] = {}  # A program that is called twice stays one program.
+
+    def of_equation(eqn: Any) -> Any:
+        params = {key: of_param(param) for key, param in eqn.params.items()}
+        if any(params[key] is not param for key, param in eqn.params.items()):
+            eqn = eqn.replace(params=params)
+        return change(eqn) if eqn.primitive.name == name else eqn
+
+    def of_param(param: Any) -> Any:
+        if type(param) is tuple and any(map(is_program, param)):
+            return tuple(map(of_param, param))
+        if not is_program(param) or all(eqn.primitive.name != name for eqn in equations(param)):
+            return param
+        if id(param) not in done:
+            jaxpr = opened(param).replace(eqns=list(map(of_equation, param.eqns)))
+            done[id(param)] = jaxpr if isinstance(param, core.Jaxpr) else param.replace(jaxpr=jaxpr)
+        return done[id(param)]
+
+    return of_param(program)
 
 
 def constants_as_arguments(program: Any) -> Any:

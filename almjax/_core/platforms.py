@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
 
 from .internals import in_one_kernel, new_primitive, with_zeros
-from .jaxprs import largest_array
+from .jaxprs import largest_array, rewritten
 
 Function = Callable[..., Sequence[Array]]
 
@@ -25,37 +25,57 @@ def with_accelerator_version(on_cpu: Function, on_accelerator: Function) -> Func
     return functools.partial(_call, on_cpu, on_accelerator, False)
 
 
-def as_one_kernel(function: Function) -> Function:
-    """On a CPU, starting a small kernel takes longer than running it. This joins them all."""
-    return functools.partial(_call, function, function, True)
+def tuned_for_cpu(function: Callable[..., Any], joined: bool = False) -> Callable[..., Any]:
+    """The same function of pytrees, lowered as a CPU runs it best. It may close over no tracer.
+
+    There, starting a small kernel takes longer than running it. If `joined`, they all become one.
+    """
+
+    def call(*args: Any) -> Any:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        run, leaves = core.jaxpr_as_fun(program), jax.tree.leaves(args)
+        results = run(*leaves) if program.effects else _call(run, None, joined, *leaves)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call
 
 
 def accelerator_version(eqn: Any) -> Any:
     """The program that an accelerator runs, if the equation is such a call. Otherwise None."""
-    return eqn.params["other"]() if eqn.primitive is _primitive else None
+    return _for_accelerator(**eqn.params) if eqn.primitive is _primitive else None
 
 
-def _call(on_cpu: Function, other: Function, joined: bool, *arrays: Array) -> Sequence[Array]:
+def _for_accelerator(jaxpr: Any, other: Any, **_: Any) -> Any:
+    return other() if other else jaxpr
+
+
+def _call(on_cpu: Function, other: Function | None, joined: bool, *arrays: Array) -> Any:
     types = list(map(jax.typeof, arrays))
     # The compiler must be free to partition a program over a mesh.
-    if joined and any(v.sharding.mesh.size > 1 for v in types):
+    if other is None and any(v.sharding.mesh.size > 1 for v in types):
         return on_cpu(*arrays)
+    traced = other and functools.cache(lambda: jax.make_jaxpr(other)(*types))
     program = jax.make_jaxpr(on_cpu)(*types)
-    traced = functools.cache(lambda: program if other is on_cpu else jax.make_jaxpr(other)(*types))
     return _primitive.bind(*arrays, jaxpr=program, other=traced, joined=joined)
 
 
-def _on_cpu(*arrays: Array, jaxpr: Any, joined: bool, **_: Any) -> Sequence[Array]:
-    function, joined = core.jaxpr_as_fun(jaxpr), joined and largest_array(jaxpr) > _TINY
+def _on_cpu(*arrays: Array, jaxpr: Any, joined: bool = False, **_: Any) -> Sequence[Array]:
+    function = core.jaxpr_as_fun(rewritten(jaxpr, "dot_general", _in_default_precision))
+    joined = joined and largest_array(jaxpr) > _TINY
     return (in_one_kernel(function) if joined else function)(*arrays)
+
+
+def _in_default_precision(eqn: Any) -> Any:
+    """A CPU always multiplies in full precision, but if asked for it, XLA does not vectorise."""
+    asked = eqn.params["precision"] == (lax.Precision.HIGHEST,) * 2
+    return eqn.replace(params=eqn.params | {"precision": None}) if asked else eqn
 
 
 def _transformed(
     transform: Callable[[Function], Function], jaxpr: Any, other: Any, joined: bool
 ) -> Function:
-    on_cpu = transform(core.jaxpr_as_fun(jaxpr))
     later = lambda *arrays: transform(core.jaxpr_as_fun(other()))(*arrays)
-    return functools.partial(_call, on_cpu, on_cpu if joined else later, joined)
+    return functools.partial(_call, transform(core.jaxpr_as_fun(jaxpr)), other and later, joined)
 
 
 def _vmap(axis: Any, operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> Any:
@@ -78,7 +98,7 @@ def _pruned(used: Sequence[bool], *, jaxpr: Any, other: Any, joined: bool) -> di
         some = lambda *arrays: list(itertools.compress(core.jaxpr_as_fun(program)(*arrays), used))
         return jax.make_jaxpr(some)(*program.in_avals)
 
-    later = functools.cache(lambda: shorter(other()))
+    later = other and functools.cache(lambda: shorter(other()))
     return {"jaxpr": shorter(jaxpr), "other": later, "joined": joined}
 
 
@@ -86,7 +106,7 @@ _primitive = new_primitive(
     "almjax_platforms",
     run=lambda *arrays, jaxpr, **_: core.jaxpr_as_fun(jaxpr)(*arrays),
     types=lambda *_, jaxpr, **__: jaxpr.out_avals,
-    staged=lambda *arrays, other, **_: core.jaxpr_as_fun(other())(*arrays),
+    staged=lambda *arrays, **params: core.jaxpr_as_fun(_for_accelerator(**params))(*arrays),
     by_platform={"cpu": _on_cpu},
     jvp=_jvp,
     vmap=_vmap,
@@ -122,5 +142,5 @@ _choice = new_primitive(
     "almjax_by_platform",
     run=lambda *arrays, default, **_: default(*arrays),
     types=lambda *_, results, **__: results,
-    by_platform={"cpu": lambda *arrays, cpu, **_: core.jaxpr_as_fun(cpu())(*arrays)},
+    by_platform={"cpu": lambda *arrays, cpu, **_: _on_cpu(*arrays, jaxpr=cpu())},
 )

@@ -14,19 +14,17 @@ from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
 from .._core.internals import is_equinox_loop
-from .._core.jaxprs import equations, is_program, with_equations
+from .._core.jaxprs import equations, rewritten
 from .._core.trees import is_perturbation
 
 
 def with_forward_rules(program: Any) -> Any:
     """`program`, with a `custom_jvp` of the same derivative in the place of each `custom_vjp`."""
-    return with_equations(program, [_converted(eqn) for eqn in program.eqns])
+    return rewritten(program, "custom_vjp_call", _converted)
 
 
 def _converted(eqn: Any) -> Any:
-    if eqn.primitive.name != "custom_vjp_call":
-        return eqn.replace(params={key: _converted_param(p) for key, p in eqn.params.items()})
-    body = _converted_param(eqn.params["call_jaxpr"])
+    body = eqn.params["call_jaxpr"]
     replacement: Callable[..., Any] = core.jaxpr_as_fun(body)
     if not is_equinox_loop(body):  # Its rule saves memory, and changes no derivative.
         replacement = jax.custom_jvp(replacement)
@@ -34,16 +32,6 @@ def _converted(eqn: Any) -> Any:
     operands = [var.aval for var in eqn.invars]
     (call,) = jax.make_jaxpr(jax.jit(lambda *a: replacement(*a), inline=False))(*operands).eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
-
-
-def _converted_param(param: Any) -> Any:
-    if type(param) is tuple:
-        return tuple(map(_converted_param, param))
-    if not is_program(param):
-        return param
-    if not any(eqn.primitive.name == "custom_vjp_call" for eqn in equations(param)):
-        return param
-    return with_forward_rules(param)
 
 
 def _forward_rule(eqn: Any) -> Callable[..., Any]:

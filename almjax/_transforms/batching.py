@@ -16,7 +16,7 @@ from jax.extend import core
 
 from .._core.internals import needs_vmap
 from .._core.jaxprs import equations, largest_array
-from .._core.platforms import as_one_kernel, by_platform
+from .._core.platforms import by_platform, tuned_for_cpu
 from .._core.settings import own_settings
 from .lanes import Value, in_lanes, is_plain_arithmetic
 
@@ -51,9 +51,7 @@ def memberwise(
         leaves = jax.tree.leaves(args)
         costly = len(jax.tree.leaves(args[: shared_work or None]))
         alone = _Batch(program, costly, diverging, chunk, (), ((),) * len(leaves))
-        run: Function = alone.with_rule()
-        if not program.effects and largest_array(program) <= _MOST_CPU_ENTRIES:
-            run = as_one_kernel(run)
+        run = tuned_for_cpu(alone.with_rule(), joined=largest_array(program) <= _MOST_CPU_ENTRIES)
         return jax.tree.unflatten(jax.tree.structure(shapes), run(*leaves))
 
     return call

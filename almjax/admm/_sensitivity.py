@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.platforms import tuned_for_cpu
 from .._core.trees import split
 from .._transforms.batching import memberwise
 from .._transforms.derivative import Motion, with_derivative
@@ -23,7 +24,7 @@ def differentiable_run(problem: Any, controls: Controls, adaptive: bool) -> tupl
     arrays, skeleton = split(problem)
     pose = lambda data: skeleton.fill(data).pose()
     # The derivative's rule calls the search again, and need not trace it again.
-    search = jax.jit(lambda data, controls: run(pose(data), controls, adaptive))
+    search = tuned_for_cpu(jax.jit(lambda data, controls: run(pose(data), controls, adaptive)))
     answer = with_derivative(search, functools.partial(_changes, pose))(arrays, controls)
     fixed, found, tol = lax.stop_gradient((arrays, answer, controls.tol))
     return answer, is_differentiable(pose(fixed), found, tol)

@@ -141,3 +141,31 @@ def test_blocks_take_a_tenth_of_the_passes():
     assert 0 < passes(banded_blocks.factor) <= passes(banded._factor) / 10
     single = jax.jit(lambda target: chain(target, 400).x).trace(TARGETS[0])
     assert "tensor<13x32x" in single.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def dense(matrix):
+    return almjax.solve(lambda x: jnp.sum(jnp.cosh(matrix @ x - 1)), None, 0 * matrix[0]).x
+
+
+def by_admm(matrix):
+    f, g = almjax.admm.Quadratic(matrix), almjax.admm.Prox(almjax.admm.prox_l1, 1)
+    return almjax.admm.solve(f, g, matrix[0]).x
+
+
+@pytest.mark.parametrize(
+    "solve, shape", [(dense, (150, 150)), (jax.vmap(dense), (2, 5, 5)), (by_admm, (5, 5))]
+)
+def test_only_an_accelerator_is_asked_for_full_precision(solve, shape):
+    """A CPU gives it unasked, and ten times as fast."""
+    traced = jax.jit(solve).trace(jax.ShapeDtypeStruct(shape, np.float32))
+    for platform, precision in ("cpu", "DEFAULT"), ("cuda", "HIGHEST"):
+        lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
+        products = [line for line in lines if "stablehlo.dot_general" in line]
+        assert products and all(precision in line for line in products)
+
+
+@pytest.mark.parametrize("columns", [(), (300,)])
+def test_a_cpu_multiplies_in_full_precision_by_default(columns):
+    rng = np.random.default_rng(0)
+    a, b = (rng.normal(size=(300, *own)).astype(np.float32) for own in [(300,), columns])
+    assert_allclose(jax.jit(jnp.matmul)(a, b), a.astype(float) @ b, atol=1e-4)
