@@ -29,7 +29,7 @@ def factor(front: Array, band: Array, low_rank: Array) -> list[Array]:
         # The front is symmetric, and of the band only the upper triangle counts.
         pivots = columns[:, :size] + columns[:, size + window :] @ u.T
         root = lax.linalg.cholesky(pivots.T, symmetrize_input=False)
-        reduced, inverse = solve_triangular(root, columns, lower=True), 1 / jnp.diag(root)[:, None]
+        reduced, inverse = solve_triangular(root, columns, lower=True), 1 / root[own, own]
         near, far = reduced[own, own + np.arange(1, window)], reduced[:, size + window :]
         front = front[size:, size:] - reduced[:, size:].T @ reduced[:, size:]
         return front, inverse * jnp.hstack([inverse, near, far])
