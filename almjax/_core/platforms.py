@@ -28,13 +28,12 @@ def with_accelerator_version(on_cpu: Function, on_accelerator: Function) -> Func
 def tuned_for_cpu(function: Callable[..., Any], joined: bool = False) -> Callable[..., Any]:
     """The same function of pytrees, lowered as a CPU runs it best. It may close over no tracer.
 
-    There, starting a small kernel takes longer than running it. If `joined`, they all become one.
+    A CPU takes longer to start a small kernel than to run it. If `joined`, they all become one.
     """
 
     def call(*args: Any) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        run, leaves = core.jaxpr_as_fun(program), jax.tree.leaves(args)
-        results = run(*leaves) if program.effects else _call(run, None, joined, *leaves)
+        results = _bind(program, None, joined, jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
@@ -51,12 +50,16 @@ def _for_accelerator(jaxpr: Any, other: Any, **_: Any) -> Any:
 
 def _call(on_cpu: Function, other: Function | None, joined: bool, *arrays: Array) -> Any:
     types = list(map(jax.typeof, arrays))
-    # The compiler must be free to partition a program over a mesh.
-    if other is None and any(v.sharding.mesh.size > 1 for v in types):
-        return on_cpu(*arrays)
     traced = other and functools.cache(lambda: jax.make_jaxpr(other)(*types))
-    program = jax.make_jaxpr(on_cpu)(*types)
-    return _primitive.bind(*arrays, jaxpr=program, other=traced, joined=joined)
+    return _bind(jax.make_jaxpr(on_cpu)(*types), traced, joined, arrays)
+
+
+def _bind(program: Any, other: Any, joined: bool, arrays: Sequence[Array]) -> Sequence[Array]:
+    # JAX must see effects, and the compiler must be free to partition a program over a mesh.
+    on_mesh = any(jax.typeof(v).sharding.mesh.size > 1 for v in arrays)
+    if other is None and (program.effects or on_mesh):
+        return core.jaxpr_as_fun(program)(*arrays)
+    return _primitive.bind(*arrays, jaxpr=program, other=other, joined=joined)
 
 
 def _on_cpu(*arrays: Array, jaxpr: Any, joined: bool = False, **_: Any) -> Sequence[Array]:
