@@ -30,6 +30,7 @@ def factor(matrix: Array) -> Array:
         pivot = at(given - row)
         root = jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
         row = jnp.where(j < index, given - row, jnp.where(j == index, 1, -row)) / root
+        # With its used columns of U cleared, the product needs no mask.
         both = lax.dynamic_update_index_in_dim(both, zeros[0], axis=1, **place)
         return lax.dynamic_update_index_in_dim(both, row, axis=0, **place)
 
