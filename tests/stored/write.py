@@ -1,8 +1,9 @@
 """Writes the files that every later version must open. Never write them again.
 
-    python tests/stored/write.py tests/stored/version-3
+    python tests/stored/write.py tests/stored/version-4
 
 Version 1 comes from commit 4881c30 and version 2 from commit cb84cf5, both with JAX 0.10.2.
+Version 3 comes from commit 7f997dd, with JAX 0.12.2.
 `seen.json` holds what that version read from each file, and for a training state where it went
 from there. The tests share the problems below.
 """
