@@ -1,11 +1,13 @@
 """Levenberg-Marquardt in a trust region, for a dense fit with at most bounds."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import iterate, select
+from .._core.norms import beyond
 from .._engine import constants as k
 from .._engine.answer import blank_answer, log, with_rounded_units
 from .._engine.optimality import Optimality, activity_between, is_solution, step_size
@@ -13,10 +15,11 @@ from .._engine.restart import neighbour
 from .._linear.dense import DenseBackend
 from .._linear.gauss_newton import GaussNewton
 from .._linear.orthogonal import Square, compress
-from .._problem import Answer, Problem, Settings, Start, Units
+from .._problem import ACTIVE, Answer, Problem, Settings, Start, Units
 from .._status import RUNNING, Status, first_status
 from .linear_model import LinearModel
 from .region import FIRST_RADIUS, next_axes, next_radius
+from .second_order import examine
 from .trial import try_step
 from .trust_region import Step, step_within
 
@@ -60,7 +63,8 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
         step = _step(model, square, axes, state.radius)
 
         units, finite, loose = model.units(origin), model.finite, state.idle >= k.IDLE
-        optimality, newton = model.optimality(units, tol), step_size(x, step.newton * axes, units.x)
+        move = _beyond_rounding(model, square, axes, step, loose)
+        optimality, newton = model.optimality(units, tol), step_size(x, move, units.x)
         # Where JᵀJ is singular at a minimum with large residuals, the radius stands for the rest
         # of the Hessian.
         large = loose & (model.square > _LARGE**2 * model.terms_square)
@@ -93,7 +97,22 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
 
     none, never, near = jnp.zeros_like(origin), zero + jnp.inf, neighbour(problem, origin)
     first = _State(origin, near, none, none, zero + FIRST_RADIUS, never, never, jnp.int32(0), blank)
-    return with_rounded_units(iterate(advance, first).answer)
+
+    def descend_and_examine(state: _State) -> _State:
+        """Step until a status holds. Then let the full Hessian confirm or overturn that status."""
+        end = iterate(advance, state)
+        answer, model = end.answer, LinearModel.at(problem, end.answer.x)
+        scale = jnp.minimum(jnp.where(end.axes > 0, end.axes, 1), model.units(origin).x)
+        found = examine(model, scale, answer.activity[1] != ACTIVE, tol)
+        stalled = answer.status == Status.STALLED
+        residuals = dataclasses.replace(answer.residuals, stationarity=found.step)
+        solved = answer._replace(x=found.x, status=jnp.int32(Status.SUCCESS), residuals=residuals)
+        goes_on = found.is_saddle & (stalled | (answer.status == Status.SUCCESS))
+        answer = select(stalled & found.is_minimum, solved, answer)
+        answer = answer._replace(status=jnp.where(goes_on, RUNNING, answer.status))
+        return first._replace(x=found.x, previous=model.x, answer=answer)
+
+    return with_rounded_units(iterate(descend_and_examine, first).answer)
 
 
 def _step(model: LinearModel, square: Square, axes: Array, radius: Array) -> Step:
@@ -103,6 +122,21 @@ def _step(model: LinearModel, square: Square, axes: Array, radius: Array) -> Ste
     # A radius of 0 would make the damping NaN.
     radius = jnp.maximum(radius, model.problem.eps**2)
     return step_within(square, radius, bounds and (to(bounds[0]), to(bounds[1])))
+
+
+def _beyond_rounding(
+    model: LinearModel, square: Square, axes: Array, step: Step, loose: Array
+) -> Array:
+    """Return the Gauss-Newton step, less the part that the residuals' rounding may have caused.
+
+    That part is |J⁺| times the rounding. A parameter whose answer is zero never gets a shorter
+    step. An ill-conditioned J⁺ would hide any step, so the residuals must be within their rounding
+    too. Once the solve is `loose`, it is enough that the step's change in them is.
+    """
+    eps, factor, change = model.problem.eps, step.newton_factor, step.newton @ square.columns
+    noise = eps * (abs(factor.T @ (factor @ model.scaled_columns(axes))) @ model.terms)
+    gains_nothing = jnp.where(loose, change @ change, model.square) <= eps**2 * model.terms_square
+    return beyond(step.newton, jnp.where(gains_nothing, noise, 0)) * axes
 
 
 def _has_full_rank(model: LinearModel, axes: Array, step: Step) -> Array:

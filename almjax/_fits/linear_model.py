@@ -43,6 +43,8 @@ class LinearModel(NamedTuple):
         columns = DenseBackend().jacobian(lambda x: (x, residuals(problem, x)), x).entries.T
         slopes, size = problem.movable(jnp.max(abs(columns), axis=1, initial=0)), norm(r)
         finite = jnp.isfinite(size + slopes.sum())
+        # Residuals far below their terms, or of zero, would make the squares of `terms` overflow.
+        size = jnp.maximum(size, problem.eps**2 * norm(abs(x) * slopes))
         size = jnp.where(size > 0, size, float(jnp.finfo(x.dtype).tiny) ** 0.5)
         b, columns = r * (1 / size), columns * reciprocal(slopes)[:, None]
         terms = abs(b) + (abs(x) * slopes / size) @ abs(columns)
@@ -62,6 +64,10 @@ class LinearModel(NamedTuple):
     def noticed(self) -> Array:
         """The move of each variable that changes the residuals by their own size."""
         return self.size * reciprocal(self.slopes)
+
+    def scaled_columns(self, scale: Array) -> Array:
+        """Return the derivatives of b in the variables x / scale, with a row for each."""
+        return self.columns * (self.slopes * scale / self.size)[:, None]
 
     def units(self, origin: Array) -> Units:
         """As in the general engine, they follow the distance from the start, and no offset."""
