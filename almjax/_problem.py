@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ._linear.interface import Backend, Jacobian, LinearSolver, Model
+from ._linear.kkt import InexactRows
 from ._solution import History, Residuals
 
 INACTIVE, WEAK, ACTIVE = map(np.int32, range(3))
@@ -40,6 +41,15 @@ class Units(NamedTuple):
         return self.objective / self.rows
 
 
+class RoundedData(NamedTuple):
+    """What a solve in float64 knows of data in float32. See `_core/rounded_data.py`."""
+
+    error: Array
+    """Their relative error, or 0 if they look exact."""
+    coarse: Callable[[], "Problem"]
+    """Poses the problem with those data rounded further."""
+
+
 class Problem(NamedTuple):
     """Minimise f + Σ violation²/(2ω) within the bounds.
 
@@ -54,6 +64,8 @@ class Problem(NamedTuple):
     backend: Backend
     limits: tuple[Array, Array] | None = None
     """For every row, with zeros for an equality. None means g ≥ 0."""
+    rounded: RoundedData | None = None
+    """None if no data can have been rounded to float32."""
 
     @property
     def n_ineq(self) -> int:
@@ -81,9 +93,18 @@ class Problem(NamedTuple):
     def eps(self) -> float:
         return float(jnp.finfo(self.omega.dtype).eps)
 
+    def derived(self, derive: Callable[["Problem"], "Problem"]) -> "Problem":
+        """Return `derive(self)`, whose problem with coarser data is derived in the same way."""
+        if (rounded := self.rounded) is None:
+            return derive(self)
+        coarse = lambda: derive(rounded.coarse())
+        return derive(self)._replace(rounded=rounded._replace(coarse=coarse))
+
     def in_units(self, units: Units) -> "Problem":
         """The same problem over x / units.x. With powers of two, no rounding is added."""
+        return self.derived(lambda problem: problem._divided_by(units))
 
+    def _divided_by(self, units: Units) -> "Problem":
         def model(x: Array) -> tuple[Array, Array]:
             f, rows = self.model(x * units.x)
             return f / units.objective, rows / units.rows
@@ -95,6 +116,13 @@ class Problem(NamedTuple):
             backend=self.backend.in_units(*units),
             limits=self.limits and (self.limits[0] / units.rows, self.limits[1] / units.rows),
         )
+
+    def inexact_rows(self, x: Array, noise: Array, scale: Array) -> InexactRows | None:
+        """Return what a linear solve at x needs to know of rounded data, if there may be any."""
+        if (rounded := self.rounded) is None:
+            return None
+        coarse = lambda y: jax.vjp(lambda x: rounded.coarse().model(x)[1], x)[1](y)[0]
+        return InexactRows(noise, scale, coarse)
 
     def lagrangian_gradient(self, x: Array, y: Array) -> Array:
         """∇f − Jᵀy from the user's own functions, whatever a linear solver takes J to be."""

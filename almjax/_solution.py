@@ -141,8 +141,8 @@ class Solution(Outcome):
         unknown = np.zeros(np.shape(state["status"]), bool)
         self.__dict__.update({"covariance": None, "differentiable": unknown} | state)
 
-    def _precision(self) -> Any:
-        return self.fun.dtype
+    def _bits(self) -> int:
+        return Summary.unpacked(self._summary).bits or 8 * self.fun.dtype.itemsize
 
     def _details(self, status: np.ndarray) -> list[str]:
         # Every point but the start is finite. If that one is not, the functions are not to blame.

@@ -47,8 +47,8 @@ _MESSAGES = {
     "finite and not negative, that tol and f_scale are positive, and that none is NaN.",
     Status.STOPPED: "Stopped by the callback. Continue from this solution with warm_start.",
 }
-_FLOAT64 = " float32 may be the cause: jax.config.update('jax_enable_x64', True) enables float64."
-_LIMITED_BY_PRECISION = (Status.MAX_STEPS, Status.STALLED)
+_FLOAT64 = " It computed in float32, and float64 may be needed: pass precision=jnp.float64."
+_WHATEVER_THE_PRECISION = (Status.SUCCESS, Status.INVALID_INPUT, Status.STOPPED)
 
 
 def first_status(*cases: tuple[Any, Any]) -> Array:
@@ -59,13 +59,13 @@ def first_status(*cases: tuple[Any, Any]) -> Array:
     return status
 
 
-def describe(status: Any, dtype: Any, remedies: dict[Status, str]) -> str:
+def describe(status: Any, bits: int, remedies: dict[Status, str]) -> str:
     """The cause and the remedy for one status, or a tally and the remedies for a batch."""
     codes, counts = np.unique(np.asarray(status), return_counts=True)
     lines = []
     for code, count in zip(map(Status, codes), counts, strict=True):
         line = remedies.get(code, _MESSAGES[code])
-        if code in _LIMITED_BY_PRECISION and np.dtype(dtype).itemsize < 8:
+        if bits == 32 and code not in _WHATEVER_THE_PRECISION:
             line += _FLOAT64
         lines.append(f"{count} of {np.size(status)}: {line}" if np.ndim(status) else line)
     return "\n".join(lines)

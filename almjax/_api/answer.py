@@ -9,18 +9,20 @@ from jax import Array
 
 from .._core.checks import tolerance
 from .._core.layout import Layout
+from .._core.precision import Precision
 from .._core.trees import split
 from .._inputs.derivatives import explaining_failure
 from .._inputs.handles import lending_callback
 from .._inputs.length import warning_of_length
 from .._inputs.request import Request
-from .._inputs.variables import FixedLeaves, working_dtype, working_shapes
+from .._inputs.variables import FixedLeaves, shapes_in
 from .._outputs.summary import Summary
 from .._problem import Answer, Settings, Start
 from .._solution import Multipliers, Solution
 from .._status import Status
 from .._transforms.batching import memberwise
-from .._transforms.derivative import has_derivative, with_derivative
+from .._transforms.derivative import has_derivative, searched, with_derivative
+from .._transforms.float64 import jit_in_precision
 from .._transforms.implicit import Data, implicit_changes, is_differentiable
 from .._transforms.jit import jit_numbers
 from .poser import Poser
@@ -42,8 +44,18 @@ class _Controls(NamedTuple):
 
 
 @lending_callback
-@jit_numbers
 def answer_request(request: Request) -> Solution:
+    aux, precision = request.functions.aux, request.precision
+    if aux is None:
+        return _answer(precision, request)
+    functions = dataclasses.replace(request.functions, aux=None)
+    solution = _answer(precision, dataclasses.replace(request, functions=functions))
+    found = _aux(aux, solution.x, solution.status, precision, request.unconverged)
+    return dataclasses.replace(solution, aux=found)
+
+
+@jit_in_precision
+def _answer(precision: Precision, request: Request) -> Solution:
     poser, (eq, ineq) = Poser(request), request.functions.rows
     variables, dtype = Layout.of(request.x0), poser.x.dtype
     omega = eq.spread("omega", request.omega, "c's output", 0.0, dtype)
@@ -83,15 +95,14 @@ def answer_request(request: Request) -> Solution:
         return watcher.finish(answer) if watcher else answer
 
     by_name = request.functions.by_name
-    with warning_of_length(by_name), explaining_failure(by_name, working_shapes(request.x0)):
+    shapes = shapes_in(precision.of_model, request.x0)
+    with warning_of_length(by_name), explaining_failure(by_name, shapes):
         changes = implicit_changes(poser.exact)
         if has_bounds and smoothing is not None:
             changes = smoothed_changes(poser.exact, variables.size, changes)
-        solve = with_derivative(
-            memberwise(search, diverging=has_bounds), changes, request.unconverged
-        )
-        callback = split(request.callback)[0]
-        answer = solve(data, _Controls(start, tol, max_steps, valid, method, callback))
+        controls = _Controls(start, tol, max_steps, valid, method, split(request.callback)[0])
+        answer = searched(memberwise(search, diverging=has_bounds), data, controls)
+        answer = with_derivative(answer, data, changes, request.unconverged)
         spread = poser.covariance(data, answer) if request.covariance else None
         differentiable = jnp.bool_(False)
         if poser.no_hessian is None:
@@ -142,8 +153,7 @@ def _solution(
         steps=answer.steps,
         residuals=answer.residuals,
         history=answer.history,
-        aux=functions.aux
-        and _aux(functions.aux, x, has_derivative(answer.status, request.unconverged)),
+        aux=None,
         _omega_tilde=answer.omega_tilde,
         _faulty=dict(zip(names, (objective, *by_rows(rows)), strict=True)),
         _summary=jnp.asarray(summary.packed()),
@@ -152,11 +162,13 @@ def _solution(
     )
 
 
-def _aux(aux: Any, x: PyTree, moves: Array) -> PyTree:
+@jit_numbers
+def _aux(aux: Any, x: PyTree, status: Array, precision: Precision, unconverged: bool) -> PyTree:
     """f's second output at x. Like the rest of a failed solve, it is then a constant."""
+    moves = has_derivative(status, unconverged)
     real = lambda v: jnp.issubdtype(jnp.result_type(v), jnp.inexact)
     hold = lambda v: jnp.where(moves, v, jax.lax.stop_gradient(v)) if real(v) else v
-    seen = working_dtype(x)
+    seen = precision.given
     return aux.program(list(map(hold, aux.parameters)), jax.tree.map(lambda v: v.astype(seen), x))
 
 

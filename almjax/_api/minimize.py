@@ -1,17 +1,17 @@
 """`minimize`: SciPy's interface in front of `solve`."""
 
-import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import scipy
 from jax.tree_util import Partial
 
-from .._core.internals import eval_context, expire_conversions
+from .._core.internals import eval_context
 from .._core.layout import Layout
+from .._core.precision import x64_set_to
 from .._inputs.derivatives import explaining_failure
 from .._inputs.handles import Handle
 from .._inputs.length import warning_of_length
@@ -94,7 +94,7 @@ def minimize(
     find_zeros = search.method._default_linear_solver().seeks_sparsity(x0.size)
 
     # It runs now even within a trace, such as that of another `minimize`'s objective.
-    with _in_float64(), eval_context(), Host() as host:
+    with x64_set_to(True), eval_context(), Host() as host:
         stager = Stager(x0, box, find_zeros, host)
         model = Model.of(stager.objective(fun, args, jac), read_constraints(constraints, stager))
         _check_concrete(model)
@@ -121,16 +121,6 @@ def _warn_of_numpy(host: Host) -> None:
         "With jax.numpy it would be faster and more exact."
     )
     warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
-
-
-@contextlib.contextmanager
-def _in_float64() -> Iterator[None]:
-    """Afterwards the caller's float32 code must not be handed the float64 versions of its data."""
-    try:
-        with jax.enable_x64(True):
-            yield
-    finally:
-        expire_conversions()
 
 
 def _check_concrete(inputs: Any, is_leaf: Callable[[Any], bool] | None = None) -> None:

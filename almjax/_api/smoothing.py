@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._core.checks import tolerance
 from .._core.loops import select
@@ -13,7 +13,7 @@ from .._methods.presets import MALM
 from .._problem import Answer, Problem, Settings, Start
 from .._status import Status
 from .._transforms.batching import memberwise
-from .._transforms.derivative import Motion, with_derivative
+from .._transforms.derivative import Motion, searched, with_derivative
 from .._transforms.implicit import Changes, Data, Pose, implicit_changes
 
 _MOST_STEPS = 200
@@ -24,14 +24,17 @@ def smoothed_changes(pose: Pose, n: int, exact: Changes) -> Changes:
     backends: list[Backend] = []
 
     def barrier_problem(data: Data) -> Problem:
+        return pose(data).derived(lambda problem: with_barrier(problem, data.smoothing))
+
+    def with_barrier(problem: Problem, mu: Array) -> Problem:
         """Over x and the slacks, so that every gap is that of a bound."""
-        problem, box = pose(data), Box.of(pose(data), n)
+        box = Box.of(problem, n)
         smoothed = _smoothed(problem, box, n)
 
         def model(v: Array) -> tuple[Array, Array]:
             f, rows = problem.model(v[:n])
             logs = jnp.log(jnp.where(smoothed, box.gaps(v), 1))
-            return f - data.smoothing * logs.sum(), rows - on_rows(v[n:], problem)
+            return f - mu * logs.sum(), rows - on_rows(v[n:], problem)
 
         solver = for_derived_problem(problem.linear_solver)
         if not backends:
@@ -46,11 +49,12 @@ def smoothed_changes(pose: Pose, n: int, exact: Changes) -> Changes:
         settings = Settings(tolerance(None, answer.x.dtype), steps)
         return MALM()._run(barrier_problem(data), start, settings)
 
-    solve = with_derivative(memberwise(search, diverging=True), implicit_changes(barrier_problem))
+    find, of_barrier = memberwise(search, diverging=True), implicit_changes(barrier_problem)
 
     def changes(motion: Motion, answer: Answer) -> dict[str, Array]:
         def smooth(data: Data) -> tuple[dict[str, Array], Array]:
-            found, problem = solve(data, lax.stop_gradient(answer)), pose(data)
+            found = with_derivative(searched(find, data, answer), data, of_barrier)
+            problem = pose(data)
             x, box = found.x[:n], Box.of(problem, n)
             z = (found.z + box.net(data.smoothing / box.gaps(found.x)))[:n]
             f, rows = problem.model(x)

@@ -4,6 +4,8 @@ import types
 from collections.abc import Callable
 from typing import Any
 
+from jax.typing import DTypeLike
+
 from .._inputs.options import BFGS, Fit, Implicit, Options
 from .._inputs.request import make_request
 from .._linear.interface import LinearSolver
@@ -48,6 +50,7 @@ def solve(
     ineq_bounds: tuple[PyTree, PyTree] = (0, None),
     derivative: Implicit = Implicit(),  # noqa: B008 (immutable)
     hessian: BFGS | None = None,
+    precision: DTypeLike | None = None,
 ) -> Solution:
     """Minimise f(x) + |c(x)|²/(2ω) subject to g(x) ≥ 0 and lower ≤ x ≤ upper.
 
@@ -75,7 +78,7 @@ def solve(
             bound; lower = upper fixes a variable. No function is evaluated outside them.
         method: `MALM()` or another method.
         linear_solver: `Dense()`, `Sparse()` or `MatrixFree()`. None chooses from the problem.
-        tol: The tolerance on `Solution.residuals`. None is 1e-8 in float64 and 1e-5 in float32.
+        tol: The tolerance on `Solution.residuals`. None is 1e-8, or 1e-5 for a solve in float32.
         max_steps: The most steps in all. None leaves it to the method: 1,000 for `MALM`.
         warm_start: An earlier solution, whose multipliers and ω̃ are reused. Pass its `x` as x0.
             Or `Multipliers` of your own.
@@ -89,6 +92,9 @@ def solve(
             g's output. As in `bounds`, None and ±inf mean no limit, and the two may be equal.
         derivative: `Implicit(smoothing=, unconverged=)`, which say how to differentiate.
         hessian: `BFGS()` for a quasi-Newton one. None is exact, if JAX can take it.
+        precision: The dtype of the arithmetic, `jnp.float32` or `jnp.float64`. None is float64
+            wherever the model and the device allow, even if JAX is set to float32. Results come
+            back in the dtypes of x0.
 
     Returns:
         A `Solution`.
@@ -111,6 +117,7 @@ def solve(
         ineq_bounds=ineq_bounds,
         derivative=derivative,
         hessian=hessian,
+        precision=precision,
     )
     return solve_with(f, c, x0, args, options)
 

@@ -15,10 +15,12 @@ import jax
 import jaxlib.version
 import numpy as np
 from jax.experimental import xla_metadata
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from .jaxprs import constants_as_arguments
+from .jaxprs import apply, constants_as_arguments, opened
 
 Function = Callable[..., Any]
 
@@ -37,25 +39,42 @@ def new_primitive(
     transpose: Function | None = None,
     vmap: Function | None = None,
     prune: Function | None = None,
+    effects: Function = lambda **_: frozenset(),
+    with_x64: Function | None = None,
 ) -> Primitive:
-    """One that returns a list. It is lowered by tracing `staged`, or else `run`.
+    """Define a primitive that returns a list.
+
+    It is lowered by tracing `staged`, or else `run`. `with_x64()` is a context that enables x64 for
+    that.
 
     `prune(used, **params)` gives the parameters with which it returns only the `used` results.
     """
 
     def without_unused(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
         eqn = context[-1]
-        if not any(used):
+        if not any(used) and not eqn.effects:
             return [False] * len(eqn.invars), None
         results = list(itertools.compress(eqn.outvars, used))
         params = eqn.params if all(used) else prune(used, **eqn.params)  # type: ignore[misc]
         return [True] * len(eqn.invars), eqn.replace(outvars=results, params=params)
 
+    def lower(context: Any, *operands: Any, **params: Any) -> Any:
+        if with_x64 is None:
+            return mlir.lower_fun(staged or run)(context, *operands, **params)
+        # The sizes that `jax.export` leaves open have as many bits as the setting gives an integer.
+        int64 = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
+        context.dim_var_values = [stablehlo.convert(int64, v) for v in context.dim_var_values]
+        with with_x64():
+            return mlir.lower_fun(staged or run)(context, *operands, **params)
+
     primitive = Primitive(name)
     primitive.multiple_results = True
+    # JAX 0.12 has operations, as in `jnp.interp`, that it expands before lowering. It would ask the
+    # primitive to expand those in its program, which `lower_fun` does anyway.
+    primitive.is_high = lambda *_, **__: False  # type: ignore[method-assign]
     primitive.def_impl(run)
-    primitive.def_abstract_eval(types)
-    mlir.register_lowering(primitive, mlir.lower_fun(staged or run))
+    primitive.def_effectful_abstract_eval(lambda *a, **p: (types(*a, **p), effects(**p)))
+    mlir.register_lowering(primitive, lower)
     for platform, function in (by_platform or {}).items():
         mlir.register_lowering(primitive, mlir.lower_fun(function), platform=platform)
     tables = ad.primitive_jvps, ad.primitive_transposes, batching.fancy_primitive_batchers
@@ -71,6 +90,12 @@ def without_dead_code(jaxpr: Any, keep_inputs: bool = False) -> tuple[Any, list[
     return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=keep_inputs)
 
 
+def pruned(program: Any, used: list[bool], keep_inputs: bool = False) -> tuple[Any, list[bool]]:
+    """Return a program that gives only the `used` results, and which arguments it still takes."""
+    jaxpr, read = partial_eval.dce_jaxpr(opened(program), used, instantiate=keep_inputs)
+    return ClosedJaxpr(jaxpr, program.consts), read
+
+
 def without_references(program: Any) -> Any:
     """It then holds the present value of each `jax.Ref`, and discards what it writes there."""
     if not any(isinstance(value, jax.Ref) for value in program.consts):
@@ -82,6 +107,17 @@ def without_references(program: Any) -> Any:
     pure = discharge_state(close_jaxpr(constants_as_arguments(program)))
     run = lambda *operands: jaxpr_as_fun(pure)(*values, *operands)[: len(program.out_avals)]
     return jax.make_jaxpr(run)(*program.in_avals)
+
+
+def is_expandable(eqn: Any) -> bool:
+    """Whether JAX replaces an operation by a program before lowering, as it does `custom_root`."""
+    return eqn.primitive.name == "call_hi_primitive"
+
+
+def expansion(eqn: Any) -> Any:
+    """Return that program."""
+    run = jax.jit(lambda *operands: apply(eqn, *operands))
+    return run.trace(*(var.aval for var in eqn.invars)).lojax.jaxpr
 
 
 def has_scope(eqn: Any, name: str) -> bool:

@@ -13,6 +13,7 @@ T = TypeVar("T")
 _CALLS = {"almjax_platforms", "closed_call", "eval_jaxpr", "jit", "remat2"}
 _CALLS |= {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 _CALLEES = "call_jaxpr", "jaxpr", "call"
+FLOAT64_CALL = "almjax_float64"  # It is not among the calls, since its program needs x64 enabled.
 
 
 def opened(program: Any) -> Any:

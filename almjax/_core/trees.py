@@ -1,5 +1,6 @@
 """Pytrees that mix arrays with other objects."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -61,3 +62,15 @@ def split(tree: Any) -> tuple[list[Any], Skeleton]:
 
 def is_perturbation(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def parted(chosen: Sequence[bool], values: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """Return the values that are `chosen`, and the others."""
+    pairs = list(zip(chosen, values, strict=True))
+    return [v for flag, v in pairs if flag], [v for flag, v in pairs if not flag]
+
+
+def merged(chosen: Sequence[bool], these: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    """Undo `parted`."""
+    sources = iter(others), iter(these)
+    return [next(sources[flag]) for flag in chosen]

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from .._core.jaxprs import callee, interpret, opened, scan_parts
+from .._core.jaxprs import FLOAT64_CALL, callee, interpret, opened, scan_parts
 from .._core.platforms import cpu_version
+from .._core.precision import x64_set_to
 from .arithmetic import Kernel
 from .cost import CALL_OF_XLA, Costs, own_work
 from .kernels import on_numpy, on_xla, to_host
@@ -156,6 +157,11 @@ def _cond(evaluator: Evaluator, eqn: Any) -> Kernel:
     return lambda index, *operands: branches[index](*operands)
 
 
+def _in_float64(evaluator: Evaluator, eqn: Any) -> Kernel:
+    """NumPy needs no setting for float64, but the operations that go to XLA do."""
+    return x64_set_to(True)(_Block(evaluator, eqn.params["jaxpr"]).__call__)
+
+
 class _Loop:
     def __init__(self, evaluator: Evaluator, eqn: Any) -> None:
         self.evaluator, self.eqn = evaluator, eqn
@@ -222,6 +228,7 @@ class _Scan(_Loop):
 
 
 _CONTROL: dict[str, Callable[[Evaluator, Any], Kernel]] = {
+    FLOAT64_CALL: _in_float64,
     "cond": _cond,
     "while": _While,
     "scan": _Scan,

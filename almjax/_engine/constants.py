@@ -2,6 +2,7 @@
 
 # The test of success.
 ROUNDING = 4  # A sum is known to this many ε of its terms.
+MOST_NOISE = 1e-3  # The most that rounded data explain of a row. More would hide a true conflict.
 LOOSE = 10  # The looser tolerance, in multiples of tol, for a solve that makes no more progress.
 STEP = 10  # The longest Newton step at a solution, in multiples of tol.
 SHORTENING = 100  # The most that a regularised step is scaled up by, since its rounding is too.
@@ -27,6 +28,7 @@ KRYLOV_STEPS = 30, 1000  # The most for hard rows, and for soft ones, which may 
 # The line search.
 REACH = 10  # The longest step. It keeps a step from leaping on to a plateau.
 LOCAL = 1e-2  # A Newton step this short is trusted more than the values of f.
+LONG = 0.1  # A step this long that gains only rounding shows that f is flat.
 WORST = 1e4  # The largest residual of a row at a trial point, as in Ipopt's filter.
 NEAR = 1e-3  # The error below which the merit function begins to trust the multipliers.
 CORRECTIONS = 4  # The most second-order corrections of one trial point.

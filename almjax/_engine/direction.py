@@ -44,6 +44,8 @@ def newton_direction(
     def attempt(last: _Attempt) -> _Attempt:
         corrected = last.failures > 0
         shift = _next_shift(it, state.last, last.step.shift, corrected)
+        if state.phase.flat is not None:
+            shift = jnp.maximum(shift, jnp.where(state.phase.flat, k.CURVATURE / 2, 0))
         terms = strategy.terms(it, last.step.plan)
         system = System(it, sub, Diagonals.of(it, sub, terms, state.phase.restoring))
         factor = system.factor(shift * it.metric + rounding)

@@ -43,7 +43,16 @@ class Iterate(NamedTuple):
         # long, but a quasi-Newton one may not be. So it compares slopes with those at the start.
         steepest = frame.slopes if problem.backend.quasi_newton else None
         optimality = assess(
-            problem, here.x, here.y, here.rows, here.gradient, here.terms, units, tol, steepest
+            problem,
+            here.x,
+            here.y,
+            here.rows,
+            here.gradient,
+            here.terms,
+            units,
+            tol,
+            steepest,
+            state.phase.flat,
         )
         loose, rounding = state.records.idle >= k.IDLE, k.ROUNDING * problem.eps * abs(here.x)
         # A run that has met `tol` can meet it again, and should not end on a worse point.
@@ -62,7 +71,7 @@ class Iterate(NamedTuple):
             gaps=box.gaps(state.v),
             gradient=joined(problem.movable(here.gradient), here.y[n_eq:]),
             v_units=joined(units.x, units.rows[n_eq:]),
-            v_rounding=joined(rounding, optimality.row_rounding[n_eq:]),
+            v_rounding=joined(rounding, optimality.row_noise[n_eq:]),
             metric=units.objective / units.x / units.x,
         )
 

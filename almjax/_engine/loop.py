@@ -16,6 +16,7 @@ from .bounds.interface import Move
 from .box import Box, inward
 from .derivatives import derivatives_of
 from .direction import newton_direction, next_damping
+from .flatness import is_flat_along
 from .iterate import Iterate, Plan, Step
 from .line_search import is_crossover, search
 from .merit import Merit
@@ -30,7 +31,7 @@ from .status import Decision, judge
 def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> Answer:
     # Not a scalar, which the loop would pack with others: so XLA can drop it if nobody reads it.
     blank = blank_answer(problem, start, settings)._replace(regular=jnp.zeros(1, bool))
-    user, n, strategy = _residuals_as_rows(problem), blank.x.size, engine.strategy
+    user, n, strategy = problem.derived(_residuals_as_rows), blank.x.size, engine.strategy
     first, box = first_state(user, start, engine.schedule, blank), Box.of(user, n)
     if user.has_bounds and _is_quadratic(user, blank.x):
         user = user._replace(backend=user.backend.for_quadratic(user.model, blank.x, first.y))
@@ -56,6 +57,10 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         merit = Merit.of(it, step, strategy, sub.primal_residual(it.rows, here.y), weights)
         decision = judge(user, merit, direction, state, settings.max_steps)
         going = here.finite & (decision.status == RUNNING) & ~decision.restart
+        flat = state.phase.flat
+        if flat is not None:  # A step that follows only rounding is not taken.
+            found = is_flat_along(it, step, going & direction.found & ~flat)
+            flat, going = flat | found, going & ~found
         longest = strategy.longest(it, step)
         size = jnp.where(direction.found, step_size(x, step.dv[:n], it.units.x), 1)
         records = note_progress(state.records, it, size, state.last.damping)
@@ -85,7 +90,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             frame=it.frame,
             units=it.units,
             records=select(counts, records, state.records),
-            phase=state.phase._replace(feasible_seen=decision.feasible_seen),
+            phase=state.phase._replace(feasible_seen=decision.feasible_seen, flat=flat),
             fresh=jnp.bool_(False),
             retreats=jnp.where(counts, 0, state.retreats),
         )

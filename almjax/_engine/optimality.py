@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.norms import beyond, largest_each, norm, share
+from .._core.rounded_data import DATA_ERROR
 from .._problem import ACTIVE, INACTIVE, WEAK, Problem, Units
 from .._solution import Residuals
 from . import constants as k
@@ -17,6 +18,9 @@ class Optimality(NamedTuple):
     residuals: Residuals
     row_errors: Array
     row_rounding: Array
+    """The rows' error from arithmetic."""
+    row_noise: Array
+    """Their error from arithmetic and from data in float32."""
     gradient_rounding: Array
     gradient_unit: Array
     """What stationarity compares each entry of the gradient with."""
@@ -37,16 +41,20 @@ def assess(
     units: Units,
     tol: Array,
     steepest: Array | None = None,
+    flat: Array | None = None,
 ) -> Optimality:
     """Measure ∇f − Jᵀy = z, c + ωy = 0 and complementarity. `gradient` is ∇f − Jᵀy.
 
-    `steepest` is a limit on the unit of each slope.
+    `steepest` is a limit on the unit of each slope. If f is `flat`, its data's rounding counts.
     """
     eps, margins = k.ROUNDING * problem.eps, problem.margins(rows)
     # Multipliers add to the rounding only as far as −c/ω confirms them. Others may have blown up.
     confirmed = jnp.where(problem.hard, 0, jnp.minimum(abs(y), abs(margins) / problem.omega))
     most = k.LOOSE * tol * jnp.maximum(units.objective, norm(confirmed * units.rows)) / units.x
     rounding = eps * terms.gradient + jnp.minimum(eps * terms.dual, most)
+    if flat is not None:
+        noise = DATA_ERROR * norm((terms.gradient + terms.dual) * units.x)
+        rounding += jnp.where(flat, jnp.minimum(noise, k.MOST_NOISE * units.objective), 0) / units.x
     slope, unit = beyond(problem.movable(gradient), rounding), units.objective / units.x
     unit = jnp.minimum(terms.gradient + terms.dual + k.LEAST_SLOPE * unit, unit)
     unit = unit if steepest is None else jnp.minimum(unit, steepest + terms.dual)
@@ -60,12 +68,26 @@ def assess(
         stationarity = jnp.fmin(stationarity, beyond(gap, eps * abs(x)) * slope / gap_unit)
 
     shifted = rows + problem.omega * y
-    violation = beyond(problem.violation(shifted), eps * terms.rows)
+    noise = _row_noise(problem, terms.rows, units.rows)
+    violation = beyond(problem.violation(shifted), noise)
     row_errors = share(violation, resolution(terms.rows, units.rows))
-    room = jnp.maximum(room_of_rows(problem, shifted, y) - eps * terms.rows, 0)
+    room = jnp.maximum(room_of_rows(problem, shifted, y) - noise, 0)
     products = share(room * abs(y), gap_unit)
     residuals = Residuals(norm(stationarity), *largest_each(row_errors, products))
-    return Optimality(residuals, row_errors, eps * terms.rows, rounding, unit)
+    return Optimality(residuals, row_errors, eps * terms.rows, noise, rounding, unit)
+
+
+def _row_noise(problem: Problem, terms: Array, unit: Array) -> Array:
+    """Return the error in each row.
+
+    A step spreads a clash of rounded data over all the rows that take part in it. So even a row
+    whose own terms vanish is known only to the data's rounding of its unit.
+    """
+    arithmetic = k.ROUNDING * problem.eps * terms
+    if problem.rounded is None:
+        return arithmetic
+    of_data = problem.rounded.error * jnp.maximum(terms, unit)
+    return arithmetic + jnp.minimum(of_data, k.MOST_NOISE * unit)
 
 
 def room_of_rows(problem: Problem, rows: Array, y: Array) -> Array:

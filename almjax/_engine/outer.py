@@ -92,7 +92,7 @@ def _omega_tilde(outer: Outer, scheduled: int) -> Array:
 
 
 def _scaled(it: Iterate, rows: Array) -> Array:
-    return beyond(rows, it.optimality.row_rounding) / it.units.rows
+    return beyond(rows, it.optimality.row_noise) / it.units.rows
 
 
 def blank_memory(schedule: Schedule, omega_tilde: Array, steps: Array) -> Any:

@@ -17,7 +17,7 @@ def blank_records(rows: Array) -> Records:
 def note_progress(records: Records, it: Iterate, newton_step: Array, damping: Array) -> Records:
     """`newton_step` is the size of the step from here. Records are kept in the user's units."""
     here, problem, unit = it.here, it.problem, it.units.rows
-    violation = beyond(problem.violation(here.shifted_rows), it.optimality.row_rounding)
+    violation = beyond(problem.violation(here.shifted_rows), it.optimality.row_noise)
     least, largest = largest_each(records.violation / unit, violation / unit)
     ratio, square, penalty = sum_each(
         (violation / records.violation) ** 2, (violation / unit) ** 2, problem.penalty(here.rows)

@@ -36,7 +36,7 @@ def first_state(problem: Problem, start: Start, schedule: Schedule, answer: Answ
         frame=Frame(x, jnp.zeros_like(x), zero, jnp.zeros_like(x)),
         units=Units(jnp.zeros_like(x), rows, zero),
         records=blank_records(rows),
-        phase=Phase(problem.omega, zero, jnp.int32(0), no),
+        phase=Phase(problem.omega, zero, jnp.int32(0), no, problem.rounded and no),
         fresh=~no,
         retreats=jnp.int32(0),
         answer=answer,
@@ -87,7 +87,9 @@ def restart(user: Problem, it: Iterate, decision: Decision, state: State, first:
         frame=it.frame._replace(x=most, least=least),
         units=jax.tree.map(jnp.zeros_like, it.units),
         records=first.records._replace(idle=jnp.where(decision.escaped, k.PATIENCE, 0)),
-        phase=Phase(omega, goal, phase.restarts + ~decision.restored, decision.feasible_seen),
+        phase=Phase(
+            omega, goal, phase.restarts + ~decision.restored, decision.feasible_seen, phase.flat
+        ),
         fresh=jnp.bool_(True),
     )
 

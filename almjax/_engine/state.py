@@ -70,6 +70,8 @@ class Phase(NamedTuple):
     """The penalty at which restoration ends, or 0 outside it."""
     restarts: Array
     feasible_seen: Array
+    flat: Array | None
+    """Whether f has proved flat to the rounding of its data. None if they are exact."""
 
     @property
     def restoring(self) -> Array:

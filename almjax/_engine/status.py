@@ -16,7 +16,7 @@ from .iterate import Iterate
 from .line_search import is_crossover
 from .merit import Merit
 from .optimality import is_solution, step_size
-from .state import State
+from .state import Phase, State
 
 
 class Decision(NamedTuple):
@@ -39,14 +39,14 @@ def judge(
     """`merit` holds the iterate and the Newton step from it, if one was found."""
     it, phase, found = merit.it, state.phase, direction.found
     finite, restoring, tol = it.here.finite, phase.restoring, it.tol
-    violation = beyond(user.violation(it.here.rows), it.optimality.row_rounding) * user.hard
+    violation = beyond(user.violation(it.here.rows), it.optimality.row_noise) * user.hard
     infeasibility, distance = norm(violation / it.units.rows), it.frame.distance(it.here.x)
     feasible, out_of_steps = infeasibility <= tol, state.answer.steps >= max_steps
     # Units and rounding grow with the distance from the start, and far away they hide any conflict.
     clearly_feasible = (infeasibility + user.eps**0.75) * jnp.maximum(distance, 1) <= k.RESTORED
 
     last_chance = (state.records.idle > 0) | out_of_steps
-    optimal = found & _is_optimal(merit, direction.system.kkt, restoring, last_chance)
+    optimal = found & _is_optimal(merit, direction.system.kkt, phase, last_chance)
     diverges = ~restoring & (infeasibility <= k.LOOSE * tol) & _diverges(it, distance, optimal)
     penalty = jnp.sum(violation * (violation / phase.omega))
     restored = restoring & (feasible | (penalty < phase.goal))
@@ -72,12 +72,13 @@ def judge(
     return Decision(stored[0], restart, restored, diverges, feasible_seen, violation, infeasibility)
 
 
-def _is_optimal(merit: Merit, kkt: KKT, restoring: Array, last_chance: Array) -> Array:
+def _is_optimal(merit: Merit, kkt: KKT, phase: Phase, last_chance: Array) -> Array:
     """The test of success, and the reasons to take one more step though it passes."""
     it, step = merit.it, merit.step
     size = step_size(it.here.x, step.dv[: it.n], it.units.x)
     # Where the least violation is a flat valley, x need not stop following f along it.
-    size *= jnp.where(restoring, jnp.where(it.loose, 0.01, 1), _shortening(merit, kkt))
+    size *= jnp.where(phase.restoring, jnp.where(it.loose, 0.01, 1), _shortening(merit, kkt))
+    size = size if phase.flat is None else jnp.where(phase.flat, 0, size)
     # If only rounding is left of the error, no step can make progress.
     loose = it.loose | (it.optimality.error <= it.problem.eps)
     passes = is_solution(it.optimality.error, size, step.shift, it.tol, loose)
@@ -103,7 +104,7 @@ def _rows_conflict(merit: Merit) -> Array:
     """Whether a violation remains that is small only beside the units: no step removes it."""
     it = merit.it
     left = it.problem.admissible(-merit.residual - merit.residual_change)
-    left = beyond(left, it.optimality.row_rounding + abs(merit.residual) / 2)
+    left = beyond(left, it.optimality.row_noise + abs(merit.residual) / 2)
     return norm(jnp.where(it.problem.hard, left / it.units.rows, 0)) > 1e-3 * it.tol
 
 

@@ -52,7 +52,10 @@ class System(NamedTuple):
     def kkt(self) -> KKT:
         here, (pinned, _, softness, moderate) = self.it.here, self.diagonals
         delta, free = self.sub.delta + on_rows(softness, here.problem), ~pinned[: self.it.n]
-        return KKT(here.problem.backend, here.hessian, here.jacobian, delta, moderate, free)
+        inexact = here.problem.inexact_rows(here.x, self.it.optimality.row_noise, self.it.units.x)
+        return KKT(
+            here.problem.backend, here.hessian, here.jacobian, delta, moderate, free, inexact
+        )
 
     def factor(self, diagonal: Array) -> Any:
         return self.kkt.factor(self.diagonals.sigma + diagonal)

@@ -37,6 +37,8 @@ class _State(NamedTuple):
     least_step: Array
     idle: Array
     """Passes since either of those two records fell."""
+    error: Array
+    """The relative error in J: that of its data, once they have proved to hide its rank."""
     answer: Answer
 
     @property
@@ -58,13 +60,13 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
     def advance(state: _State) -> _State:
         x, model = state.x, LinearModel.at(problem, state.x)
         axes = next_axes(model, state.axes, x - origin, x - state.previous, state.slopes)
-        columns, target = compress(model.columns, model.b)
+        columns, target = compress(model.columns, model.b, state.error)
         square = Square(columns * (model.slopes * axes / model.size)[:, None], target)
         step = _step(model, square, axes, state.radius)
 
         units, finite, loose = model.units(origin), model.finite, state.idle >= k.IDLE
         move = _beyond_rounding(model, square, axes, step, loose)
-        optimality, newton = model.optimality(units, tol), step_size(x, move, units.x)
+        optimality, newton = model.optimality(units, tol, state.error), step_size(x, move, units.x)
         # Where JᵀJ is singular at a minimum with large residuals, the radius stands for the rest
         # of the Hessian.
         large = loose & (model.square > _LARGE**2 * model.terms_square)
@@ -76,7 +78,11 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
             (state.idle >= k.PATIENCE, Status.STALLED),
         )
 
-        trial = try_step(model, square, axes, step, wanted=finite & (status == RUNNING))
+        wanted, error = finite & (status == RUNNING), state.error
+        if problem.rounded is not None:
+            spurious = model.follows_rounding(step.newton * axes, wanted & (error == 0))
+            wanted, error = wanted & ~spurious, jnp.where(spurious, problem.rounded.error, error)
+        trial = try_step(model, square, axes, step, wanted)
         moved, norm = finite & trial.accepted, jnp.sqrt(model.square) * model.size
         lower = finite & (norm < state.least_norm * (1 - 1e-6))
         progress = lower | finite & (newton < 0.9 * state.least_step)
@@ -92,11 +98,14 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
             least_norm=jnp.where(lower, norm, state.least_norm),
             least_step=jnp.where(progress, newton, state.least_step),
             idle=jnp.where(progress, 0, state.idle + 1),
+            error=error,
             answer=log(answer, settings, moved, zero, step.damping, zero + 1),
         )
 
     none, never, near = jnp.zeros_like(origin), zero + jnp.inf, neighbour(problem, origin)
-    first = _State(origin, near, none, none, zero + FIRST_RADIUS, never, never, jnp.int32(0), blank)
+    first = _State(
+        origin, near, none, none, zero + FIRST_RADIUS, never, never, jnp.int32(0), zero, blank
+    )
 
     def descend_and_examine(state: _State) -> _State:
         """Step until a status holds. Then let the full Hessian confirm or overturn that status."""
@@ -110,7 +119,7 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
         goes_on = found.is_saddle & (stalled | (answer.status == Status.SUCCESS))
         answer = select(stalled & found.is_minimum, solved, answer)
         answer = answer._replace(status=jnp.where(goes_on, RUNNING, answer.status))
-        return first._replace(x=found.x, previous=model.x, answer=answer)
+        return first._replace(x=found.x, previous=model.x, error=end.error, answer=answer)
 
     return with_rounded_units(iterate(descend_and_examine, first).answer)
 

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.norms import norm, reciprocal, sum_each
 from .._engine import constants as k
@@ -12,6 +13,8 @@ from .._engine.optimality import Optimality, assess
 from .._linear.dense import DenseBackend
 from .._linear.gauss_newton import GaussNewton
 from .._problem import Problem, Units
+
+_CANCELLING = 1e3  # Terms that cancel to this many times the data's error are worth a test.
 
 
 def residuals(problem: Problem, x: Array) -> Array:
@@ -76,8 +79,29 @@ class LinearModel(NamedTuple):
         unit = jnp.where(unit > 0, unit, 1)
         return Units(unit, self.b[:0], jnp.maximum(norm(self.slopes * unit), self.size) ** 2)
 
-    def optimality(self, units: Units, tol: Array) -> Optimality:
+    def follows_rounding(self, step: Array, wanted: Array) -> Array:
+        """Whether a step runs along columns that were dependent before their data were rounded.
+
+        Its terms then nearly cancel, and rounding the data further swamps what is left.
+        """
+        rounded, moves = self.problem.rounded, step * self.slopes / self.size
+        assert rounded is not None
+        effect = moves @ self.columns
+
+        def is_swamped() -> Array:
+            coarse = jax.jvp(lambda x: residuals(rounded.coarse(), x), (self.x,), (step,))[1]
+            return norm(coarse / self.size - effect) > norm(effect)
+
+        suspect = wanted & (norm(effect) < _CANCELLING * rounded.error * abs(moves).sum())
+        return lax.cond(suspect, is_swamped, lambda: suspect)
+
+    def optimality(self, units: Units, tol: Array, error: Array) -> Optimality:
+        """`error` is the relative one in J, as far as it exceeds that of arithmetic."""
         x, none = self.x, self.b[:0]
         of_gradient = abs(self.columns) @ self.terms * self.slopes * self.size
+        gradient = self.gradient
+        if self.problem.rounded is not None:
+            noise = error * abs(self.b).sum() * self.slopes * self.size
+            gradient -= jnp.clip(gradient, -noise, noise)
         terms = Terms(none, of_gradient, jnp.zeros_like(x))
-        return assess(self.problem, x, none, none, self.gradient, terms, units, tol)
+        return assess(self.problem, x, none, none, gradient, terms, units, tol)

@@ -1,5 +1,6 @@
 """Hashable descriptions of traced code, equal only for code that computes the same."""
 
+import contextlib
 import hashlib
 import itertools
 import weakref
@@ -11,6 +12,7 @@ import numpy as np
 
 from .._core.internals import equinox_error, is_equinox_loop
 from .._core.jaxprs import apply, interpret, is_program, opened
+from .._core.precision import has_64_bits, x64_set_to
 from .custom_vjp import is_real
 
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
@@ -134,7 +136,8 @@ class Describer:
 
         types = [var.aval for var in eqn.invars]
         try:
-            traced = jax.make_jaxpr(derivative)(types, {k: types[k] for k in varied})
+            with x64_set_to(True) if any(map(has_64_bits, types)) else contextlib.nullcontext():
+                traced = jax.make_jaxpr(derivative)(types, {k: types[k] for k in varied})
         except Exception as error:
             # A rule may refuse some operands. The solve explains the error if it needs them.
             alone = [self._of_rule(eqn, [k]) for k in varied] if len(varied) > 1 else []

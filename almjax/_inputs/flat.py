@@ -1,20 +1,18 @@
 """Stage f, c and g, check what they return, and join them into one flat model."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._core.checks import check_objective, check_real
 from .._core.layout import Layout
+from .._core.precision import Precision
 from .._core.record import record, static
 from .._fits.loss import Loss
 from .staging import Staged, stage
-from .variables import FixedLeaves, working_shapes
+from .variables import FixedLeaves, shapes_in
 
 PyTree = Any
 Function = Callable[..., Any]
@@ -43,21 +41,10 @@ class Functions:
         """Of the equalities and of the inequalities."""
         return Layout(self.eq and self.eq.output), Layout(self.ineq and self.ineq.output)
 
-    def dtype(self, variables: np.dtype) -> np.dtype:
-        """The precision of the solve: that of the variables, unless a function returns less."""
-        outputs = jax.tree.leaves([function.output for function in self.by_name.values()])
-        return _narrowest(variables, *(leaf.dtype for leaf in outputs if leaf.size))
-
     def values(self, x: PyTree, dtype: Any) -> tuple[Array, Array]:
         """The flat output of the objective, and the rows: the equalities, then the inequalities."""
         flat = lambda part: Layout.flatten(part and part(x), dtype)
         return flat(self.objective), jnp.concatenate([flat(self.eq), flat(self.ineq)])
-
-
-@functools.cache
-def _narrowest(variables: np.dtype, *outputs: np.dtype) -> np.dtype:
-    narrow = any(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 8 for dtype in outputs)
-    return np.dtype(np.float32) if narrow else variables
 
 
 @record
@@ -86,6 +73,7 @@ def stage_functions(
     ineq: Function | None,
     x0: PyTree,
     args: tuple[Any, ...],
+    precision: Precision,
     *,
     fixed_leaves: FixedLeaves | None = None,
     has_aux: bool = False,
@@ -93,7 +81,7 @@ def stage_functions(
     loss: Loss | None = None,
     find_zeros: bool = False,
 ) -> Functions:
-    """The functions see every leaf of x in the widest precision among them, at least float32."""
+    """The functions see every leaf of x in `precision.of_model`. `aux` stays in the caller's."""
     name = "residuals" if least_squares else "f"
 
     def call(function: Function | None, part: int | None = None) -> Function | None:
@@ -101,9 +89,10 @@ def stage_functions(
         return function if plain else _Call(function, fixed_leaves, name, part)  # type: ignore[arg-type]
 
     given = {name: call(f, 0 if has_aux else None), "c": call(c), "ineq": call(ineq)}
-    given["aux"] = call(f, 1) if has_aux else None
-    staged = stage(given, (working_shapes(x0),), args, find_zeros)
-    aux = staged.pop("aux", None)
+    staged = stage(given, (shapes_in(precision.of_model, x0),), args, find_zeros, precision)
+    aux = None
+    if has_aux:
+        aux = stage({"aux": call(f, 1)}, (shapes_in(precision.given, x0),), args)["aux"]
     for key, function in staged.items():
         check_real(key, function.output)
     if not least_squares:

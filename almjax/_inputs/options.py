@@ -93,6 +93,7 @@ class Options(NamedTuple):
     warm_start: Solution | Multipliers | None = None
     derivative: Implicit = Implicit()
     hessian: BFGS | None = None
+    precision: Any = None
     has_aux: bool = False
     history: int = 0
     verbose: bool = False

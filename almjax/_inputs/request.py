@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._core.checks import check_callable, numbers_as_array
+from .._core.precision import Precision
 from .._core.record import record, static
 from .._core.trees import is_numeric
 from .._linear.interface import LinearSolver
@@ -15,7 +16,8 @@ from .._solution import Multipliers, Solution
 from .arguments import as_arguments, as_floats, checked_bounds, checked_limits, checked_omega
 from .flat import Functions, stage_functions
 from .options import Fit, Options
-from .variables import FixedLeaves, separate, working_dtype
+from .precision import in_best_precision
+from .variables import FixedLeaves, separate
 
 PyTree = Any
 
@@ -44,6 +46,7 @@ class Request:
     callback: Callable[..., Any] | None
     fixed_leaves: FixedLeaves | None
     """The rest of x0, for the callback."""
+    precision: Precision = static()
     linear_solver: LinearSolver = static()
     history: int = static()
     verbose: bool = static()
@@ -74,19 +77,24 @@ def make_request(
     ineq_omega = checked_omega("ineq_omega", options.ineq_omega)
     bounds = checked_bounds(options.bounds, x0, fixed_leaves is not None)
     solver = options.linear_solver or options.method._default_linear_solver()
-    functions = stage_functions(
-        f,
-        c,
-        options.ineq,
-        x0,
-        as_arguments(args),
-        fixed_leaves=fixed_leaves,
-        has_aux=bool(options.has_aux),
-        least_squares=fit is not None,
-        loss=fit.loss if fit else None,
-        find_zeros=solver.seeks_sparsity(sum(leaf.size for leaf in jax.tree.leaves(x0))),
-    )
-    multipliers, omega_tilde = _warm(options.warm_start, functions, x0)
+
+    def stage(precision: Precision) -> tuple[Precision, Functions]:
+        return precision, stage_functions(
+            f,
+            c,
+            options.ineq,
+            x0,
+            as_arguments(args),
+            precision,
+            fixed_leaves=fixed_leaves,
+            has_aux=bool(options.has_aux),
+            least_squares=fit is not None,
+            loss=fit.loss if fit else None,
+            find_zeros=solver.seeks_sparsity(sum(leaf.size for leaf in jax.tree.leaves(x0))),
+        )
+
+    precision, functions = in_best_precision(options.precision, x0, stage, options.method._widens)
+    multipliers, omega_tilde = _warm(options.warm_start, functions, x0, precision.given)
     mu = options.derivative.smoothing
     steps, watched = options.step_limit, options.callback is not None and fixed_leaves
     request = Request(
@@ -105,6 +113,7 @@ def make_request(
         omega_tilde=omega_tilde,
         callback=options.callback,
         fixed_leaves=watched.without_arrays() if watched else None,
+        precision=precision,
         linear_solver=solver,
         history=options.history,
         verbose=bool(options.verbose),
@@ -117,10 +126,10 @@ def make_request(
 
 
 def _warm(
-    start: Solution | Multipliers | None, functions: Functions, x0: PyTree
+    start: Solution | Multipliers | None, functions: Functions, x0: PyTree, dtype: np.dtype
 ) -> tuple[list[Any], Any]:
     """The rows' multipliers and ω̃."""
-    (eq, ineq), dtype = functions.rows, functions.dtype(working_dtype(x0))
+    eq, ineq = functions.rows
     given = start.multipliers if isinstance(start, Solution) else start or Multipliers()
 
     def read(name: str, part: PyTree, like: PyTree) -> list[Any]:

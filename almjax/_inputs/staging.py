@@ -9,9 +9,12 @@ import jax.numpy as jnp
 
 from .._core.checks import numbers_as_array
 from .._core.internals import expire_conversions, without_references
+from .._core.precision import FLOAT32, FLOAT64, Precision, x64_set_to
 from .._core.record import record
 from .._core.trees import Skeleton, is_numeric, split
+from .narrowing import narrowing
 from .program import Program, bound, read_program
+from .widening import NeedsFloat32, Traced, traced_in_float64
 
 PyTree = Any
 
@@ -38,17 +41,19 @@ def stage(
     inputs: tuple[PyTree, ...],
     args: tuple[Any, ...] = (),
     find_zeros: bool = False,
+    precision: Precision | None = None,
 ) -> dict[str, Staged]:
     """Each `function(*inputs, *args)` that is not None, as a function of the inputs alone.
 
     Errors name the function. Only the shapes and dtypes of `inputs` count. `find_zeros` prepares
-    for a search for sparsity.
+    for a search for sparsity. With the `precision` of a solve in float64, it raises `NeedsFloat32`
+    for a function that cannot take part in one.
     """
     shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), inputs)
     expire_conversions()
     with _staging_settings():
         return {
-            name: _trace(name, *split((function, args)), shapes, find_zeros)
+            name: _trace(name, *split((function, args)), shapes, find_zeros, precision)
             for name, function in functions.items()
             if function is not None
         }
@@ -70,7 +75,12 @@ def _staging_settings() -> Iterator[None]:
 
 
 def _trace(
-    name: str, arrays: list[Any], skeleton: Skeleton, inputs: Any, find_zeros: bool
+    name: str,
+    arrays: list[Any],
+    skeleton: Skeleton,
+    inputs: Any,
+    find_zeros: bool,
+    precision: Precision | None,
 ) -> Staged:
     def as_array(leaf: Any) -> Any:
         if not (is_numeric(leaf) or isinstance(leaf, bool)):
@@ -84,10 +94,26 @@ def _trace(
             output = function(*inputs, *args)
         return jax.tree.map(as_array, numbers_as_array(output))
 
-    traced, output = jax.make_jaxpr(call, return_shape=True)(list(map(_plain, arrays)), inputs)
-    output = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), output)
-    program, parameters = read_program(without_references(traced), output, len(arrays), find_zeros)
-    return Staged(program, bound(parameters, arrays))
+    def trace(function: Callable[..., PyTree], narrow: bool = False) -> Traced:
+        typed = lambda v: v.update(dtype=FLOAT32) if narrow and v.dtype == FLOAT64 else v
+        types = list(map(_plain, arrays)), jax.tree.map(typed, inputs)
+        traced, output = jax.make_jaxpr(function, return_shape=True)(*types)
+        output = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), output)
+        traced = without_references(traced)
+        return Traced(traced, output, narrowing(traced, len(arrays)))
+
+    def read(traced: Traced) -> Staged:
+        program, parameters = read_program(traced.program, traced.output, len(arrays), find_zeros)
+        return Staged(program, bound(parameters, arrays))
+
+    if precision is not None and precision.widens:
+        traced = traced_in_float64(name, call, trace, precision)
+        with x64_set_to(True):
+            return read(traced)
+    traced = trace(call)
+    if precision is not None and precision.working == FLOAT64 and traced.narrows.of_results:
+        raise NeedsFloat32(f"{name} returns float32 or less")
+    return read(traced)
 
 
 def _plain(array: Any) -> jax.ShapeDtypeStruct:

@@ -64,16 +64,9 @@ def _typed(leaf: Any) -> Any:
     return leaf.astype(float) if leaf.dtype.kind in "biu" else leaf
 
 
-def working_dtype(x0: PyTree) -> np.dtype:
-    """The widest precision among the variables, and at least float32."""
-    wide = any(leaf.dtype.itemsize >= 8 for leaf in jax.tree.leaves(x0))
-    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
-
-
-def working_shapes(x0: PyTree) -> PyTree:
-    """x as the user's functions see it."""
-    dtype = working_dtype(x0)
-    return jax.tree.map(lambda leaf: _shape(leaf.shape, dtype), x0)
+def shapes_in(dtype: np.dtype, x: PyTree) -> PyTree:
+    """Return the shapes of x's leaves, all with this dtype."""
+    return jax.tree.map(lambda leaf: _shape(leaf.shape, dtype), x)
 
 
 _shape = functools.lru_cache(1024)(jax.ShapeDtypeStruct)

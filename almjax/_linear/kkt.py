@@ -7,16 +7,31 @@ Eliminating dy divides by δ, which ruins the factorisation when δ is tiny. So 
 factored with δ raised to a moderate floor, and conjugate gradients remove the difference.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.loops import few_passes, repeat
-from .._core.norms import probe, sum_each
+from .._core.norms import norm, probe, sum_each
+from .._core.rounded_data import DATA_ERROR, EXPLAINED
 from .interface import Backend, Hessian, Jacobian, rigid
 
 MOST_KRYLOV_STEPS = 100
+_DEPENDENT = 1e-9  # Even with an exact J, a computed combination of rows cancels only this well.
+_BYSTANDER = 1e-3  # A row with this share in a combination takes no part in it.
+
+
+class InexactRows(NamedTuple):
+    """How well the rows are known, if they read data that were rounded to float32."""
+
+    noise: Array
+    """The error in each row."""
+    scale: Array
+    """The size of each variable."""
+    coarse_transpose_times: Callable[[Array], Array]
+    """y ↦ Jᵀy, with the data rounded further."""
 
 
 class KKT(NamedTuple):
@@ -29,6 +44,7 @@ class KKT(NamedTuple):
     """δ, raised to the floor."""
     free: Any
     """The variables that may move."""
+    inexact: InexactRows | None = None
 
     @property
     def resolved(self) -> Array:
@@ -72,6 +88,8 @@ class KKT(NamedTuple):
         solves (I − Tρ) u = dy. That is MALM's multiplier iteration, whose matrix is positive
         definite in the ρ inner product. Its eigenvalues are near 1, except for dependent rows,
         where they are δ/moderate: the plain iteration crawls, and this one takes a few steps.
+
+        With `inexact` rows, a combination of them that is only rounding is left out of the step.
         """
         if not b.size:
             return self.solve_moderate(factor, a, b)
@@ -83,11 +101,19 @@ class KKT(NamedTuple):
             """The first pass is the moderate solve, so that the program holds only one."""
             rhs = jnp.where(s.first, a, 0), jnp.where(s.first, b, excess * s.search)
             px, py = self.solve_moderate(factor, *rhs)
-            curvature, norm = sum_each(excess * s.search * (s.search - py), excess * s.search**2)
-            usable = s.first | (curvature > eps * norm)
+            curvature, square = sum_each(excess * s.search * (s.search - py), excess * s.search**2)
+            usable = s.first | (curvature > eps * square)
             length = jnp.where(s.first, 1, s.size / curvature)
             residual = s.residual - length * (s.search - py)
             size = jnp.sum(excess * residual**2)
+            if self.inexact is not None:
+                # T keeps such a combination and little else. So the second pass finds the very part
+                # of the first that it caused, and takes that part back.
+                test = lambda: self._is_only_rounding(py, excess)
+                spurious = lax.cond(s.first, lambda: jnp.bool_(False), test)
+                undone = jnp.where((s.search == s.dy).all(), -1, 0)
+                length, size = jnp.where(spurious, undone, length), jnp.where(spurious, 0, size)
+                usable |= spurious
             return _Krylov(
                 dx=jnp.where(usable, s.dx + length * px, s.dx),
                 dy=jnp.where(usable, s.dy + length * py, s.dy),
@@ -102,6 +128,30 @@ class KKT(NamedTuple):
         first = _Krylov(jnp.zeros_like(a), none, none, none, one, 0 * one, jnp.bool_(True))
         solved = lambda s: ~(s.size > s.enough)
         return few_passes(lambda: repeat(step, first, until=solved, most=most)[:2])
+
+    def _is_only_rounding(self, dy: Array, excess: Array) -> Array:
+        """Whether the rows that dy combines are dependent, and agree, to the data's rounding.
+
+        They agree if the residual that they leave, `excess` · dy, is within their noise. They may
+        be dependent if |Jᵀdy| ≤ ε |J|ᵀ|dy| (Oettli and Prager, 1964). A fine mesh meets that too,
+        so rounding the data further must also change Jᵀdy by more than its size.
+        """
+        assert self.inexact is not None
+        noise, scale, coarse_transpose_times = self.inexact
+        root, size = jnp.sqrt(excess), lambda v: norm(jnp.where(self.free, v * scale, 0))
+        left = abs(root * dy)
+        agree = ((root * left <= noise) | (left <= _BYSTANDER * norm(left))).all()
+        combined, terms = (
+            self.jacobian.transpose_times(dy),
+            size(self.jacobian.column_sums(abs(dy))),
+        )
+
+        def is_dependent() -> Array:
+            uncertainty = EXPLAINED * size(coarse_transpose_times(dy) - combined)
+            return size(combined) <= uncertainty + _DEPENDENT * terms
+
+        suspect = agree & (size(combined) <= DATA_ERROR * terms)
+        return lax.cond(suspect, is_dependent, lambda: suspect)
 
 
 class _Krylov(NamedTuple):

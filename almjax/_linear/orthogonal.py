@@ -3,7 +3,7 @@
 A matrix is given by its columns, as the rows of an array.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,12 +20,14 @@ class Square(NamedTuple):
     target: Array
 
 
-def compress(columns: Array, target: Array) -> Square:
+def compress(columns: Array, target: Array, error: Array | float = 0.0) -> Square:
     """A square problem with the same minimisers. Each column's largest entry should be near 1.
 
-    A direction that only rounding tells from the others is dropped.
+    A direction that only rounding tells from the others is dropped. That includes a relative
+    `error` in the entries.
     """
-    n, least = len(columns), float(jnp.finfo(columns.dtype).eps) ** 0.8
+    n, eps = len(columns), float(jnp.finfo(columns.dtype).eps)
+    least = jnp.maximum(eps**0.8, error * columns.shape[1] ** 0.5)
     if n <= _LOOP_LIMIT:
         triangle = _gram_schmidt(jnp.vstack([columns, target]), n, least)[1]
         return Square(triangle.T[:n], triangle.T[n])
@@ -72,7 +74,7 @@ def _triangle(columns: Array) -> Array:
 
 
 def _gram_schmidt(
-    columns: Array, count: int, least: float, length: int | None = None
+    columns: Array, count: int, least: Any, length: int | None = None
 ) -> tuple[Array, Array]:
     """The modified process, on the first `count` columns: all columns afterwards, and R.
 
@@ -93,7 +95,7 @@ def _gram_schmidt(
     return lax.scan(eliminate, columns, jnp.arange(count))
 
 
-def _unrolled(columns: Array, count: int, least: float, length: int | None) -> tuple[Array, Array]:
+def _unrolled(columns: Array, count: int, least: Any, length: int | None) -> tuple[Array, Array]:
     done, rows = [], []
     for j in range(count):
         products = columns[:, :length] @ columns[0, :length]
@@ -104,6 +106,6 @@ def _unrolled(columns: Array, count: int, least: float, length: int | None) -> t
     return jnp.vstack([*done, columns]), jnp.stack(rows)
 
 
-def _inverse_length(square: Array, least: float) -> Array:
+def _inverse_length(square: Array, least: Any) -> Array:
     kept = square > least**2
     return jnp.where(kept, lax.rsqrt(jnp.where(kept, square, 1)), 0)

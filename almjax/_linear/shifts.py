@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def least_shifted(
-    factor: Callable[[Array], tuple[T, Array]], like: T, *, shifts: tuple[Any, Any, Any], most: int
+    factor: Callable[[Array], tuple[T, Array]], like: T, *, shifts: tuple[Any, Any, Any], most: Any
 ) -> T:
     """The first factor that proves definite, or else the last of `most`.
 

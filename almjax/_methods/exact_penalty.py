@@ -9,6 +9,7 @@ from .._core.checks import check_positive
 from .._core.loops import select
 from .._core.norms import largest
 from .._core.record import record
+from .._linear.interface import Model
 from .._problem import Problem, Settings, Start, Units
 from .._status import Status
 from .sequence import Round, Sequence, hard_violation, solve_derived
@@ -47,8 +48,8 @@ class ExactPenalty(Sequence):
         rho = last.weight * units.objective * weights
         prices = jnp.concatenate([rho, rho[:capped]])
 
-        def elastic(v: Array) -> tuple[Array, Array]:
-            f, rows = problem.model(v[:n])
+        def elastic(model: Model, v: Array) -> tuple[Array, Array]:
+            f, rows = model(v[:n])
             return f + jnp.sum(prices * v[n:]), rows + v[n : n + m] - jnp.pad(
                 v[n + m :], (0, m - capped)
             )

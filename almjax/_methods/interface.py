@@ -9,6 +9,8 @@ from .._problem import Answer, Problem, Settings, Start
 
 class Method(abc.ABC):
     _needs_hessian = True
+    _widens = True
+    """Whether it computes in float64 by default, even for a start in float32."""
 
     @abc.abstractmethod
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:

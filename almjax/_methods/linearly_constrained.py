@@ -9,6 +9,7 @@ from jax import Array
 from .._core.checks import check_positive
 from .._core.norms import largest
 from .._core.record import record
+from .._linear.interface import Model
 from .._problem import Problem, Settings, Start, Units
 from .sequence import Round, Sequence, hard_violation, solve_derived
 
@@ -43,14 +44,14 @@ class LinearlyConstrained(Sequence):
         eps = problem.eps
         give, rho = softness * units.penalty, last.weight / units.penalty
 
-        def parts(x: Array) -> tuple[Array, Array, Array]:
+        def parts(model: Model, x: Array) -> tuple[Array, Array, Array]:
             """f, the linearised rows and the departure from them."""
-            f, rows = problem.model(x)
-            value, change = jax.jvp(lambda x: problem.model(x)[1], (last.x,), (x - last.x,))
+            f, rows = model(x)
+            value, change = jax.jvp(lambda x: model(x)[1], (last.x,), (x - last.x,))
             return f, value + change, rows - value - change
 
-        def linearised(x: Array) -> tuple[Array, Array]:
-            f, rows, departure = parts(x)
+        def linearised(model: Model, x: Array) -> tuple[Array, Array]:
+            f, rows, departure = parts(model, x)
             return f + jnp.sum(departure * (rho * departure / 2 - last.y)), rows - give * last.y
 
         start = Start(last.x, last.y, jnp.zeros_like(last.y), warm=error < 1e-2)

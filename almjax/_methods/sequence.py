@@ -1,6 +1,8 @@
 """The outer loop of the methods that solve a sequence of whole constrained problems."""
 
 import abc
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -112,22 +114,25 @@ class Sequence(Method):
 
 def solve_derived(
     problem: Problem,
-    model: Model,
+    derive: Callable[[Model, Array], tuple[Array, Array]],
     omega: Array,
     bounds: Any,
     start: Start,
     settings: Settings,
 ) -> Answer:
-    """Solve a problem derived from the user's, with the same kind of linear solver."""
+    """Solve a problem derived from the user's, with the same kind of linear solver.
+
+    Its model is `derive(model, x)`, where `model` is the user's.
+    """
+    problem = problem.derived(lambda p: p._replace(model=functools.partial(derive, p.model)))
+    model = problem.model
     solver = for_derived_problem(problem.linear_solver)
     like = jax.ShapeDtypeStruct(start.x.shape, start.x.dtype)
     if problem.backend.quasi_newton:
         backend: Backend = quasi_newton(solver, model, like)
     else:
         backend = solver.prepare(model, like)
-    derived = problem._replace(
-        model=model, omega=omega, bounds=bounds, linear_solver=solver, backend=backend
-    )
+    derived = problem._replace(omega=omega, bounds=bounds, linear_solver=solver, backend=backend)
     return MALM()._run(derived, start, settings)
 
 

@@ -36,7 +36,7 @@ class Outcome:
     def message(self) -> str:
         """The cause and what to try; for a batch, a line for each status. Only outside `jit`."""
         status = self._concrete("message")
-        lines = [describe(status, self._precision(), self._remedies), *self._details(status)]
+        lines = [describe(status, self._bits(), self._remedies), *self._details(status)]
         return ("\n" if status.ndim else " ").join(lines)
 
     def _concrete(self, wanted: str) -> np.ndarray:
@@ -44,8 +44,8 @@ class Outcome:
             raise TypeError(f"{wanted} needs concrete values: read it outside jit, vmap and grad.")
         return np.asarray(self.status)
 
-    def _precision(self) -> Any:
-        """The dtype that the solve ran in."""
+    def _bits(self) -> int:
+        """Return 32 or 64, for the dtype that the solve computed in."""
         raise NotImplementedError
 
     def _details(self, status: np.ndarray) -> list[str]:
@@ -81,8 +81,22 @@ class Outcome:
         else:
             fields = {"status": self.status_name, "steps": steps, **self._figures()}
         fields |= self._shared_figures()
+        if self._bits() == 32:
+            fields["precision"] = "float32"
         fields["x"] = _outline(self.x, show=not status.ndim)
         return "Solution(\n" + "".join(f"    {k}: {v}\n" for k, v in fields.items()) + ")"
+
+
+def fields_added_since(state: dict[str, Any], real: str) -> dict[str, np.ndarray]:
+    """Return what an older stored solution of `admm` or `convex` may lack.
+
+    Those releases computed in the dtype of their results, such as the field named `real`.
+    """
+    shape, bits = np.shape(state["status"]), 8 * state[real].dtype.itemsize
+    return {
+        "differentiable": np.zeros(shape, bool),
+        "_working_bits": np.full(shape, bits, np.int32),
+    }
 
 
 def _outline(x: PyTree, show: bool) -> str:

@@ -21,10 +21,13 @@ class Summary(NamedTuple):
     size: Size = Size(None, None, None)
     has_kinks: bool = False
     uses_bfgs: bool = False
+    bits: int = 0
+    """Those of the arithmetic: 32 or 64. It is 0 in a solution stored before they were."""
 
     def packed(self) -> np.ndarray:
         """As numbers, so that solutions from different solvers are pytrees of one structure."""
-        numbers = _SOLVERS.index(self.linear_solver), *self.size, self.has_kinks, self.uses_bfgs
+        flags = self.bits + self.uses_bfgs  # The even number leaves the last bit free.
+        numbers = _SOLVERS.index(self.linear_solver), *self.size, self.has_kinks, flags
         return np.array([-1 if v is None else v for v in numbers], np.int32)
 
     @classmethod
@@ -33,12 +36,13 @@ class Summary(NamedTuple):
         members = np.asarray(packed).reshape(-1, 6)
         if not members.size:
             return cls()
-        solver, *size, has_kinks, uses_bfgs = map(int, members[0])
+        solver, *size, has_kinks, flags = map(int, members[0])
         return cls(
             _SOLVERS[solver],
             Size(*(None if v < 0 else v for v in size)),
             bool(has_kinks),
-            bool(uses_bfgs),
+            bool(flags % 2),
+            flags - flags % 2,
         )
 
     def __str__(self) -> str:

@@ -74,7 +74,8 @@ class _Factored(NamedTuple):
         # A trace of δ on the hard rows picks the least multipliers if they are not unique.
         delta = jnp.where(problem.hard, unit * eps**0.75, problem.omega)
         delta = jnp.where(at.binding, delta, jnp.inf)
-        kkt = KKT(backend, hessian, jacobian, delta, jnp.maximum(delta, floor), ~at.held)
+        inexact = problem.inexact_rows(x, jnp.where(problem.hard, jnp.inf, 0), ones)
+        kkt = KKT(backend, hessian, jacobian, delta, jnp.maximum(delta, floor), ~at.held, inexact)
 
         def shifted(shift: Array) -> tuple[Any, Array]:
             factor = kkt.factor(jnp.full_like(x, shift * curvature))

@@ -1,18 +1,22 @@
 """Give a search the derivative of its solution. A failed solve is a constant."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
+from .._core.internals import has_scope
 from .._core.settings import own_settings
-from .._core.trees import is_perturbation
+from .._core.trees import is_perturbation, split
 from .._status import Status
 
+T = TypeVar("T")
 Search = Callable[[Any, Any], Any]
+
+_SEARCH = "almjax_search"
 
 
 class Motion(NamedTuple):
@@ -48,18 +52,34 @@ def has_derivative(status: Array, unconverged: bool) -> Array:
     return solved | (status == Status.MAX_STEPS) if unconverged else solved
 
 
-def with_derivative(
-    search: Search, changes: Callable[[Motion, Any], dict[str, Any]], unconverged: bool = False
-) -> Search:
-    """`search(data, controls)` returns a named tuple with a `status`. Controls only steer it.
+def searched(search: Search, data: Any, controls: Any) -> Any:
+    """Return `search(data, controls)` as a constant, and mark its equations for `is_search`."""
+    arrays, skeleton = split((data, controls))
+    constants = skeleton.fill(lax.stop_gradient(arrays))
+    with jax.named_scope(_SEARCH):
+        return search(*constants)
 
-    `changes(motion, answer)` returns the tangents of those fields that have any. Neither
-    function may close over a tracer.
+
+def is_search(eqn: Any) -> bool:
+    """Whether an equation belongs to a search, which no derivative needs to repeat."""
+    return has_scope(eqn, _SEARCH)
+
+
+def with_derivative(
+    answer: T,
+    data: Any,
+    changes: Callable[[Motion, Any], dict[str, Any]],
+    unconverged: bool = False,
+) -> T:
+    """Return the constant `answer`, a named tuple with a `status`, as a function of the `data`.
+
+    `changes(motion, answer)` returns the tangents of those fields that have any. It may not close
+    over a tracer.
     """
 
     @jax.custom_jvp
-    def solution(data: Any, controls: Any) -> Any:
-        return search(data, controls)
+    def solution(data: Any, answer: Any) -> Any:
+        return answer
 
     # A rule is traced later than the solve, outside its settings.
     @own_settings()
@@ -79,4 +99,4 @@ def with_derivative(
         return answer, zeros._replace(**masked(changes(motion, answer)))
 
     solution.defjvp(rule, symbolic_zeros=True)
-    return solution
+    return solution(data, answer)

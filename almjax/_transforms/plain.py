@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from .._core.internals import Zero, is_undefined_primal, new_primitive
 from .._core.settings import own_settings
+from .._core.trees import merged, parted
 from .cache import Cache
 from .executable import Executable
 
@@ -54,7 +55,7 @@ class Call(NamedTuple):
 
     def flat(self, given: Sequence[Any], chosen: Sequence[bool]) -> Callable[..., list[Any]]:
         """The list of results as a function of the `chosen` operands, with the others `given`."""
-        return lambda *own: jax.tree.leaves(self.function(*_merged(chosen, own, given)))
+        return lambda *own: jax.tree.leaves(self.function(*merged(chosen, own, given)))
 
 
 class _Bound:
@@ -62,16 +63,6 @@ class _Bound:
 
     def __init__(self, call: Call, executable: Executable) -> None:
         self.call, self.executable = call, executable
-
-
-def _parted(chosen: Sequence[bool], values: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    pairs = list(zip(chosen, values, strict=True))
-    return [v for flag, v in pairs if flag], [v for flag, v in pairs if not flag]
-
-
-def _merged(chosen: Sequence[bool], these: Sequence[Any], others: Sequence[Any]) -> list[Any]:
-    sources = iter(others), iter(these)
-    return [next(sources[flag]) for flag in chosen]
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, bound: _Bound) -> tuple[Any, Any]:
@@ -84,7 +75,7 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, bound: _Bound) -> t
 
     @jax.jit
     def linearised(*operands: Any) -> tuple[list[Any], Any]:
-        moved, still = _parted(moving, operands)
+        moved, still = parted(moving, operands)
         return jax.linearize(call.flat(still, moving), *moved)
 
     def forward(*operands: Any) -> tuple[list[Any], list[Any]]:
@@ -94,28 +85,28 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, bound: _Bound) -> t
     def push(*operands: Any) -> list[Any]:
         structure: Any = jax.tree.structure(jax.eval_shape(linearised, *types)[1])
         linear = structure.unflatten(operands[: structure.num_leaves])
-        return _parted(real, linear(*operands[structure.num_leaves :]))[0]
+        return parted(real, linear(*operands[structure.num_leaves :]))[0]
 
     how = moving, *types
     outputs, residuals = call.derived(forward, "forward", how, order=1)(*primals)
-    pushed = call.derived(push, "push", how, order=1)(*residuals, *_parted(moving, tangents)[0])
-    zeros = [Zero(aval.to_tangent_aval()) for aval in _parted(real, results)[1]]
-    return outputs, _merged(real, pushed, zeros)
+    pushed = call.derived(push, "push", how, order=1)(*residuals, *parted(moving, tangents)[0])
+    zeros = [Zero(aval.to_tangent_aval()) for aval in parted(real, results)[1]]
+    return outputs, merged(real, pushed, zeros)
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, bound: _Bound) -> list[Any]:
     linear = tuple(map(is_undefined_primal, operands))
     given = tuple(not isinstance(c, Zero) for c in cotangents)
-    unknown, known = _parted(linear, operands)
+    unknown, known = parted(linear, operands)
     types, count = tuple(v.aval for v in unknown), len(known)
 
     def pull(*operands: Any) -> Any:
         function = bound.call.flat(operands[:count], linear)
-        some = lambda *own: _parted(given, function(*own))[0]
+        some = lambda *own: parted(given, function(*own))[0]
         return jax.linear_transpose(some, *types)(list(operands[count:]))
 
     call = bound.call.derived(pull, "pull", linear, given, types)
-    return _merged(linear, call(*known, *_parted(given, cotangents)[0]), [None] * count)
+    return merged(linear, call(*known, *parted(given, cotangents)[0]), [None] * count)
 
 
 def _vmap(axis: Any, operands: Sequence[Any], axes: Sequence[Any], *, bound: _Bound) -> Any:

@@ -17,7 +17,7 @@ def is_infeasible(problem: Splitting, scaling: Scaling, z: Iterate, rhos: Array)
     devices, root = problem.devices, jnp.sqrt(scaling.weights.rows)
     residual = problem.residual(z.x.x, z.y.x)
     normal = rhos * residual / devices.largest(rhos * residual / root)
-    gap, far = devices.sum(normal @ residual), jnp.finfo(root.dtype).eps ** -0.4
+    gap, far = devices.sum(normal @ residual), problem.eps**-0.4
     closed = jnp.zeros_like(gap)
     for side, x, columns in zip(problem.sides, z.values[:2], scaling.columns, strict=True):
         push = -side.coupling.transpose_times(normal) / columns
@@ -34,7 +34,7 @@ def is_unbounded(problem: Splitting, scaling: Scaling, before: Iterate, after: I
     extent = lambda x, y: largest(x * root_x, y * root_y)
     x, y = after.x.x, after.y.x
     dx, dy = x - before.x.x, y - before.y.x
-    length, eps = extent(dx, dy), jnp.finfo(dx.dtype).eps
+    length, eps = extent(dx, dy), problem.eps
     slight = eps**0.7
     dx = jnp.where(abs(dx) * root_x > slight * length, dx / length, 0)
     dy = jnp.where(abs(dy) * root_y > slight * length, dy / length, 0)

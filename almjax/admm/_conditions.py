@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.norms import probe
+from .._core.rounded_data import unit_of_rounding
 from ._coupling import Map
 from ._equilibration import equilibrate
 from ._gmres import System, gmres
@@ -131,6 +132,7 @@ def solve(problem: Splitting, at: Reference, rhs: Parts) -> Parts:
         times=lambda v: left * jnp.concatenate(jacobian(parts(right * v))),
         precondition=lambda v: jnp.concatenate(step(parts(v / left))) / right,
         total=devices.sum,
+        eps=unit_of_rounding(problem.matrix_error, left.dtype),
     )
     scaled = left * jnp.concatenate(rhs._replace(y=devices.sum(rhs.y) / devices.number))
     size = devices.largest(scaled)  # Its squares must not overflow or underflow.

@@ -66,7 +66,7 @@ def _test(
     is_origin: Array,
 ) -> tuple[Array, Iterate, Parts]:
     problem, largest = criterion.problem, criterion.problem.devices.largest
-    eps, multipliers = jnp.finfo(rho.dtype).eps, jnp.where(is_free, 0, z.multipliers)
+    eps, multipliers = criterion.problem.eps, jnp.where(is_free, 0, z.multipliers)
     points, roundings, left_origin = [], [], jnp.bool_(False)
     for k, (side, dual_term) in enumerate(
         zip(problem.sides, problem.dual_terms(multipliers), strict=True)

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._core.layout import Layout
 from .._core.record import record, static
+from .._core.rounded_data import data_error
 from ._coupling import IDENTITY, Coupling
 from ._groups import Groups
 from ._parts import Devices
@@ -29,6 +30,7 @@ class Consensus:
     g: StagedBlock
     layout: Layout
     devices: Devices = static()
+    may_be_rounded: bool = static()
 
     def pose(self) -> Splitting:
         local, size, devices = len(self.own[0]), self.layout.size, self.devices
@@ -51,6 +53,7 @@ class Consensus:
             separable=None,
             is_curved=SmoothTerm in (self.f.kind, self.g.kind),
             devices=devices,
+            error=devices.max(data_error(self)) if self.may_be_rounded else 0.0,
         )
 
 

@@ -68,15 +68,18 @@ class Spectrum(NamedTuple):
         return (rhs @ self.vectors / (self.curvatures + self.gains)) @ self.transposed
 
 
-def spectrum(matrix: Array, gram: Array) -> Spectrum:
-    """For P and G. A vector stands for a diagonal G, which must be positive."""
+def spectrum(matrix: Array, gram: Array, error: Array | float) -> Spectrum:
+    """For P and G. A vector stands for a diagonal G, which must be positive.
+
+    `error` is P's relative one, if it was rounded to float32.
+    """
     matrix, n, eps = finite(matrix), len(matrix), jnp.finfo(matrix.dtype).eps
     if gram.ndim == 1:
         unit = lax.rsqrt(gram)
         curvatures, rotation = jnp.linalg.eigh(finite(matrix * jnp.outer(unit, unit)))
         vectors = unit[:, None] * rotation
         is_doubtful = curvatures[0] < -_INDEFINITE * eps * curvatures[-1]
-        is_convex = when(is_doubtful, lambda: _is_semidefinite(matrix), jnp.bool_(True))
+        is_convex = when(is_doubtful, lambda: _is_semidefinite(matrix, error), jnp.bool_(True))
         return Spectrum(vectors, vectors.T, curvatures.clip(0), jnp.ones_like(gram), is_convex)
 
     # Whiten by the sum, which is singular only along directions that neither matrix sees.
@@ -90,10 +93,10 @@ def spectrum(matrix: Array, gram: Array) -> Spectrum:
     curvatures = jnp.maximum(jnp.sum(vectors * (matrix @ vectors), axis=0), 0)
     # Those directions are damped by a proximal term, which leaves the solution where it is.
     gains = jnp.maximum(gains, 1 - curvatures).clip(0)
-    return Spectrum(vectors, vectors.T, curvatures, gains, _is_semidefinite(matrix))
+    return Spectrum(vectors, vectors.T, curvatures, gains, _is_semidefinite(matrix, error))
 
 
-def _is_semidefinite(matrix: Array) -> Array:
+def _is_semidefinite(matrix: Array, error: Array | float) -> Array:
     n, size = len(matrix), jnp.where(matrix.any(), largest(matrix), 1)
-    shift = _INDEFINITE * n * jnp.finfo(matrix.dtype).eps * jnp.eye(n, dtype=matrix.dtype)
+    shift = n * (_INDEFINITE * jnp.finfo(matrix.dtype).eps + error) * jnp.eye(n, dtype=matrix.dtype)
     return jnp.isfinite(jnp.diag(jnp.linalg.cholesky(matrix / size + shift))).all()

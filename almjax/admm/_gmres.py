@@ -26,6 +26,8 @@ class System(NamedTuple):
     precondition: Map
     total: Map
     """Sums over devices."""
+    eps: Array
+    """The unit of rounding in the matrix. A residual at that level is left alone."""
 
     def norm(self, v: Array) -> Array:
         return jnp.sqrt(self.total(v @ v))
@@ -44,7 +46,7 @@ def gmres(system: System, rhs: Array, unknowns: int) -> Array:
 
     A singular matrix gives one of the solutions, if there are any.
     """
-    eps, size = jnp.finfo(rhs.dtype).eps, system.norm(rhs)
+    eps, size = system.eps, system.norm(rhs)
     width = min(unknowns, _WIDEST, max(_MOST_KEPT // rhs.size, _NARROWEST))
     goal = eps**0.9 * size
 
@@ -88,7 +90,7 @@ class _Arnoldi(NamedTuple):
 
 def _cycle(system: System, residual: Array, goal: Array, width: int) -> tuple[Array, Array]:
     """The change that leaves the least of `residual`, and whether more directions are of no use."""
-    eps, size = jnp.finfo(residual.dtype).eps, system.norm(residual)
+    eps, size = system.eps, system.norm(residual)
     identity = jnp.eye(width + 1, dtype=residual.dtype)
 
     def extend(state: _Arnoldi) -> _Arnoldi:

@@ -88,7 +88,7 @@ class Criterion(NamedTuple):
 
     def allowed(self, residuals: Residuals, maxima: Parts) -> Parts:
         """The largest errors that pass."""
-        rounding = ROUNDING * jnp.finfo(self.tol.dtype).eps
+        rounding = ROUNDING * self.problem.eps
         allow = lambda terms, floor, size: self.tol * jnp.maximum(terms, floor) + rounding * size
         terms = residuals.terms._replace(rows=self._without_offset(residuals))
         return each(allow, terms, self.floors(residuals, maxima), residuals.rounded)

@@ -70,7 +70,7 @@ def adapt(problem: Splitting, scaling: Scaling, penalty: Penalty, progress: Prog
 
 
 def _adapt_rho(problem: Splitting, penalty: Penalty, progress: Progress) -> Penalty:
-    rho, changes, eps = penalty.rho, penalty.changes, jnp.finfo(penalty.rho.dtype).eps
+    rho, changes, eps = penalty.rho, penalty.changes, problem.eps
     dual_move, primal_move = (problem.devices.sum(v @ v) for v in progress.moves[:2])
     # A linearised block adds its proximal term to the norm in which ADMM contracts.
     primal_move += progress.proximal_move
@@ -99,7 +99,7 @@ def _adapt_rho(problem: Splitting, penalty: Penalty, progress: Progress) -> Pena
 
 def _adapt_rows(problem: Splitting, scaling: Scaling, rho: Array, progress: Progress) -> Array:
     assert problem.separable is not None
-    rhos, seen, eps = progress.rhos, progress.residuals, jnp.finfo(problem.c.dtype).eps
+    rhos, seen, eps = progress.rhos, progress.residuals, problem.eps
     before, after = ((z.x, z.y)[problem.separable.side] for z in (progress.before, progress.after))
     diagonal = problem.sides[problem.separable.side].coupling.column_squares(rhos)
     length = lambda v: jnp.sqrt(problem.tie(v**2))

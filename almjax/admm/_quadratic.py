@@ -15,6 +15,8 @@ class QuadraticTerm(NamedTuple):
     matrix: Array
     linear: Array
     coupling: Coupling
+    error: Array | float
+    """The relative error of the matrix, if it was rounded to float32."""
     groups: None = None
     takes_any_rhos: bool = True
 
@@ -22,13 +24,14 @@ class QuadraticTerm(NamedTuple):
         return jnp.diag(self.matrix)
 
     def is_strictly_convex(self, x: Array) -> Array:
-        margin = 10 * x.size * jnp.finfo(x.dtype).eps * jnp.diag(self.curvature(x))
+        margin = x.size * (10 * jnp.finfo(x.dtype).eps + self.error) * jnp.diag(self.curvature(x))
         return (jnp.diag(jnp.linalg.cholesky(self.matrix - margin)) > 0).all()
 
     def diagonalise(self, augmentation: Augmentation) -> Spectrum:
         if self.coupling.is_diagonal:
-            return spectrum(self.matrix, augmentation.diagonal)
-        return spectrum(self.matrix, self.coupling.gram(augmentation.rhos, self.linear.size))
+            return spectrum(self.matrix, augmentation.diagonal, self.error)
+        gram = self.coupling.gram(augmentation.rhos, self.linear.size)
+        return spectrum(self.matrix, gram, self.error)
 
     def factor(self, x: Array, augmentation: Augmentation) -> Cholesky:
         return cholesky(self.matrix + self.coupling.gram(augmentation.rhos, x.size))
@@ -63,5 +66,7 @@ class QuadraticTerm(NamedTuple):
         size = largest(ray)
         direction = ray / jnp.where(size > 0, size, 1)
         most = largest(self.curvature(x) * steps) * (direction @ (direction / steps))
-        flat = direction @ self.matrix @ direction <= 10 * jnp.finfo(x.dtype).eps * most
+        flat = (
+            direction @ self.matrix @ direction <= (10 * jnp.finfo(x.dtype).eps + self.error) * most
+        )
         return jnp.where(flat, (x @ self.matrix + self.linear) @ ray, jnp.inf)

@@ -19,15 +19,19 @@ from ._regularity import is_differentiable
 from ._splitting import Splitting
 
 
-def differentiable_run(problem: Any, controls: Controls, adaptive: bool) -> tuple[Answer, Array]:
-    """`run` on `problem.pose()`, with a derivative in its arrays; and whether that exists."""
+def search(problem: Any, controls: Controls, adaptive: bool) -> Answer:
+    """`run` on `problem.pose()`."""
+    arrays, skeleton = split(problem)
+    posed = lambda data, controls: run(skeleton.fill(data).pose(), controls, adaptive)
+    return tuned_for_cpu(posed)(arrays, controls)
+
+
+def differentiable(problem: Any, answer: Answer, tol: Array) -> tuple[Answer, Array]:
+    """Return the answer with a derivative in the problem's arrays, and whether that exists."""
     arrays, skeleton = split(problem)
     pose = lambda data: skeleton.fill(data).pose()
-    # The derivative's rule calls the search again, and need not trace it again.
-    search = tuned_for_cpu(jax.jit(lambda data, controls: run(pose(data), controls, adaptive)))
-    answer = with_derivative(search, functools.partial(_changes, pose))(arrays, controls)
-    fixed, found, tol = lax.stop_gradient((arrays, answer, controls.tol))
-    return answer, is_differentiable(pose(fixed), found, tol)
+    exists = is_differentiable(pose(lax.stop_gradient(arrays)), answer, lax.stop_gradient(tol))
+    return with_derivative(answer, arrays, functools.partial(_changes, pose)), exists
 
 
 def _changes(pose: Callable[[Any], Splitting], motion: Motion, answer: Answer) -> dict[str, Parts]:

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._core.checks import PyTree, check_shapes, shapes
 from .._core.record import exportable, record
-from .._outputs.outcome import Outcome
+from .._outputs.outcome import Outcome, fields_added_since
 from .._status import Status
 from ._iteration import Answer
 from ._parts import Parts
@@ -60,17 +61,18 @@ class Solution(Outcome):
     They are shaped like x, y and the multipliers.
     """
     differentiable: Array
+    _working_bits: Array
     _remedies: ClassVar[dict[Status, str]] = _REMEDIES
 
-    def _precision(self) -> Any:
-        return self.rho.dtype
+    def _bits(self) -> int:
+        return int(np.max(np.asarray(self._working_bits), initial=0))
 
     def _figures(self) -> dict[str, Any]:
         residuals = f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}"
         return {"residuals": residuals, "rho": f"{self.rho:.3g}"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"differentiable": np.zeros(np.shape(state["status"]), bool)} | state)
+        vars(self).update(fields_added_since(state, "rho") | state)
         if isinstance(self._floors, jax.Array | np.ndarray):  # One primal and one dual, from 0.1.0.
             primal, dual = np.moveaxis(np.asarray(self._floors), -1, 0)
             fill = lambda floor, tree: jax.tree.map(
@@ -99,17 +101,18 @@ def as_solution(
         rho=answer.rho,
         differentiable=differentiable,
         _floors=unflatten(answer.floors),
+        _working_bits=jnp.int32(8 * answer.rho.dtype.itemsize),
     )
 
 
 def resumed(
-    earlier: Solution | None, x: PyTree, y: PyTree, multipliers: PyTree
+    earlier: Solution | None, x: PyTree, y: PyTree, multipliers: PyTree, dtype: np.dtype
 ) -> tuple[PyTree, PyTree, tuple[PyTree, PyTree, PyTree]]:
     """The y, multipliers and floors of a warm start, given their shapes.
 
-    For a cold one they are zeros, so that both share a program.
+    For a cold one they are zeros of a solution's `dtype`, so that both share a program.
     """
-    zeros = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), (x, y, multipliers))
+    zeros = jax.tree.map(lambda v: np.zeros(v.shape, dtype), (x, y, multipliers))
     if earlier is None:
         return zeros[1], zeros[2], zeros
     check_shapes("warm_start.y", earlier.y, y)

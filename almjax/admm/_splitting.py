@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.rounded_data import unit_of_rounding
 from ._coupling import Coupling
 from ._parts import Devices, Parts
 from ._term import Augmentation, Point, Term
@@ -79,6 +80,15 @@ class Splitting(NamedTuple):
     is_curved: bool
     """Whether the curvature can change with the point."""
     devices: Devices = Devices()
+    error: Array | float = 0.0
+    """The relative error of the data, if they were rounded to float32."""
+    matrix_error: Array | float = 0.0
+    """Likewise for the matrices alone: A, B, and that of a quadratic term."""
+
+    @property
+    def eps(self) -> Array:
+        """The unit of rounding: that of the arithmetic, or of the data if that is more."""
+        return unit_of_rounding(self.error, self.c.dtype)
 
     @property
     def sides(self) -> tuple[Side, Side]:

@@ -112,7 +112,7 @@ def conclude(
     problem, scaling = criterion.problem, criterion.scaling
     largest = problem.devices.largest
     before, after, seen = progress.before, progress.after, progress.residuals
-    never, eps = jnp.bool_(False), jnp.finfo(rho.dtype).eps
+    never, eps = jnp.bool_(False), problem.eps
     residual, root = problem.residual(after.x.x, after.y.x), jnp.sqrt(progress.rhos)
     change = residual - problem.residual(before.x.x, before.y.x)
     # A residual that no longer falls may be small only beside an offset in x.

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.layout import Layout
-from .._core.record import record
+from .._core.record import record, static
+from .._core.rounded_data import data_error
 from .._inputs.staging import Staged
 from ._coupling import IDENTITY, Coupling, from_function, from_matrix, multiple_of_identity
 from ._groups import Groups
+from ._quadratic import QuadraticTerm
 from ._smooth import SmoothTerm
 from ._splitting import SeparableSide, Side, Splitting
 from ._staging import StagedBlock
@@ -27,7 +29,9 @@ class Half:
     def coupling(self) -> Coupling:
         like = jax.tree.leaves(self.layout.shapes)[0]
         if isinstance(self.operator, Staged):
-            flat = lambda v: Layout.flatten(self.operator(self.layout.unflatten(v)), like.dtype)
+            flat = lambda v: Layout.flatten(
+                self.operator(self.layout.unflatten(v.astype(self.block.seen))), like.dtype
+            )
             return from_function(flat, self.layout.size, like.dtype)
         operator = jnp.asarray(self.operator).astype(like.dtype)
         return (
@@ -45,6 +49,7 @@ class TwoBlocks:
     first: Half
     second: Half
     c: Array
+    may_be_rounded: bool = static()
 
     def pose(self) -> Splitting:
         sides = self.first.side(), self.second.side()
@@ -57,4 +62,9 @@ class TwoBlocks:
         by_row = exact and groups.number > 1 and all(side.term.takes_any_rhos for side in sides)
         separable = SeparableSide(max(exact), groups.alone) if by_row else None
         is_curved = any(isinstance(side.term, SmoothTerm) for side in sides)
-        return Splitting(*sides, self.c, groups.mean, separable, is_curved)
+        problem = Splitting(*sides, self.c, groups.mean, separable, is_curved)
+        if not self.may_be_rounded:
+            return problem
+        matrices = [side.term.matrix for side in sides if isinstance(side.term, QuadraticTerm)]
+        matrices += [self.first.operator, self.second.operator]
+        return problem._replace(error=data_error(self), matrix_error=data_error(matrices))

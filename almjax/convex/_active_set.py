@@ -39,7 +39,7 @@ class ActiveSet(NamedTuple):
         at = problem.expand(x, z)
         sizes = abs(at.jacobian) @ jnp.maximum(1, abs(x)) + abs(s)
         face, mu = cone.face(s, z, sizes), s @ z if s.size else jnp.ones((), x.dtype)
-        root = curvature_root(at.hessian, *proximal_diagonal(equalities, at, point, mu), equalities)
+        root = curvature_root(at.hessian, *proximal_diagonal(equalities, at, point, mu), problem)
         system = factor(face.root, at.reduced, root, equalities)
 
         pairs, inward = face.pairs, face.root(cone.inward(sizes)[:, None])[:, 0]

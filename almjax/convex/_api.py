@@ -8,17 +8,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._core.checks import check_callable, check_shapes, check_stopping, tolerance
 from .._core.layout import Layout
+from .._core.precision import Precision
+from .._core.rounded_data import coarsened, data_error, may_be_rounded
 from .._core.trees import split
 from .._inputs.arguments import as_arguments, as_floats
 from .._inputs.derivatives import explaining_failure
 from .._inputs.flat import Functions, stage_functions
-from .._inputs.variables import separate, working_dtype, working_shapes
+from .._inputs.precision import in_best_precision
+from .._inputs.variables import separate, shapes_in
 from .._transforms.batching import memberwise
-from .._transforms.derivative import with_derivative
-from .._transforms.jit import jit_numbers
+from .._transforms.derivative import searched, with_derivative
+from .._transforms.float64 import jit_in_precision
 from ._barrier.phases import barrier_method
 from ._cones import Nonnegative, Product
 from ._model import Controls, Model
@@ -45,6 +49,7 @@ def barrier(
     tol: float | None = None,
     max_steps: int = 500,
     warm_start: Solution | None = None,
+    precision: DTypeLike | None = None,
 ) -> Solution:
     """Minimise a convex f(x) subject to affine c(x) = 0 and concave g(x) ≥ 0.
 
@@ -64,6 +69,7 @@ def barrier(
             and 1e-5 in float32.
         max_steps: The most Newton steps, in both phases together.
         warm_start: An earlier solution, whose multipliers set the first t. Pass its `x` as `x0`.
+        precision: As for `almjax.solve`.
 
     Returns:
         A `Solution` with the multipliers and the gap. A failure is a status, never an exception.
@@ -80,6 +86,7 @@ def barrier(
         tol=tol,
         max_steps=max_steps,
         warm_start=warm_start,
+        precision=precision,
     )
 
 
@@ -94,6 +101,7 @@ def conic(
     tol: float | None = None,
     max_steps: int = 500,
     warm_start: Solution | None = None,
+    precision: DTypeLike | None = None,
 ) -> Solution:
     """Minimise a convex f(x) subject to affine c(x) = 0 and g(x) in a product of cones.
 
@@ -122,6 +130,7 @@ def conic(
             and 1e-5 in float32.
         max_steps: The most steps in all. Each is one factorisation.
         warm_start: An earlier solution, whose multipliers are reused. Pass its `x` as `x0`.
+        precision: As for `almjax.solve`.
 
     Returns:
         A `Solution` with the multipliers and the gap. A failure is a status, never an exception.
@@ -137,6 +146,7 @@ def conic(
         tol=tol,
         max_steps=max_steps,
         warm_start=warm_start,
+        precision=precision,
     )
 
 
@@ -152,6 +162,7 @@ def _solve(
     tol: Any,
     max_steps: Any,
     warm_start: Solution | None,
+    precision: DTypeLike | None,
 ) -> Solution:
     check_callable("f", f)
     check_callable("c", c, optional=True)
@@ -160,9 +171,14 @@ def _solve(
     if not isinstance(warm_start, Solution | None):
         raise TypeError(f"warm_start must be a convex.Solution, not {type(warm_start).__name__}.")
     x0, fixed_leaves = separate(x0)
+    stage = functools.partial(stage_functions, f, c, ineq, x0, as_arguments(args))
+    chosen, functions = in_best_precision(
+        precision, x0, lambda chosen: (chosen, stage(chosen, fixed_leaves=fixed_leaves))
+    )
     solution = _answer(
+        chosen,
         method=method,
-        functions=stage_functions(f, c, ineq, x0, as_arguments(args), fixed_leaves=fixed_leaves),
+        functions=functions,
         x0=x0,
         cones=cones,
         warm=None if warm_start is None else warm_start.multipliers.ineq,
@@ -174,8 +190,9 @@ def _solve(
     return dataclasses.replace(solution, x=fixed_leaves.rejoin(solution.x))
 
 
-@jit_numbers
+@jit_in_precision
 def _answer(
+    precision: Precision,
     method: Method,
     functions: Functions,
     x0: PyTree,
@@ -184,13 +201,13 @@ def _answer(
     tol: Any,
     max_steps: Any,
 ) -> Solution:
-    variables, seen = Layout.of(x0), working_dtype(x0)
+    variables, seen = Layout.of(x0), precision.of_model
     eq, ineq = functions.rows
     ineq = ineq if functions.ineq else variables
-    dtype, cone = functions.dtype(seen), Product(cones, ineq.shapes)
+    dtype, cone = precision.working, Product(cones, ineq.shapes)
     parameters, skeleton = split(functions)
 
-    def pose(parameters: list[Any]) -> Model:
+    def exact(parameters: list[Any]) -> Model:
         staged = skeleton.fill(parameters)
 
         def flat(function: Function | None) -> Callable[[Array], Array]:
@@ -200,6 +217,12 @@ def _answer(
         f, g = flat(staged.objective), flat(staged.ineq or (lambda x: x))
         return Model(lambda x: f(x).reshape(()), flat(staged.eq), g, cone)
 
+    def pose(parameters: list[Any]) -> Model:
+        if not may_be_rounded(precision, parameters):
+            return exact(parameters)
+        coarse = lambda: exact(coarsened(parameters))
+        return exact(parameters)._replace(error=data_error(parameters), coarse=coarse)
+
     if warm is not None:
         check_shapes("warm_start.multipliers.ineq", warm, ineq.shapes)
         warm = Layout.flatten(warm, dtype)
@@ -208,8 +231,9 @@ def _answer(
     entries = (eq.size + ineq.size + variables.size) * variables.size
     run = lambda parameters, controls: search(method, pose(parameters), controls)
     run = memberwise(run, chunk=min(max(_CHUNK_ENTRIES // entries, 1), _LARGEST_CHUNK))
-    with explaining_failure(functions.by_name, working_shapes(x0)):
-        answer = with_derivative(run, functools.partial(changes, pose))(parameters, controls)
+    with explaining_failure(functions.by_name, shapes_in(seen, x0)):
+        answer = searched(run, parameters, controls)
+        answer = with_derivative(answer, parameters, functools.partial(changes, pose))
     return Solution(
         x=jax.tree.map(lambda new, old: new.astype(old.dtype), variables.unflatten(answer.x), x0),
         fun=answer.fun,
@@ -221,4 +245,5 @@ def _answer(
         dual_residual=answer.dual_residual,
         strictly_feasible=answer.strictly_feasible,
         differentiable=answer.differentiable,
+        _working_bits=jnp.int32(8 * dtype.itemsize),
     )

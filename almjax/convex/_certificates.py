@@ -44,7 +44,7 @@ def infeasibility(problem: Problem, point: Point, at: Expansion, tol: Array) -> 
 
     share = jnp.minimum(tol, deficit / size / _MARGIN)
     excess = largest(jnp.maximum(slope - share * terms, 0))
-    negative = (deficit > ROUNDING * eps * size) & (deficit > _MARGIN * steepest)
+    negative = (deficit > (ROUNDING * eps + problem.error) * size) & (deficit > _MARGIN * steepest)
     holds = lambda floor: negative & (excess <= floor * largest_term)
     return Proof(holds(jnp.maximum(share, ROUNDING * eps)), holds(ROUNDING * eps))
 
@@ -73,8 +73,8 @@ def _descent_ray(problem: Problem, ray: Array, tol: Array) -> Proof:
         stiffest, relative = largest_each(
             jnp.diag(sizes), jnp.where(bend == 0, 0, bend / sizes.sum(1))
         )
-        falls &= curvature <= ROUNDING * eps * (terms + length**2 * stiffest)
-        falls &= relative <= _MARGIN * eps**0.5 * length
+        falls &= curvature <= ROUNDING * problem.curvature_eps * (terms + length**2 * stiffest)
+        falls &= relative <= _MARGIN * problem.curvature_eps**0.5 * length
         # By its derivatives alone, an f such as |x| passes for a quadratic.
         kink = jax.grad(problem.f)(ray / eps) - at.gradient - bend / eps
         falls &= (abs(kink) <= eps**0.5 * (abs(at.gradient) + sizes @ abs(ray) / eps)).all()

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._core.norms import finite
+from .._core.rounded_data import EXPLAINED, unit_of_rounding
 from ._cones import Product
 
 # Each width is compiled apart, which only pays if it saves much of a costly factorisation.
@@ -42,8 +43,14 @@ class Equalities(NamedTuple):
         return -self.residual(x) / _row_norms(self.matrix) ** 2
 
 
-def factor_equalities(matrix: Array, offset: Array, symmetries: int) -> Equalities:
-    """The last `symmetries` rows come from `symmetry_rows`, and are often all zero."""
+def factor_equalities(
+    matrix: Array, offset: Array, symmetries: int, change: Array | None
+) -> Equalities:
+    """The last `symmetries` rows come from `symmetry_rows`, and are often all zero.
+
+    `change` is that in the matrix if its data are rounded further. A singular value that the first
+    rounding explains counts as zero.
+    """
     p, n = matrix.shape
     if not p:
         return Equalities(
@@ -52,6 +59,9 @@ def factor_equalities(matrix: Array, offset: Array, symmetries: int) -> Equaliti
     norms = _row_norms(matrix)
     u, sigma, vt = jnp.linalg.svd(finite(matrix / norms[:, None]), full_matrices=p < n)
     kept = sigma > 10 * max(p, n) ** 0.5 * jnp.finfo(matrix.dtype).eps * sigma[0]
+    if change is not None:
+        kept &= sigma > EXPLAINED * jnp.linalg.norm(u.T @ finite(change / norms[:, None]), axis=1)
+        kept = jnp.cumsum(~kept) == 0
     inverse = jnp.where(kept[:, None], vt[: len(sigma)] / sigma[:, None], 0).T @ (u.T / norms[None])
     basis = jnp.where(jnp.arange(n)[:, None] >= kept.sum(), vt, 0)[::-1].T
     likely = {n - p, n - p + symmetries} if n >= _LEAST_NARROWED else set()
@@ -65,13 +75,15 @@ def _row_norms(matrix: Array) -> Array:
     return jnp.where(norms > 0, norms, 1)
 
 
-def symmetry_rows(cone: Product, slopes: Array, values: Array) -> tuple[Array, Array]:
+def symmetry_rows(
+    cone: Product, slopes: Array, values: Array, error: Array | float
+) -> tuple[Array, Array]:
     """The equalities that make g's matrices symmetric, given g's Jacobian and its value at 0."""
     i, j = cone.mirrored_pairs()
     affine = jnp.column_stack([slopes, -values])
     rows = affine[i] - affine[j]
     # A matrix that is symmetric but for rounding must not be constrained by that rounding.
-    eps = jnp.finfo(slopes.dtype).eps
+    eps = unit_of_rounding(error, slopes.dtype)
     rounding = 100 * eps * jnp.max(abs(affine), axis=0, initial=0, keepdims=True)
     own = eps**0.25 * (abs(affine[i]) + abs(affine[j]))
     noise = (abs(rows) <= rounding) & ((abs(rows) <= own) | (affine[i] * affine[j] != 0))

@@ -17,6 +17,10 @@ class Model(NamedTuple):
     c: Function
     g: Function
     cone: Product
+    error: Array | float = 0.0
+    """The relative error of data that were rounded to float32, in a solve in float64."""
+    coarse: "Callable[[], Model] | None" = None
+    """Poses the model with those data rounded further, if there may be any."""
 
 
 class Controls(NamedTuple):

@@ -17,7 +17,7 @@ from .._transforms.branching import when
 from ._cones.interface import Map
 from ._equalities import Equalities
 from ._optimality import Point
-from ._problem import Expansion
+from ._problem import Expansion, Problem
 
 _SKEW = 1e-3  # How far from orthogonal Q may be. The next step makes up for the error.
 _PROXIMAL = 10  # Rounding then moves x by at most a tenth of its size.
@@ -97,16 +97,15 @@ def proximal_diagonal(
     return _PROXIMAL * eps * terms / length, largest(terms / length)
 
 
-def curvature_root(
-    hessian: Array | None, diagonal: Array, size: Array, equalities: Equalities
-) -> Array:
+def curvature_root(hessian: Array | None, diagonal: Array, size: Array, problem: Problem) -> Array:
     """U along the basis. NaN if H is indefinite by more than rounding in terms of this `size`."""
+    equalities = problem.equalities
     if equalities.offset.size:
         # A column of zeros in the basis gets a 1 of its own, and so never moves.
         diagonal = jnp.where(equalities.basis.any(axis=0), diagonal @ equalities.basis**2, 1)
     if hessian is None:
         return jnp.diag(jnp.sqrt(diagonal))
-    eps = jnp.finfo(hessian.dtype).eps
+    eps = problem.curvature_eps
     matrix = equalities.reduce(equalities.reduce(hessian).T)
     diagonal += 10 * eps * abs(jnp.diag(matrix))
     least = 10 * eps * (largest(hessian) + size) + jnp.finfo(hessian.dtype).tiny
@@ -115,5 +114,5 @@ def curvature_root(
         lower = lax.linalg.cholesky(matrix + jnp.diag(diagonal + shift))
         return lower.T, jnp.isfinite(lower[-1, -1])
 
-    most = 2 + jnp.finfo(hessian.dtype).precision // 2  # Shifts beyond √eps are not rounding.
+    most = 2 + jnp.floor(-jnp.log10(eps)) // 2  # Shifts beyond √eps are not rounding.
     return least_shifted(shifted, matrix, shifts=(jnp.zeros_like(least), least, 10), most=most)

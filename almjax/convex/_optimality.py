@@ -100,15 +100,17 @@ def errors(
 
     row_terms, inside = slopes @ abs(x) + abs(at.rows), cone.contains(at.rows)
     row_noise = ROUNDING * eps * cone.pooled(row_terms + slopes.sum(axis=1) * rounding_scale(span))
+    row_noise += problem.error * cone.pooled(row_terms)
     primal = jnp.where(inside, 0, jnp.maximum(abs(left.primal) - row_noise, 0))
 
     slope_floor = floor / jnp.maximum(1, span)
-    noise = eps * jnp.maximum(largest_term, slope_floor)
+    noise = problem.curvature_eps * jnp.maximum(largest_term, slope_floor)
     if at.hessian is not None:
         # Far along a ray without curvature, H x is all rounding, and nearly orthogonal to x.
         image = at.hessian @ x
         along = jnp.fmin(largest(image), abs(image @ x) / span)
-        noise += jnp.minimum(eps * abs(at.hessian) @ abs(x), eps**0.5 * along)
+        unit = problem.curvature_eps
+        noise += jnp.minimum(unit * abs(at.hessian) @ abs(x), unit**0.5 * along)
     dual = jnp.maximum(abs(left.dual) - jnp.where(settled, ROUNDING * noise, 0), 0)
 
     variation, bend, dual_gain = sum_each(abs(at.gradient * x), curvatures * x**2, dual * abs(x))
@@ -117,6 +119,7 @@ def errors(
     )
     # Without an interior, even a violation by rounding can be worth much of the objective.
     outside_gap = slack_gap + primal_gain + abs(row_gap - slack_gap) / ROUNDING
+    outside_gap = jnp.maximum(outside_gap - problem.error * row_size, slack_gap)
     gap = jnp.where(inside, row_gap, outside_gap) + dual_gain
     # A constant in f inflates |f| and a shift of x inflates its terms. Neither may loosen tol.
     # With both, there is still f's change over the distance to the farthest constraint.

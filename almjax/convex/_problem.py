@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.checks import tolerance
-from .._core.norms import all_finite, finite, largest, largest_each
+from .._core.norms import all_finite, finite, largest, largest_each, probe
+from .._core.rounded_data import DATA_ERROR, unit_of_rounding
 from .._sparsity.degree import has_degree
 from ._cones import Product
 from ._equalities import Equalities, factor_equalities, symmetry_rows
@@ -45,6 +46,10 @@ class Problem(NamedTuple):
     curved: Array | None  # Which rows of g are not affine, if any can be.
     origin: Expansion | None
     """If f is at most quadratic and g affine, their expansion at 0, which holds everywhere."""
+    error: Array | float
+    """As in `Model`."""
+    curvature_eps: Array
+    """The unit of rounding in f's Hessian: float32's, if that rounding may hide its rank."""
 
     @property
     def floors(self) -> Array:
@@ -68,7 +73,8 @@ class Problem(NamedTuple):
         terms = sizes @ jnp.maximum(abs(x), self.floors) + abs(self.equalities.offset)
         ours, theirs = largest_each(x, x * units)
         reach = sizes @ jnp.maximum(abs(x), jnp.minimum(rounding_scale(ours), theirs / units))
-        excess = abs(self.equalities.residual(x)) - ROUNDING * jnp.finfo(x.dtype).eps * reach
+        noise = ROUNDING * jnp.finfo(x.dtype).eps * reach + self.error * terms
+        excess = abs(self.equalities.residual(x)) - noise
         return largest(jnp.maximum(excess, 0) / jnp.where(terms > 0, terms, 1))
 
     def without_drift(self, x: Array) -> Array:
@@ -96,10 +102,10 @@ def rounding_scale(span: Array) -> Array:
 
 def prepare(model: Model, x: Array) -> Problem:
     """Scale and factor the model. Only curved rows of g need x, where they must be finite."""
-    f, c, g, cone = model
+    f, c, g, cone, *_ = model
     zero = jnp.zeros_like(x)
     slopes, constants, curved = jacobian(g, x), g(zero), is_curved(g, x)
-    mirror, mirror_offset = symmetry_rows(cone, slopes, constants)
+    mirror, mirror_offset = symmetry_rows(cone, slopes, constants, model.error)
     matrix = jnp.concatenate([jacobian(c, zero), mirror])
     offset = jnp.concatenate([-c(zero), mirror_offset])
 
@@ -118,7 +124,12 @@ def prepare(model: Model, x: Array) -> Problem:
     table = jnp.concatenate(rows)
     units = variable_units(table[:, :-1], table[:, -1], jnp.concatenate(binding))
 
-    equalities = factor_equalities(matrix * units[None], offset, len(mirror))
+    change, eps = None, jnp.asarray(jnp.finfo(x.dtype).eps)
+    if model.coarse is not None:
+        coarse = model.coarse()
+        change = (jnp.concatenate([jacobian(coarse.c, zero), mirror]) - matrix) * units[None]
+        eps = unit_of_rounding(model.error * _is_singular_to_rounding(f, coarse.f, x), x.dtype)
+    equalities = factor_equalities(matrix * units[None], offset, len(mirror), change)
     origin, is_affine = None, has_degree(g, x, 1)
     if gradient is not None and is_affine:
         hessian = None if hessian is None else units[:, None] * hessian * units[None]
@@ -134,7 +145,21 @@ def prepare(model: Model, x: Array) -> Problem:
         units,
         None if is_affine else curved,
         origin,
+        model.error,
+        eps,
     )
+
+
+def _is_singular_to_rounding(f: Function, coarse: Function, x: Array) -> Array:
+    """Whether f's Hessian at x reads rounded data, and is not definite by more than their error."""
+    if has_degree(f, x, 1):
+        return jnp.bool_(False)
+    hessian, way = jax.hessian(f)(x), probe(x)
+    change = jax.jvp(jax.grad(coarse), (x,), (way,))[1] - hessian @ way
+    sizes = abs(hessian) @ abs(way)
+    margin = jnp.where(sizes > 0, DATA_ERROR * x.size * jnp.diag(hessian), -1)
+    is_definite = jnp.isfinite(lax.linalg.cholesky(hessian - jnp.diag(margin))[-1, -1])
+    return (abs(change) > DATA_ERROR * sizes).any() & ~is_definite
 
 
 def _objective_rows(gradient: Array, hessian: Array | None) -> Array:

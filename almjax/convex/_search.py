@@ -27,6 +27,9 @@ def search(method: Method, model: Model, controls: Controls) -> Answer:
     start, tol = finite(controls.x), controls.tol
     problem = prepare(model, start)
     equalities, x = problem.equalities, start / problem.units
+    if model.coarse is not None:  # Along a flat direction, f is known only to its data's rounding.
+        floor = jnp.where(problem.curvature_eps > jnp.finfo(x.dtype).eps, 2 * model.error, 0)
+        tol = jnp.where(tol > 0, jnp.maximum(tol, floor), tol)
     if equalities.offset.size:
         x = repeat(equalities.project, x, until=lambda _: jnp.bool_(False), most=_PROJECTIONS)
 
@@ -46,7 +49,7 @@ def search(method: Method, model: Model, controls: Controls) -> Answer:
 def _measure(
     model: Model, problem: Problem, result: Result, start: Array, conflict: Array
 ) -> Answer:
-    f, c, g, cone = model
+    f, c, g, cone, *_ = model
     (scaled, slack, z), status, steps = result
     equalities, units = problem.equalities, problem.units
     x = jnp.where(all_finite(scaled * units), scaled * units, start)

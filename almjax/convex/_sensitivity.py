@@ -45,7 +45,7 @@ def _local_answer(pose: Pose, parameters: Any, answer: Answer) -> dict[str, Arra
         tangent_solve=near.solve,
     )
     # L is stationary, so its derivative needs no linear solve, and exists even if x is not unique.
-    f, c, g, _ = pose(parameters)
+    f, c, g, *_ = pose(parameters)
     fun = f(answer.x) - answer.eq @ c(answer.x) - answer.ineq @ g(answer.x)
     return near.conditions(parameters, change)[1] | {"fun": fun}
 
@@ -81,7 +81,7 @@ class _Neighbourhood:
 
     def conditions(self, parameters: Any, change: Array) -> tuple[Array, dict[str, Array]]:
         """The residuals of stationarity, the equalities and complementarity, and the point."""
-        (f, c, g, cone), (dx, d_eq, y) = self.pose(parameters), self._parts(change)
+        (f, c, g, cone, *_), (dx, d_eq, y) = self.pose(parameters), self._parts(change)
         x, (i, j) = self.answer.x + self.problem.units * dx, cone.mirrored_pairs()
         rows = g(x)
         dz, complementarity = self.face.conditions(rows - self.rows, y, self.set.active)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from .._core.record import exportable, record
-from .._outputs.outcome import Outcome
+from .._outputs.outcome import Outcome, fields_added_since
 from .._status import Status
 
 PyTree = Any
@@ -65,15 +65,16 @@ class Solution(Outcome):
     primal_residual: Array
     dual_residual: Array
     strictly_feasible: Array
-    differentiable: Any = None
+    differentiable: Array
+    _working_bits: Array
 
     _remedies = _REMEDIES
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"differentiable": np.zeros(np.shape(state["status"]), bool)} | state)
+        vars(self).update(fields_added_since(state, "gap") | state)
 
-    def _precision(self) -> Any:
-        return self.gap.dtype
+    def _bits(self) -> int:
+        return int(np.max(np.asarray(self._working_bits), initial=0))
 
     def _figures(self) -> dict[str, Any]:
         residuals = f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}"

@@ -58,7 +58,9 @@ def test_steps_stay_few_where_the_penalty_begins_to_lock_the_mesh(omega):
 @pytest.mark.parametrize("omega", [1e-2, 1e-4])
 def test_float32_resolves_the_arc_for_a_moderate_omega(omega):
     with jax.enable_x64(False):
-        sol = jax.device_get(almjax.solve(*arc(40), np.zeros(121), omega=omega))
+        sol = jax.device_get(
+            almjax.solve(*arc(40), np.zeros(121), omega=omega, precision=np.float32)
+        )
     assert sol.success, sol.message
     assert_states_are_the_minimisers(sol, 40, omega, 1e-3)
 
@@ -66,7 +68,9 @@ def test_float32_resolves_the_arc_for_a_moderate_omega(omega):
 @pytest.mark.parametrize("omega", [1e-8, 1e-9, 1e-10])
 def test_no_success_where_a_clash_of_the_soft_rows_hides_in_their_rounding(omega):
     with jax.enable_x64(False):
-        sol = almjax.solve(*arc(120), np.zeros(361), omega=omega, max_steps=100)
+        sol = almjax.solve(
+            *arc(120), np.zeros(361), omega=omega, max_steps=100, precision=np.float32
+        )
     assert not sol.success and "float32" in sol.message
 
 

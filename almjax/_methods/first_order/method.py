@@ -44,7 +44,7 @@ class FirstOrder(Method):
 
     optimizer: optax.GradientTransformation = static()
     schedule: Schedule = LastViolation(start=0.1, beta=4.0, gamma=0.5)
-    _needs_hessian = False
+    _needs_hessian = _widens = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.optimizer, optax.GradientTransformation):

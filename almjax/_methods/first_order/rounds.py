@@ -66,7 +66,7 @@ def _progress(run: Run, state: State, last: Inspection) -> Progress:
     optimality = last.optimality
     # This is |c + ωy|, and for an inequality that has let go, what is left of its multiplier.
     residuals = state.omega_tilde * units.penalty * (point.y - state.estimate)
-    residuals = beyond(residuals, optimality.row_rounding) / units.rows
+    residuals = beyond(residuals, optimality.row_noise) / units.rows
     gradient = beyond(point.gradient, optimality.gradient_rounding)
     unit = jnp.maximum(units.objective, 1e-2 * largest(point.y * units.rows))
     stationarity, violation = largest(gradient * units.x) / unit, largest(residuals)

@@ -2,27 +2,36 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
 
 from ..._core.checks import PyTree, as_variables
 from ..._core.layout import Layout
+from ..._core.precision import Precision
+from ..._core.rounded_data import may_be_rounded
 from ..._core.trees import split
-from ..._inputs.variables import working_dtype, working_shapes
-from ..._transforms.jit import jit_numbers
+from ..._inputs.precision import in_best_precision
+from ..._inputs.variables import shapes_in
+from ..._transforms.derivative import searched
+from ..._transforms.float64 import jit_in_precision
 from .._blocks import Block, Projection, Prox, Quadratic
 from .._consensus import Consensus
+from .._iteration import Answer
 from .._parts import Devices, Parts
-from .._sensitivity import differentiable_run
+from .._sensitivity import differentiable, search
 from .._solution import Solution, as_solution, resumed
 from .._staging import StagedBlock, check_block, stage_block, stage_blocks
 from .options import Options, checked_options, further_arguments
+
+T = TypeVar("T")
 
 
 def consensus(
@@ -39,6 +48,7 @@ def consensus(
     tol: float | None = None,
     max_steps: int = 10_000,
     warm_start: Solution | None = None,
+    precision: DTypeLike | None = None,
 ) -> Solution:
     """Minimise Σᵢ fᵢ(x) + g(x) over N convex blocks, which may live on different devices.
 
@@ -67,6 +77,7 @@ def consensus(
         max_steps: The most ADMM steps.
         warm_start: An earlier solution, whose copies, multipliers and ρ are reused. Pass its `x`
             as `x0`.
+        precision: As for `almjax.solve`.
 
     Returns:
         A `Solution`. Its `x` is the shared variable, on every device. Its `y` holds the copies
@@ -88,26 +99,34 @@ def consensus(
         warm_start=warm_start,
     )
     x0, args = as_variables("x0", x0), further_arguments(args)
-    x = working_shapes(x0)
-    with _without_mesh(mesh is not None):
-        (f_block, own), g_block = stage_blocks(f, data, x, args), stage_block("g", g, x, args)
-    count = len(own[0])
-    if mesh is not None and count % mesh.size:
-        raise ValueError(f"mesh has {mesh.size} devices, which cannot share {count} blocks evenly.")
-    stacked = jax.tree.map(lambda v: jax.ShapeDtypeStruct((count, *v.shape), v.dtype), x)
-    copies, multipliers, floors = resumed(warm_start, x, stacked, stacked)
-    return _consensus(
-        f=f_block,
-        own=own,
-        g=g_block,
-        x0=x0,
-        copies=copies,
-        has_copies=np.bool_(warm_start is not None),
-        multipliers=multipliers,
-        floors=floors,
-        mesh=mesh,
-        options=options,
-    )
+
+    def stage_and_solve(chosen: Precision) -> Solution:
+        x = shapes_in(chosen.of_model, x0)
+        with _without_mesh(mesh is not None):
+            f_block, own = stage_blocks(f, data, x, args, chosen)
+            g_block = stage_block("g", g, x, args, chosen)
+        count = len(own[0])
+        if mesh is not None and count % mesh.size:
+            raise ValueError(
+                f"mesh has {mesh.size} devices, which cannot share {count} blocks evenly."
+            )
+        stacked = jax.tree.map(lambda v: jax.ShapeDtypeStruct((count, *v.shape), v.dtype), x)
+        copies, multipliers, floors = resumed(warm_start, x, stacked, stacked, chosen.given)
+        return _consensus(
+            chosen,
+            f=f_block,
+            own=own,
+            g=g_block,
+            x0=x0,
+            copies=copies,
+            has_copies=np.bool_(warm_start is not None),
+            multipliers=multipliers,
+            floors=floors,
+            mesh=mesh,
+            options=options,
+        )
+
+    return in_best_precision(precision, x0, stage_and_solve)
 
 
 def _without_mesh(needed: bool) -> Any:
@@ -120,8 +139,9 @@ def _everywhere(v: PyTree) -> PyTree:
     return v
 
 
-@jit_numbers
+@jit_in_precision
 def _consensus(
+    precision: Precision,
     *,
     f: StagedBlock,
     own: list[Array],
@@ -134,7 +154,7 @@ def _consensus(
     mesh: Mesh | None,
     options: Options,
 ) -> Solution:
-    dtype, layout = working_dtype(x0), Layout(working_shapes(x0))
+    dtype, layout = precision.working, Layout(shapes_in(precision.working, x0))
     devices = Devices() if mesh is None else Devices(tuple(mesh.axis_names), mesh.size)
     flat = lambda tree: layout.flatten(tree, dtype)
     # The copies are the first block, and the shared variable is the second.
@@ -143,33 +163,44 @@ def _consensus(
     )
     trees = lambda v: jax.vmap(layout.unflatten)(v.reshape(-1, layout.size))
     unflatten = lambda parts: (layout.unflatten(parts.y), trees(parts.x), trees(parts.rows))
+    rounded = may_be_rounded(precision, (f, own, g))
+    own = [v.astype(precision.of_data(v.dtype)) for v in own]
     shared, skeleton = split((f, g, x0, has_copies, floors[0], options))
 
-    def on_device(spread: Any, shared: list[Any]) -> Solution:
+    def search_on_device(spread: Any, shared: list[Any]) -> Answer:
         own, copies, multipliers, floors = spread
         f, g, x0, has_copies, x_floors, options = skeleton.fill(shared)
         start = flatten(x0, copies, multipliers)
         start = start._replace(x=jnp.where(has_copies, start.x, jnp.tile(start.y, len(own[0]))))
-        controls = options.controls(start, flatten(x_floors, *floors))
-        problem = Consensus(f, own, g, layout, devices)
-        return as_solution(*differentiable_run(problem, controls, options.adaptive), x0, unflatten)
+        controls = options.controls(start, flatten(x_floors, *floors), options.tolerance(precision))
+        return search(Consensus(f, own, g, layout, devices, rounded), controls, options.adaptive)
+
+    def finish_on_device(spread: Any, shared: list[Any]) -> Solution:
+        (own, answer), (f, g, x0, *_, options) = spread, skeleton.fill(shared)
+        problem, tol = Consensus(f, own, g, layout, devices, rounded), options.tolerance(precision)
+        return as_solution(*differentiable(problem, answer, tol), x0, unflatten)
 
     spread = own, copies, multipliers, floors[1:]
-    return on_device(spread, shared) if mesh is None else _on_mesh(on_device, mesh, spread, shared)
+    if mesh is None:
+        return finish_on_device((own, searched(search_on_device, spread, shared)), shared)
 
-
-def _on_mesh(solve: Callable[..., Solution], mesh: Mesh, spread: Any, shared: Any) -> Solution:
-    """`solve(spread, shared)` on every device, each with its share of the blocks."""
+    # Between the two calls, each device keeps its whole answer along a leading axis.
     blocks, everywhere = PartitionSpec(mesh.axis_names), PartitionSpec()
+    find = lambda *given: jax.tree.map(lambda v: v[None], search_on_device(*given))
+    finish = lambda spread, shared: finish_on_device(
+        (spread[0], jax.tree.map(lambda v: v[0], spread[1])), shared
+    )
+    fields: dict[str, Any] = {field.name: everywhere for field in dataclasses.fields(Solution)}
+    fields.update(y=blocks, multipliers=blocks, _floors=(everywhere, blocks, blocks))
+    answer = searched(functools.partial(_on_mesh, find, mesh, blocks), spread, shared)
+    return _on_mesh(finish, mesh, Solution(**fields), (own, answer), shared)
+
+
+def _on_mesh(run: Callable[..., T], mesh: Mesh, results: Any, spread: Any, shared: Any) -> T:
+    """`run(spread, shared)` on every device, each with its share of the blocks."""
     if mesh.explicit_axes:  # On such axes shard_map does not move its inputs.
         place = lambda tree, *axes: jax.reshard(tree, NamedSharding(mesh, PartitionSpec(*axes)))
         spread, shared = place(spread, mesh.explicit_axes), place(shared)
-    layout: dict[str, Any] = {field.name: everywhere for field in dataclasses.fields(Solution)}
-    layout.update(y=blocks, multipliers=blocks, _floors=(everywhere, blocks, blocks))
-    return jax.shard_map(
-        solve,
-        mesh=mesh,
-        in_specs=(blocks, everywhere),
-        out_specs=Solution(**layout),
-        check_vma=False,
-    )(spread, shared)
+    given = PartitionSpec(mesh.axis_names), PartitionSpec()
+    mapped = jax.shard_map(run, mesh=mesh, in_specs=given, out_specs=results, check_vma=False)
+    return mapped(spread, shared)

@@ -5,13 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..._core.checks import check_positive, check_stopping, check_values, tolerance
+from ..._core.precision import Precision
 from ..._core.record import record, static
 from ..._inputs.arguments import as_arguments, as_floats
 from .._iteration import Controls
 from .._parts import Parts
 from .._solution import Solution
+
+_FLOAT32_TOLERANCE = 1e-6  # About the least that numbers in float32 can meet.
 
 
 @record
@@ -24,7 +28,13 @@ class Options:
     max_steps: Any
     adaptive: bool = static()
 
-    def controls(self, start: Parts, floors: Parts) -> Controls:
+    def tolerance(self, precision: Precision) -> Array:
+        """ADMM pays for each digit, so by default it finds no more than the caller can hold."""
+        dtype = precision.working
+        default = tolerance(_FLOAT32_TOLERANCE if precision.widens else None, dtype)
+        return jnp.where(self.has_tol, self.tol.astype(dtype), default)
+
+    def controls(self, start: Parts, floors: Parts, tol: Array) -> Controls:
         dtype = start.x.dtype
         return Controls(
             start=start,
@@ -32,7 +42,7 @@ class Options:
             rho=self.rho.astype(dtype),
             has_rho=self.has_rho,
             relaxation=self.relaxation.astype(dtype),
-            tol=jnp.where(self.has_tol, self.tol.astype(dtype), tolerance(None, dtype)),
+            tol=tol,
             max_steps=self.max_steps.astype(jnp.int32),
         )
 

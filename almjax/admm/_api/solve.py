@@ -1,20 +1,26 @@
 """The entry point `admm.solve`."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from ..._core.checks import PyTree, as_variables, check_real, check_shapes, numbers_as_array, shapes
 from ..._core.layout import Layout
+from ..._core.precision import Precision
+from ..._core.rounded_data import may_be_rounded
 from ..._core.trees import is_numeric
+from ..._inputs.precision import in_best_precision
 from ..._inputs.staging import Staged, stage
-from ..._inputs.variables import working_dtype
-from ..._transforms.jit import jit_numbers
+from ..._inputs.variables import shapes_in
+from ..._transforms.derivative import searched
+from ..._transforms.float64 import jit_in_precision
 from .._blocks import Block
 from .._parts import Parts
-from .._sensitivity import differentiable_run
+from .._sensitivity import differentiable, search
 from .._solution import Solution, as_solution, resumed
 from .._staging import check_block, stage_block
 from .._two_blocks import Half, TwoBlocks
@@ -37,6 +43,7 @@ def solve(
     tol: float | None = None,
     max_steps: int = 10_000,
     warm_start: Solution | None = None,
+    precision: DTypeLike | None = None,
 ) -> Solution:
     """Minimise f(x) + g(y) subject to Ax + By = c, for convex f and g, by ADMM.
 
@@ -62,11 +69,12 @@ def solve(
             blocks' curvature, or is 1.
         adaptive: Whether the rows are equilibrated, ρ is adapted and the steps are accelerated.
         relaxation: α, between 0 and 2. The last two updates use αAx + (1 − α)(c − By) for Ax.
-        tol: The relative tolerance on each entry of both residuals. The default is 1e-8 in
-            float64 and 1e-5 in float32.
+        tol: The relative tolerance on each entry of both residuals. The default is 1e-8 for a
+            start in float64, 1e-6 for one in float32, and 1e-5 for a solve in float32.
         max_steps: The most ADMM steps. The residuals are tested every 10.
         warm_start: An earlier solution, whose y, multipliers and ρ are reused. Pass its `x` as
             `x0`.
+        precision: As for `almjax.solve`.
 
     Returns:
         A `Solution`. A failure is a status, never an exception.
@@ -83,30 +91,33 @@ def solve(
     )
     x0, args = as_variables("x0", x0), further_arguments(args)
     A, B, c = _checked_operator("A", A), _checked_operator("B", B), numbers_as_array(c)
-    dtype = working_dtype(x0)
-    working = lambda tree: jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, dtype), tree)
+    y0 = None if y0 is None else as_variables("y0", y0)
 
-    x = working(x0)
-    A, rows = _stage_operator("A", A, x, args)
-    rows = working(rows)
-    if y0 is not None:
-        y = working(y0 := as_variables("y0", y0))
-    else:
-        y = working(_shape_of_y(B, rows) if warm_start is None else warm_start.y)
-    earlier_y, multipliers, floors = resumed(warm_start, x, y, rows)
-    B, image = _stage_operator("B", B, y, args)
-    check_shapes("B y", image, rows)
-    return _solve(
-        first=Half(stage_block("f", f, x, args), A, Layout(x)),
-        second=Half(stage_block("g", g, y, args), B, Layout(y)),
-        c=c,
-        x0=x0,
-        y0=earlier_y if y0 is None or warm_start is not None else y0,
-        has_y0=np.bool_(y0 is not None or warm_start is not None),
-        multipliers=multipliers,
-        floors=floors,
-        options=options,
-    )
+    def stage_and_solve(chosen: Precision) -> Solution:
+        seen, x = functools.partial(shapes_in, chosen.of_model), shapes_in(chosen.of_model, x0)
+        left, rows = _stage_operator("A", A, x, args, chosen)
+        if y0 is not None:
+            y = seen(y0)
+        else:
+            y = seen(_shape_of_y(B, rows) if warm_start is None else warm_start.y)
+        earlier_y, multipliers, floors = resumed(warm_start, x, y, rows, chosen.given)
+        right, image = _stage_operator("B", B, y, args, chosen)
+        check_shapes("B y", image, rows)
+        layout = lambda variable: Layout(shapes_in(chosen.working, variable))
+        return _solve(
+            chosen,
+            first=Half(stage_block("f", f, x, args, chosen), left, layout(x)),
+            second=Half(stage_block("g", g, y, args, chosen), right, layout(y)),
+            c=c,
+            x0=x0,
+            y0=earlier_y if y0 is None or warm_start is not None else y0,
+            has_y0=np.bool_(y0 is not None or warm_start is not None),
+            multipliers=multipliers,
+            floors=floors,
+            options=options,
+        )
+
+    return in_best_precision(precision, x0, stage_and_solve)
 
 
 def _checked_operator(name: str, operator: Any) -> Any:
@@ -118,10 +129,12 @@ def _checked_operator(name: str, operator: Any) -> Any:
     return operator
 
 
-def _stage_operator(name: str, operator: Any, like: PyTree, args: Any) -> tuple[Any, PyTree]:
+def _stage_operator(
+    name: str, operator: Any, like: PyTree, args: Any, precision: Precision
+) -> tuple[Any, PyTree]:
     """The operator, and the shapes of what it makes of `like`."""
     if callable(operator):
-        staged = stage({name: operator}, (like,), args)[name]
+        staged = stage({name: operator}, (like,), args, precision=precision)[name]
         check_real(name, staged.output)
         return staged, staged.output
     if not np.ndim(operator):
@@ -143,8 +156,9 @@ def _shape_of_y(B: Any, rows: PyTree) -> PyTree:
     return jax.ShapeDtypeStruct((B.shape[1], *like.shape[1:]), like.dtype)
 
 
-@jit_numbers
+@jit_in_precision
 def _solve(
+    precision: Precision,
     *,
     first: Half,
     second: Half,
@@ -156,15 +170,17 @@ def _solve(
     floors: tuple[PyTree, PyTree, PyTree],
     options: Options,
 ) -> Solution:
-    dtype, rows = working_dtype(x0), Layout.of(multipliers)
+    dtype, rows = precision.working, Layout.of(multipliers)
     flatten = lambda *trees: Parts(*(Layout.flatten(tree, dtype) for tree in trees))
     layouts = first.layout, second.layout, rows
     unflatten = lambda parts: tuple(map(Layout.unflatten, layouts, parts))
 
-    problem = TwoBlocks(first, second, rows.spread("c", c, "Ax", 0.0, dtype))
+    rounded = may_be_rounded(precision, (first, second, c))
+    problem = TwoBlocks(first, second, rows.spread("c", c, "Ax", 0.0, dtype), rounded)
     start = flatten(x0, y0, multipliers)
     if not isinstance(second.operator, Staged) and (fit := second.coupling().fit):
         feasible = fit(problem.c - first.coupling().times(start.x))
         start = start._replace(y=jnp.where(has_y0, start.y, feasible))
-    controls = options.controls(start, flatten(*floors))
-    return as_solution(*differentiable_run(problem, controls, options.adaptive), x0, unflatten)
+    controls = options.controls(start, flatten(*floors), options.tolerance(precision))
+    answer = searched(functools.partial(search, adaptive=options.adaptive), problem, controls)
+    return as_solution(*differentiable(problem, answer, controls.tol), x0, unflatten)

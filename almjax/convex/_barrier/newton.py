@@ -45,7 +45,7 @@ def newton_step(problem: Problem, x: Array, at: Expansion, weights: Weights) -> 
     t, slack, proximal = weights.t, at.rows + weights.relaxation, weights.proximal_gradient(x)
     hessian = None if at.hessian is None else t * at.hessian
     size = t * largest(at.gradient) / weights.radius
-    root = curvature_root(hessian, jnp.full_like(x, weights.radius**-2), size, problem.equalities)
+    root = curvature_root(hessian, jnp.full_like(x, weights.radius**-2), size, problem)
     system = factor(lambda ds: ds / slack[:, None], at.reduced, root, problem.equalities)
 
     solve = lambda gradient: system.solve(system.forward(gradient), -jnp.ones_like(slack))

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._core.loops import repeat
 from ..._core.norms import largest
+from ..._core.rounded_data import unit_of_rounding
 from .._newton import curvature_root, factor, proximal_diagonal
 from .._optimality import Point, Residuals, residuals
 from .._problem import Expansion, Problem
@@ -43,11 +44,12 @@ def move(problem: Problem, here: Iterate, centring_aim: Array, least_sigma: Arra
     (point, kappa, at), cone, equalities = here, problem.cone, problem.equalities
     left, scaling = residuals(problem, point, at), cone.scaling(point.s, point.z)
     # Without an interior, rounding can leave g infeasible. Chasing it would only inflate z.
-    noise = jnp.finfo(kappa.dtype).eps * (abs(at.jacobian) @ abs(point.x) + abs(at.rows))
+    eps = unit_of_rounding(problem.error, kappa.dtype)
+    noise = eps * (abs(at.jacobian) @ abs(point.x) + abs(at.rows))
     noise = jnp.where(centring_aim > 0, 0, _IGNORED * noise)
     left = left._replace(primal=left.primal - jnp.clip(left.primal, -noise, noise))
     diagonal, size = proximal_diagonal(equalities, at, point, kappa)
-    root = curvature_root(at.hessian, diagonal, size, equalities)
+    root = curvature_root(at.hessian, diagonal, size, problem)
     step = predict_and_correct(
         factor(scaling.apply, at.reduced, root, equalities),
         scaling,
