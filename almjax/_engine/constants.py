@@ -10,6 +10,7 @@ FINEST = 1e-2  # A step is compared with |x|, down to this share of the unit.
 LEAST_SLOPE = 1e-4  # A slope is compared with its own terms, down to this share of its unit.
 CURVATURE = 1e-6  # Negative curvature counts beyond this. Less is as likely to be a flat valley.
 DIFFERENCE_ERROR = 1e-4  # Likewise for a curvature that comes from a difference of gradients.
+UNCERTAINTY = 1e-2  # The most that the rounding of float32 may move a solution.
 POLISH = 30  # While steps make progress the rows go on to tol / this, since y amplifies them.
 
 # Units.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.norms import beyond, norm, sum_each
+from .._core.precision import FLOAT32
 from .._linear.kkt import KKT
 from .._problem import Problem
 from .._status import Status, first_status
@@ -16,6 +17,7 @@ from .iterate import Iterate
 from .line_search import is_crossover
 from .merit import Merit
 from .optimality import is_solution, step_size
+from .resolution import is_resolved
 from .state import Phase, State
 
 
@@ -54,10 +56,13 @@ def judge(
     stuck = state.records.idle >= k.PATIENCE
     exhausted, stalled = phase.restarts >= k.RESTARTS, stuck & (phase.restarts >= k.RESTARTS - 1)
 
+    solved, hidden = optimal & ~restoring & ~diverges, jnp.bool_(False)
+    if it.v.dtype == FLOAT32:
+        hidden = lax.cond(solved, lambda: ~is_resolved(direction), lambda: solved)
     status = first_status(
         (~finite & (state.retreats >= k.RETREATS), Status.NONFINITE),
         (finite & diverges & feasible_seen, Status.UNBOUNDED),
-        (optimal & ~restoring & ~diverges, Status.SUCCESS),
+        (solved, jnp.where(hidden, Status.STALLED, Status.SUCCESS)),
         (optimal & restoring & ~restored, Status.INFEASIBLE),
         (finite & out_of_steps, Status.MAX_STEPS),
         (finite & (stalled | diverges & exhausted), Status.STALLED),

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._core.loops import iterate, select
 from .._core.norms import beyond
+from .._core.precision import FLOAT32
 from .._engine import constants as k
 from .._engine.answer import blank_answer, log, with_rounded_units
 from .._engine.optimality import Optimality, activity_between, is_solution, step_size
@@ -71,8 +72,10 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
         # of the Hessian.
         large = loose & (model.square > _LARGE**2 * model.terms_square)
         size = jnp.where(large, step_size(x, step.move * axes, units.x), newton)
+        hidden = x.dtype == FLOAT32 and _is_hidden(model, axes, step)
+        solved = jnp.where(hidden, Status.STALLED, Status.SUCCESS)
         status = first_status(
-            (finite & is_solution(optimality.error, size, zero, tol, loose), Status.SUCCESS),
+            (finite & is_solution(optimality.error, size, zero, tol, loose), solved),
             (~finite & (state.idle >= k.RETREATS), Status.NONFINITE),
             (finite & (state.answer.steps >= settings.max_steps), Status.MAX_STEPS),
             (state.idle >= k.PATIENCE, Status.STALLED),
@@ -87,7 +90,7 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
         lower = finite & (norm < state.least_norm * (1 - 1e-6))
         progress = lower | finite & (newton < 0.9 * state.least_step)
         answer = _noted(state.answer, model, optimality, step, units, tol)
-        answer = answer._replace(status=status, regular=_has_full_rank(model, axes, step))
+        answer = answer._replace(status=status, regular=_is_regular(model, axes, step).all()[None])
         return _State(
             # From a point where a derivative is not finite, go halfway back.
             x=jnp.where(finite, jnp.where(moved, trial.x, x), (x + state.previous) / 2),
@@ -148,10 +151,16 @@ def _beyond_rounding(
     return beyond(step.newton, jnp.where(gains_nothing, noise, 0)) * axes
 
 
-def _has_full_rank(model: LinearModel, axes: Array, step: Step) -> Array:
-    """Whether JᵀJ, with columns of one size, is nonsingular to rounding in the free variables."""
+def _is_regular(model: LinearModel, axes: Array, step: Step) -> Array:
+    """For each free variable, whether JᵀJ determines it to rounding, with columns of one size."""
     sizes = jnp.where(model.slopes > 0, model.slopes * axes / model.size, 1)
-    return (abs(step.newton_factor) * sizes < model.problem.eps**-0.5).all()[None]
+    return (abs(step.newton_factor) * sizes < model.problem.eps**-0.5).all(0)
+
+
+def _is_hidden(model: LinearModel, axes: Array, step: Step) -> Array:
+    """Whether a better fit may lie along a direction that rounding hides."""
+    is_exact = model.square <= (k.ROUNDING * model.problem.eps) ** 2 * model.terms_square
+    return ~is_exact & ((model.slopes > 0) & ~_is_regular(model, axes, step)).any()
 
 
 def _noted(

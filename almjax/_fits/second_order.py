@@ -41,20 +41,24 @@ def examine(model: LinearModel, scale: Array, free: Array, tol: Array) -> Second
     scale = jnp.where(free, scale, 0)
     columns = model.scaled_columns(scale)
     gradient = columns @ model.b
-    hessian = _hessian(model, scale, columns, gradient)
-
-    newton = cholesky.solve(cholesky.factor(hessian), gradient)
+    hessian, error = _hessian(model, scale, columns, gradient)
+    # Within its error, the matrix must be definite for a minimum, and indefinite for a saddle.
+    shifts = jnp.stack([jnp.where(hessian.any(1), -error, error), error])
+    solve = lambda shift: cholesky.solve(cholesky.factor(hessian + jnp.diag(shift)), gradient)
+    newton, lenient = jax.vmap(solve)(shifts)
     step, gain = norm(newton), newton @ gradient
     is_minimum = (step <= jnp.sqrt(k.LOOSE * tol)) & (gain <= _HIDDEN * model.rounding)
-    indefinite = jnp.isnan(gain)
-    direction = _negative_curvature(hessian, indefinite) * scale
+    indefinite = jnp.isnan(lenient.sum())
+    direction = _negative_curvature(hessian + jnp.diag(error), indefinite) * scale
     is_saddle, lower = _search_along(model, direction, indefinite)
     x = jnp.where(indefinite, lower, model.problem.clip(model.x - newton * scale))
     return SecondOrder(is_minimum, is_saddle, x, step)
 
 
-def _hessian(model: LinearModel, scale: Array, columns: Array, gradient: Array) -> Array:
-    """Return the scaled Hessian, plus a diagonal as large as its error.
+def _hessian(
+    model: LinearModel, scale: Array, columns: Array, gradient: Array
+) -> tuple[Array, Array]:
+    """Return the scaled Hessian, and a diagonal as large as its error.
 
     Column j of the second term is (J(x + hⱼeⱼ) − J(x))ᵀ r / hⱼ, so the model needs no second
     derivative. Each hⱼ points to the side of x that has more room within the bounds.
@@ -73,7 +77,7 @@ def _hessian(model: LinearModel, scale: Array, columns: Array, gradient: Array) 
     first = columns @ columns.T
     rounding = k.ROUNDING * eps * (abs(columns) @ abs(model.b) * abs(per_move) + abs(first).sum(1))
     error = k.DIFFERENCE_ERROR * abs(second).sum(1) + rounding
-    return first + second + jnp.diag(jnp.where(error > 0, error, eps))
+    return first + second, jnp.where(error > 0, error, eps)
 
 
 def _negative_curvature(hessian: Array, wanted: Array) -> Array:

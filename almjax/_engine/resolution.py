@@ -1,0 +1,34 @@
+"""Whether float32 resolves a solution, or hides it among points that pass the same test."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.norms import norm, probe
+from . import constants as k
+from .bounds import active_set
+from .direction import Direction
+from .optimality import step_size
+
+
+def is_resolved(direction: Direction) -> Array:
+    """Whether an error in the optimality conditions as large as their rounding barely moves x.
+
+    The move solves the Newton system for such an error, with signs in no special pattern. It is
+    long if the matrix is singular to rounding. That is harmless only on a plateau, where the
+    gradient vanishes beside its first-order terms, so there the rows' rounding alone is tried.
+    """
+    system = direction.system
+    it, here, eps = system.it, system.it.here, system.it.problem.eps
+    size = lambda v: norm(it.problem.movable(v) * it.units.x)
+    terms = size(abs(here.f_gradient) + here.terms.dual)
+    free = active_set.unbalanced(it, direction.step.plan.active)[: it.n]
+    vanishes = (size(free) <= it.tol * terms) | ~here.f_gradient.any() & it.problem.hard.all()
+    plateau = vanishes & (eps * terms <= k.LOOSE * it.tol * it.units.objective)
+
+    of_gradient = jnp.where(plateau, 0, eps * (here.terms.gradient + here.terms.dual))
+    of_rows = eps * here.terms.rows
+    errors = of_gradient * probe(of_gradient), of_rows * probe(of_rows)
+    move = system.kkt.solve(direction.factor, *errors, eps**0.4, most=k.KRYLOV_STEPS[0])[0]
+    unshifted = plateau | (direction.step.shift == 0)
+    move = abs(move) + abs(direction.step.dv[: it.n])
+    return unshifted & (step_size(here.x, move, it.units.x) <= k.UNCERTAINTY)
