@@ -10,18 +10,19 @@ from jax import Array
 from .._core.checks import tolerance
 from .._core.layout import Layout
 from .._core.precision import Precision
-from .._core.trees import split
+from .._core.trees import merged, parted, split
 from .._inputs.derivatives import explaining_failure
 from .._inputs.handles import lending_callback
 from .._inputs.length import warning_of_length
 from .._inputs.request import Request
+from .._inputs.staging import Staged
 from .._inputs.variables import FixedLeaves, shapes_in
 from .._outputs.summary import Summary
 from .._problem import Answer, Settings, Start
 from .._solution import Multipliers, Solution
 from .._status import Status
 from .._transforms.batching import memberwise
-from .._transforms.derivative import has_derivative, searched, with_derivative
+from .._transforms.derivative import Convention, searched, with_derivative
 from .._transforms.float64 import jit_in_precision
 from .._transforms.implicit import Data, implicit_changes, is_differentiable
 from .._transforms.jit import jit_numbers
@@ -50,7 +51,7 @@ def answer_request(request: Request) -> Solution:
         return _answer(precision, request)
     functions = dataclasses.replace(request.functions, aux=None)
     solution = _answer(precision, dataclasses.replace(request, functions=functions))
-    found = _aux(aux, solution.x, solution.status, precision, request.unconverged)
+    found = _aux(aux, solution.x, solution.status, precision, request.convention)
     return dataclasses.replace(solution, aux=found)
 
 
@@ -102,8 +103,8 @@ def _answer(precision: Precision, request: Request) -> Solution:
             changes = smoothed_changes(poser.exact, variables.size, changes)
         controls = _Controls(start, tol, max_steps, valid, method, split(request.callback)[0])
         answer = searched(memberwise(search, diverging=has_bounds), data, controls)
-        answer = with_derivative(answer, data, changes, request.unconverged)
-        spread = poser.covariance(data, answer) if request.covariance else None
+        answer = with_derivative(answer, data, changes, request.convention)
+        spread = poser.covariance(data, answer, request.convention) if request.covariance else None
         differentiable = jnp.bool_(False)
         if poser.no_hessian is None:
             differentiable = is_differentiable(poser.exact, data, answer)
@@ -162,14 +163,28 @@ def _solution(
     )
 
 
+class _Aux(NamedTuple):
+    status: Array
+    reals: list[Array]
+
+
 @jit_numbers
-def _aux(aux: Any, x: PyTree, status: Array, precision: Precision, unconverged: bool) -> PyTree:
-    """f's second output at x. Like the rest of a failed solve, it is then a constant."""
-    moves = has_derivative(status, unconverged)
-    real = lambda v: jnp.issubdtype(jnp.result_type(v), jnp.inexact)
-    hold = lambda v: jnp.where(moves, v, jax.lax.stop_gradient(v)) if real(v) else v
-    seen = precision.given
-    return aux.program(list(map(hold, aux.parameters)), jax.tree.map(lambda v: v.astype(seen), x))
+def _aux(
+    aux: Staged, x: PyTree, status: Array, precision: Precision, convention: Convention
+) -> PyTree:
+    """Return f's second output at x. After a failure it has the derivative that the rest has."""
+    arrays, skeleton = split((aux, x))
+    is_real = [jnp.issubdtype(v.dtype, jnp.inexact) for v in jax.tree.leaves(aux.output)]
+
+    def evaluate(arrays: list[Any]) -> tuple[list[Array], list[Array]]:
+        function, x = skeleton.fill(arrays)
+        output = function(jax.tree.map(lambda v: v.astype(precision.given), x))
+        return parted(is_real, jax.tree.leaves(output))
+
+    reals, others = evaluate(jax.lax.stop_gradient(arrays))
+    changes = lambda motion, _: {"reals": motion.push(lambda arrays: evaluate(arrays)[0])}
+    reals = with_derivative(_Aux(status, reals), arrays, changes, convention).reals
+    return jax.tree.unflatten(jax.tree.structure(aux.output), merged(is_real, reals, others))
 
 
 def with_fixed_leaves(solution: Solution, fixed_leaves: FixedLeaves | None) -> Solution:

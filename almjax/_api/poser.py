@@ -21,7 +21,7 @@ from .._linear.interface import Backend, Model
 from .._outputs.summary import Size, Summary
 from .._problem import Answer, Problem, RoundedData
 from .._transforms.batching import memberwise
-from .._transforms.derivative import with_derivative
+from .._transforms.derivative import Convention, with_derivative
 from .._transforms.implicit import Data
 
 
@@ -61,7 +61,7 @@ class Poser:
         (output, rows), loss = self.raw(parameters, x), self.loss(parameters)
         return output if loss is None else loss.equivalent(output), rows
 
-    def covariance(self, data: Data, answer: Answer) -> Array:
+    def covariance(self, data: Data, answer: Answer, convention: Convention) -> Array:
         def matrix(given: tuple[Data, Answer]) -> Array:
             data, answer = given
 
@@ -73,7 +73,7 @@ class Poser:
 
         spread = _Spread(answer.status, memberwise(matrix)(jax.lax.stop_gradient((data, answer))))
         changes = lambda motion, _: {"matrix": motion.push(matrix)}
-        return with_derivative(spread, (data, answer), changes).matrix
+        return with_derivative(spread, (data, answer), changes, convention).matrix
 
     def _backend(self, kind: str, prepare: Callable[[], Backend]) -> Backend:
         if kind not in self.backends:

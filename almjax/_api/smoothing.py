@@ -13,7 +13,7 @@ from .._methods.presets import MALM
 from .._problem import Answer, Problem, Settings, Start
 from .._status import Status
 from .._transforms.batching import memberwise
-from .._transforms.derivative import Motion, searched, with_derivative
+from .._transforms.derivative import Convention, Motion, searched, with_derivative
 from .._transforms.implicit import Changes, Data, Pose, implicit_changes
 
 _MOST_STEPS = 200
@@ -53,7 +53,9 @@ def smoothed_changes(pose: Pose, n: int, exact: Changes) -> Changes:
 
     def changes(motion: Motion, answer: Answer) -> dict[str, Array]:
         def smooth(data: Data) -> tuple[dict[str, Array], Array]:
-            found = with_derivative(searched(find, data, answer), data, of_barrier)
+            found = with_derivative(
+                searched(find, data, answer), data, of_barrier, Convention(skip_failures=True)
+            )
             problem = pose(data)
             x, box = found.x[:n], Box.of(problem, n)
             z = (found.z + box.net(data.smoothing / box.gaps(found.x)))[:n]

@@ -90,7 +90,7 @@ def solve(
             NumPy values and one entry of a `History`. Returning True stops the solve.
         ineq_bounds: `(lower, upper)` for lower ≤ g ≤ upper, each a scalar or a pytree prefix of
             g's output. As in `bounds`, None and ±inf mean no limit, and the two may be equal.
-        derivative: `Implicit(smoothing=, unconverged=)`, which say how to differentiate.
+        derivative: An `Implicit`, which says how to differentiate.
         hessian: `BFGS()` for a quasi-Newton one. None is exact, if JAX can take it.
         precision: The dtype of the arithmetic, `jnp.float32` or `jnp.float64`. None is float64
             wherever the model and the device allow, even if JAX is set to float32. Results come

@@ -11,6 +11,7 @@ from jax.extend import core
 
 from .internals import in_one_kernel, new_primitive, with_zeros
 from .jaxprs import largest_array, rewritten
+from .precision import x64_set_to
 
 Function = Callable[..., Sequence[Array]]
 
@@ -48,9 +49,15 @@ def _for_accelerator(jaxpr: Any, other: Any, **_: Any) -> Any:
     return other() if other else jaxpr
 
 
+def _deferred(trace: Callable[[], Any]) -> Callable[[], Any]:
+    """Return a function that traces once, when it is first called, with x64 set as it is now."""
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    return functools.cache(x64_set_to(x64)(trace))
+
+
 def _call(on_cpu: Function, other: Function | None, joined: bool, *arrays: Array) -> Any:
     types = list(map(jax.typeof, arrays))
-    traced = other and functools.cache(lambda: jax.make_jaxpr(other)(*types))
+    traced = other and _deferred(lambda: jax.make_jaxpr(other)(*types))
     return _bind(jax.make_jaxpr(on_cpu)(*types), traced, joined, arrays)
 
 
@@ -101,7 +108,7 @@ def _pruned(used: Sequence[bool], *, jaxpr: Any, other: Any, joined: bool) -> di
         some = lambda *arrays: list(itertools.compress(core.jaxpr_as_fun(program)(*arrays), used))
         return jax.make_jaxpr(some)(*program.in_avals)
 
-    later = other and functools.cache(lambda: shorter(other()))
+    later = other and _deferred(lambda: shorter(other()))
     return {"jaxpr": shorter(jaxpr), "other": later, "joined": joined}
 
 
@@ -131,7 +138,7 @@ def by_platform(
     call can be neither batched nor differentiated, so it belongs inside rules for both.
     """
     types = list(map(jax.typeof, arrays))
-    traced = functools.cache(lambda: jax.make_jaxpr(cpu)(*types))
+    traced = _deferred(lambda: jax.make_jaxpr(cpu)(*types))
     fixed = {"results": tuple(results), "members": members}
     return _choice.bind(*arrays, cpu=traced, default=default, **fixed)
 

@@ -11,6 +11,7 @@ LEAST_SLOPE = 1e-4  # A slope is compared with its own terms, down to this share
 CURVATURE = 1e-6  # Negative curvature counts beyond this. Less is as likely to be a flat valley.
 DIFFERENCE_ERROR = 1e-4  # Likewise for a curvature that comes from a difference of gradients.
 UNCERTAINTY = 1e-2  # The most that the rounding of float32 may move a solution.
+VALLEY_CURVATURE = 30  # A curvature below this many times the remaining gradient may be zero.
 POLISH = 30  # While steps make progress the rows go on to tol / this, since y amplifies them.
 
 # Units.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.checks import tolerance as default_tolerance
 from .._core.norms import beyond, largest_each, norm, share
 from .._core.rounded_data import DATA_ERROR
 from .._problem import ACTIVE, INACTIVE, WEAK, Problem, Units
@@ -124,6 +125,16 @@ def step_size(x: Array, dx: Array, unit: Array) -> Array:
     """The largest move of a variable, beyond its rounding and beside its unit."""
     rounding = k.ROUNDING * float(jnp.finfo(x.dtype).eps) * abs(x)
     return norm(beyond(dx, rounding) / jnp.clip(abs(x), k.FINEST * unit, unit))
+
+
+def curvature_error(gradient: Array, objective: Array) -> Array:
+    """Return the error of the scaled Hessian at a solution that leaves this scaled `gradient`.
+
+    Beside a curved valley of minimisers, the curvature along it is about as large as the gradient,
+    though on the valley it is zero. A gradient above the default tolerance says nothing of that.
+    """
+    converged = gradient <= k.LOOSE * default_tolerance(None, gradient.dtype) * objective
+    return jnp.where(converged, k.VALLEY_CURVATURE * gradient, 0)
 
 
 def tolerance(tol: Array, loose: Array) -> Array:

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.norms import norm
 from .._linear.kkt import KKT
 from . import constants as k
 from .box import joined, on_rows
 from .iterate import Iterate
+from .optimality import curvature_error
 from .subproblem import Subproblem
 
 
@@ -86,10 +88,12 @@ class System(NamedTuple):
 
     def is_regular(self, factor: Any) -> Array:
         """Whether the Hessian along the active constraints is nonsingular."""
-        curvature, sigma = self.it.here.curvature, self.diagonals.sigma
-        return self.kkt.is_regular(
-            factor, sigma, jnp.where(curvature > 0, curvature, self.it.metric)
-        )
+        it, (pinned, sigma, *_) = self.it, self.diagonals
+        curvature, free = it.here.curvature, ~pinned[: it.n] & (sigma == 0)
+        left = norm(jnp.where(free, it.here.gradient, 0) * it.units.x)
+        error = curvature_error(left, it.units.objective) / it.units.x / it.units.x
+        sizes = jnp.where(curvature > 0, curvature, it.metric)
+        return self.kkt.is_regular(factor, sigma, sizes, error)
 
     def _slack_step(self, dx: Array, rest: Array, dy: Array, residual: Array) -> Array:
         """From the slack's row or from its own equation, whichever rounds less."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._core.checks import check_callable, check_positive, check_scalar, check_stopping
@@ -12,6 +13,7 @@ from .._linear.interface import LinearSolver
 from .._methods.interface import Method
 from .._methods.presets import MALM
 from .._solution import Multipliers, Solution
+from .._transforms.derivative import Convention
 from .arguments import as_floats
 
 PyTree = Any
@@ -37,16 +39,30 @@ class Implicit:
             of the minimiser of f − μ Σ log(gap), over the gaps of bounds and hard inequalities.
             So a saturated variable still passes on a gradient. It costs a second solve.
         unconverged: Whether a solve that ran out of steps is differentiated too, at its last
-            point. Other failures have a derivative of 0 in any case.
+            point.
+        skip_failures: Whether a derivative that was not found is zero. Otherwise it is NaN, unless
+            its tangent or cotangent is zero, as for a member that `jnp.where` masks out.
     """
 
     smoothing: Any = 0.0
     unconverged: bool = static(False)
+    skip_failures: bool = static(False)
 
     def __post_init__(self) -> None:
         check_scalar("smoothing", self.smoothing, lambda v: (v >= 0) & (v < np.inf), "non-negative")
-        if not isinstance(self.unconverged, _FLAG[0]):
-            raise TypeError(f"unconverged must be {_FLAG[1]}, not {self.unconverged!r}.")
+        for name in "unconverged", "skip_failures":
+            if not isinstance(value := getattr(self, name), _FLAG[0]):
+                raise TypeError(f"{name} must be {_FLAG[1]}, not {value!r}.")
+
+
+def convention_of(derivative: Any, smooths: bool = True) -> Convention:
+    """Check the argument `derivative`, for a solver that `smooths` or one that cannot."""
+    if not isinstance(derivative, Implicit):
+        wanted = "an instance such as almjax.Implicit(skip_failures=True)"
+        raise TypeError(f"derivative must be {wanted}, not {derivative!r}.")
+    if not smooths and (isinstance(derivative.smoothing, jax.core.Tracer) or derivative.smoothing):
+        raise ValueError("derivative has smoothing, which only almjax.solve and its kin offer.")
+    return Convention(bool(derivative.unconverged), bool(derivative.skip_failures))
 
 
 @record
@@ -71,7 +87,6 @@ _EXPECTED: dict[str, tuple[Any, str]] = {
     "linear_solver": ((type(None), LinearSolver), "an instance such as almjax.Sparse(), or None"),
     "warm_start": ((type(None), Solution, Multipliers), "a Solution, Multipliers or None"),
     "hessian": ((type(None), BFGS), "almjax.BFGS() or None"),
-    "derivative": (Implicit, "an instance such as almjax.Implicit(smoothing=0.01)"),
     "has_aux": _FLAG,
     "verbose": _FLAG,
     "progress": _FLAG,

@@ -13,9 +13,10 @@ from .._core.trees import is_numeric
 from .._linear.interface import LinearSolver
 from .._methods.interface import Method
 from .._solution import Multipliers, Solution
+from .._transforms.derivative import Convention
 from .arguments import as_arguments, as_floats, checked_bounds, checked_limits, checked_omega
 from .flat import Functions, stage_functions
-from .options import Fit, Options
+from .options import Fit, Options, convention_of
 from .precision import in_best_precision
 from .variables import FixedLeaves, separate
 
@@ -52,7 +53,7 @@ class Request:
     verbose: bool = static()
     progress: bool = static()
     covariance: bool = static()
-    unconverged: bool = static()
+    convention: Convention = static()
     wants_bfgs: bool = static()
 
     @property
@@ -72,6 +73,7 @@ def make_request(
     check_callable("residuals" if fit else "f", f)
     check_callable("c", c, optional=True)
     options.check()
+    convention = convention_of(options.derivative)
     x0, fixed_leaves = separate(x0)
     omega = checked_omega("omega", options.omega)
     ineq_omega = checked_omega("ineq_omega", options.ineq_omega)
@@ -119,7 +121,7 @@ def make_request(
         verbose=bool(options.verbose),
         progress=bool(options.progress),
         covariance=fit is not None and fit.covariance,
-        unconverged=bool(options.derivative.unconverged),
+        convention=convention,
         wants_bfgs=options.hessian is not None,
     )
     return request, fixed_leaves

@@ -62,16 +62,18 @@ class KKT(NamedTuple):
         dx = jnp.where(self.free | jnp.isnan(dx), dx, 0)
         return dx, (b - self.jacobian.times(dx)) / self.moderate
 
-    def is_regular(self, factor: Any, diagonal: Array | float, sizes: Array) -> Array:
+    def is_regular(self, factor: Any, diagonal: Array | float, sizes: Array, error: Array) -> Array:
         """Whether the matrix with this `diagonal` is nonsingular, given the `sizes` of H's.
 
         One step of inverse iteration finds the softest direction. If the matrix is singular, the
         factor's curvature along it is only rounding or a shift, which products do not confirm.
+        Or that curvature is within the diagonal `error` of H.
         """
         push = jnp.sqrt(sizes) * probe(sizes)
         dx, dy = self.solve_moderate(factor, push, jnp.zeros_like(self.delta))
-        work, curvature = sum_each(dx * push, dx * (self.hessian.times(dx) + diagonal * dx))
-        return abs(curvature - dy @ self.jacobian.times(dx) - work) < 0.1 * work
+        bend = self.hessian.times(dx) + diagonal * dx
+        work, curvature, doubt = sum_each(dx * push, dx * bend, dx * error * dx)
+        return (abs(curvature - dy @ self.jacobian.times(dx) - work) < 0.1 * work) & (work > doubt)
 
     def solve(
         self,

@@ -8,12 +8,14 @@ from jax import Array
 
 from .._core.loops import repeat
 from .._core.norms import largest, sum_each
+from .._engine.optimality import curvature_error
 from .._linear.kkt import KKT
 from .._linear.shifts import least_shifted
 from .._problem import Problem, Units
 
 _MOST_SHIFTS = 12
 _MOST_REFINEMENTS = 6
+_MOST_LEFT = 1e-3  # A residual above this share of the right-hand side shows a singular system.
 _LONGEST = 100  # A correction, in multiples of the plain one.
 _VERTEX_CONDITION = 30  # By about this much, the rows at a vertex magnify their error in x.
 
@@ -29,7 +31,10 @@ class ActiveSet(NamedTuple):
 
 
 def solve_active_system(problem: Problem, at: ActiveSet, rhs: Array) -> Array:
-    """Solve with the Jacobian of the conditions, in the units that balance it."""
+    """Solve with the Jacobian of the conditions, in the units that balance it.
+
+    The result is NaN if the system has no solution, as for a push along a flat valley.
+    """
     units, n = at.units, at.x.size
     a = jnp.where(at.held, 0, rhs[:n] * (units.x / units.objective))
     b = jnp.where(at.binding, -rhs[n:] / units.rows, 0)
@@ -40,7 +45,7 @@ def solve_active_system(problem: Problem, at: ActiveSet, rhs: Array) -> Array:
 
 def is_regular(problem: Problem, at: ActiveSet) -> Array:
     system = _Factored.at(problem, at)
-    return system.kkt.is_regular(system.factor, 0.0, jnp.ones_like(at.x))
+    return system.kkt.is_regular(system.factor, 0.0, jnp.ones_like(at.x), system.error)
 
 
 class _Factored(NamedTuple):
@@ -55,6 +60,8 @@ class _Factored(NamedTuple):
     slope: Array
     """The larger of that and of the rows' terms in the Lagrangian's gradient."""
     row_sizes: Array
+    error: Array
+    """The curvature that may be only the inexactness of the solution."""
 
     @classmethod
     def at(cls, problem: Problem, at: ActiveSet) -> "_Factored":
@@ -84,7 +91,9 @@ class _Factored(NamedTuple):
 
         like, shifts = jax.eval_shape(kkt.factor, x), (jnp.zeros((), x.dtype), 100 * eps, 100)
         factor = least_shifted(shifted, like, shifts=shifts, most=_MOST_SHIFTS)
-        return cls(problem, at, kkt, factor, curvature, jnp.maximum(slope, curvature), row_sizes)
+        left = largest(jnp.where(at.held, 0, problem.lagrangian_gradient(x, at.y)))
+        slope, error = jnp.maximum(slope, curvature), curvature_error(left, jnp.ones_like(left))
+        return cls(problem, at, kkt, factor, curvature, slope, row_sizes, error)
 
 
 def _refined(system: _Factored, a: Array, b: Array) -> tuple[Array, Array]:
@@ -128,5 +137,9 @@ def _refined(system: _Factored, a: Array, b: Array) -> tuple[Array, Array]:
         unmet = error(0 * a, left_b) > eps**0.7 * moved
         return ~(unmet | (error(left_a, left_b) > eps**0.7 * error(a, b)))
 
-    dx, dy, _, _ = repeat(improve, first, until=small, most=_MOST_REFINEMENTS)
-    return dx, dy
+    dx, dy, left_a, _ = repeat(improve, first, until=small, most=_MOST_REFINEMENTS)
+    unsolved = largest(left_a) / system.curvature > _MOST_LEFT * error(a, b)
+    # Nor is there one if the rows do not explain dx, and only the curvature's error holds it.
+    is_unexplained = largest(dx) * eps**0.5 > error(0 * a, b)
+    unsolved |= is_unexplained & (largest(dx) * system.error > largest(a))
+    return jnp.where(unsolved, jnp.nan, dx), jnp.where(unsolved, jnp.nan, dy)

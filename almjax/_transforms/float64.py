@@ -133,7 +133,8 @@ def _in_two_calls(function: Callable[..., T], arrays: Sequence[Array]) -> T:
 
 
 def _trace(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[Any, Any]:
-    types = jax.tree.map(jax.typeof, list(arguments))
+    # With x64 enabled, JAX takes a weakly typed float32 for a Python number, and so for float64.
+    types = jax.tree.map(lambda v: jax.typeof(v).update(weak_type=False), list(arguments))
     with x64_set_to(True), own_settings():
         return jax.make_jaxpr(function, return_shape=True)(*types)
 

@@ -54,10 +54,16 @@ def implicit_changes(pose: Pose) -> Changes:
         change = lax.custom_linear_solve(
             lambda v: jax.jvp(lambda u: system(motion.data, u)[0], (unknowns,), (v,))[1],
             -motion.push(lambda data: system(data, unknowns)[0]),
-            lambda _, rhs: linear_solve(motion.fixed, at, rhs),
+            lambda _, rhs: motion.convention.of_solve(linear_solve(motion.fixed, at, rhs)),
             symmetric=True,
         )
-        dx, dy, dz, df = motion.push(lambda *a: system(*a)[1], (unknowns, change))
+        dx, dy, dz = motion.push(lambda *a: system(*a)[1][:3], (unknowns, change))
+        # f = L − ωy²/2, and the Lagrangian L is stationary. So without soft rows the change in f
+        # needs no linear solve, and exists even where x is not unique.
+        df = motion.push(lambda data: system(data, unknowns)[1][3])
+        y = jnp.where(at.binding, unknowns[at.x.size :], 0)
+        soft = lambda data, y: jnp.sum(data.omega * y * y) / 2
+        df -= motion.push(soft, (y, jnp.where(fixed.hard, 0, dy)))
         return {"x": dx, "y": dy, "z": dz, "f": df}
 
     return changes
@@ -78,7 +84,7 @@ def is_differentiable(pose: Pose, data: Data, answer: Answer) -> Array:
 def _conditions(
     problem: Problem, bounds: Any, at: ActiveSet, z: Array, unknowns: Array
 ) -> tuple[Array, Any]:
-    """The optimality conditions, whose Jacobian in (x, y) is symmetric, and (x, y, z, f).
+    """The optimality conditions, whose Jacobian in (x, y) is symmetric, and (x, y, z, L).
 
     A held variable follows its bound from where it was in `bounds`, and an inactive row's
     multiplier stays put. Their own conditions are placeholders.
@@ -95,7 +101,9 @@ def _conditions(
         rows -= jnp.where(at.binding, _nearer(problem.limits, rows, at.y), 0)
     in_x = jnp.where(at.held, x, gradient)
     in_y = jnp.where(at.binding, -rows - problem.omega * y, y)
-    return jnp.concatenate([in_x, in_y]), (moved_x, moved_y, jnp.where(at.held, gradient, 0), f)
+    lagrangian = f - jnp.sum(moved_y * jnp.where(at.binding, rows + problem.omega * y / 2, 0))
+    point = moved_x, moved_y, jnp.where(at.held, gradient, 0), lagrangian
+    return jnp.concatenate([in_x, in_y]), point
 
 
 def _nearer(limits: tuple[Array, Array], value: Array, multiplier: Array) -> Array:

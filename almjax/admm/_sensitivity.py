@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._core.platforms import tuned_for_cpu
 from .._core.trees import split
 from .._transforms.batching import memberwise
-from .._transforms.derivative import Motion, with_derivative
+from .._transforms.derivative import Convention, Motion, with_derivative
 from ._conditions import Reference, conditions, reference_at, solve, solve_transposed
 from ._iteration import Answer, Controls, run
 from ._parts import Parts
@@ -26,12 +26,14 @@ def search(problem: Any, controls: Controls, adaptive: bool) -> Answer:
     return tuned_for_cpu(posed)(arrays, controls)
 
 
-def differentiable(problem: Any, answer: Answer, tol: Array) -> tuple[Answer, Array]:
+def differentiable(
+    problem: Any, answer: Answer, tol: Array, convention: Convention
+) -> tuple[Answer, Array]:
     """Return the answer with a derivative in the problem's arrays, and whether that exists."""
     arrays, skeleton = split(problem)
     pose = lambda data: skeleton.fill(data).pose()
     exists = is_differentiable(pose(lax.stop_gradient(arrays)), answer, lax.stop_gradient(tol))
-    return with_derivative(answer, arrays, functools.partial(_changes, pose)), exists
+    return with_derivative(answer, arrays, functools.partial(_changes, pose), convention), exists
 
 
 def _changes(pose: Callable[[Any], Splitting], motion: Motion, answer: Answer) -> dict[str, Parts]:
@@ -44,7 +46,9 @@ def _changes(pose: Callable[[Any], Splitting], motion: Motion, answer: Answer) -
     def solver(method: Callable[[Splitting, Reference, Parts], Parts]) -> Callable[..., Array]:
         posed = lambda data, at, rhs: method(pose(data), at, rhs)
         alone = memberwise(posed, shared_work=2)
-        return lambda _, rhs: jnp.concatenate(alone(motion.fixed, at, parts(rhs)))
+        return lambda _, rhs: motion.convention.of_solve(
+            jnp.concatenate(alone(motion.fixed, at, parts(rhs)))
+        )
 
     change = lax.custom_linear_solve(
         lambda v: jax.jvp(functools.partial(errors, motion.data), (values,), (v,))[1],

@@ -18,10 +18,11 @@ from .._core.trees import split
 from .._inputs.arguments import as_arguments, as_floats
 from .._inputs.derivatives import explaining_failure
 from .._inputs.flat import Functions, stage_functions
+from .._inputs.options import Implicit, convention_of
 from .._inputs.precision import in_best_precision
 from .._inputs.variables import separate, shapes_in
 from .._transforms.batching import memberwise
-from .._transforms.derivative import searched, with_derivative
+from .._transforms.derivative import Convention, searched, with_derivative
 from .._transforms.float64 import jit_in_precision
 from ._barrier.phases import barrier_method
 from ._cones import Nonnegative, Product
@@ -50,6 +51,7 @@ def barrier(
     max_steps: int = 500,
     warm_start: Solution | None = None,
     precision: DTypeLike | None = None,
+    derivative: Implicit = Implicit(),  # noqa: B008 (immutable)
 ) -> Solution:
     """Minimise a convex f(x) subject to affine c(x) = 0 and concave g(x) ≥ 0.
 
@@ -70,6 +72,7 @@ def barrier(
         max_steps: The most Newton steps, in both phases together.
         warm_start: An earlier solution, whose multipliers set the first t. Pass its `x` as `x0`.
         precision: As for `almjax.solve`.
+        derivative: As for `almjax.solve`, but without smoothing.
 
     Returns:
         A `Solution` with the multipliers and the gap. A failure is a status, never an exception.
@@ -87,6 +90,7 @@ def barrier(
         max_steps=max_steps,
         warm_start=warm_start,
         precision=precision,
+        derivative=derivative,
     )
 
 
@@ -102,6 +106,7 @@ def conic(
     max_steps: int = 500,
     warm_start: Solution | None = None,
     precision: DTypeLike | None = None,
+    derivative: Implicit = Implicit(),  # noqa: B008 (immutable)
 ) -> Solution:
     """Minimise a convex f(x) subject to affine c(x) = 0 and g(x) in a product of cones.
 
@@ -131,6 +136,7 @@ def conic(
         max_steps: The most steps in all. Each is one factorisation.
         warm_start: An earlier solution, whose multipliers are reused. Pass its `x` as `x0`.
         precision: As for `almjax.solve`.
+        derivative: As for `almjax.solve`, but without smoothing.
 
     Returns:
         A `Solution` with the multipliers and the gap. A failure is a status, never an exception.
@@ -147,6 +153,7 @@ def conic(
         max_steps=max_steps,
         warm_start=warm_start,
         precision=precision,
+        derivative=derivative,
     )
 
 
@@ -163,6 +170,7 @@ def _solve(
     max_steps: Any,
     warm_start: Solution | None,
     precision: DTypeLike | None,
+    derivative: Implicit,
 ) -> Solution:
     check_callable("f", f)
     check_callable("c", c, optional=True)
@@ -184,6 +192,7 @@ def _solve(
         warm=None if warm_start is None else warm_start.multipliers.ineq,
         tol=as_floats(tol),
         max_steps=max_steps,
+        convention=convention_of(derivative, smooths=False),
     )
     if fixed_leaves is None:
         return solution
@@ -200,6 +209,7 @@ def _answer(
     warm: PyTree,
     tol: Any,
     max_steps: Any,
+    convention: Convention,
 ) -> Solution:
     variables, seen = Layout.of(x0), precision.of_model
     eq, ineq = functions.rows
@@ -233,7 +243,7 @@ def _answer(
     run = memberwise(run, chunk=min(max(_CHUNK_ENTRIES // entries, 1), _LARGEST_CHUNK))
     with explaining_failure(functions.by_name, shapes_in(seen, x0)):
         answer = searched(run, parameters, controls)
-        answer = with_derivative(answer, parameters, functools.partial(changes, pose))
+        answer = with_derivative(answer, parameters, functools.partial(changes, pose), convention)
     return Solution(
         x=jax.tree.map(lambda new, old: new.astype(old.dtype), variables.unflatten(answer.x), x0),
         fun=answer.fun,

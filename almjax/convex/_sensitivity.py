@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._core.loops import repeat
 from .._core.norms import largest
-from .._transforms.derivative import Motion
+from .._transforms.derivative import Convention, Motion
 from ._active_set import ActiveSet
 from ._cones.interface import Map
 from ._model import Answer, Model
@@ -32,17 +32,19 @@ Pose = Callable[[Any], Model]
 
 
 def changes(pose: Pose, motion: Motion, answer: Answer) -> dict[str, Array]:
-    return motion.push(lambda moved: _local_answer(pose, moved, answer))
+    return motion.push(lambda moved: _local_answer(pose, moved, answer, motion.convention))
 
 
-def _local_answer(pose: Pose, parameters: Any, answer: Answer) -> dict[str, Array]:
+def _local_answer(
+    pose: Pose, parameters: Any, answer: Answer, convention: Convention
+) -> dict[str, Array]:
     """The fields of `answer`, as functions that have the solution's derivatives in `parameters`."""
     near = _Neighbourhood(pose, *lax.stop_gradient((parameters, answer)))
     change = lax.custom_root(
         lambda change: near.conditions(parameters, change)[0],
         jnp.zeros(near.size, answer.x.dtype),
         solve=lambda _, start: start,
-        tangent_solve=near.solve,
+        tangent_solve=functools.partial(near.solve, convention),
     )
     # L is stationary, so its derivative needs no linear solve, and exists even if x is not unique.
     f, c, g, *_ = pose(parameters)
@@ -109,14 +111,14 @@ class _Neighbourhood:
         left = curve(dx) - self._multipliers(y) @ at.jacobian - in_x
         return jnp.concatenate([dx, left @ inverse, y])
 
-    def solve(self, jacobian: Map, rhs: Array) -> Array:
+    def solve(self, convention: Convention, jacobian: Map, rhs: Array) -> Array:
         """Solve with the Jacobian of `conditions`, in a way that JAX can transpose."""
         transposed = _transpose(self._nearly_solve, rhs.shape, rhs.dtype)
         return lax.custom_linear_solve(
             jacobian,
             rhs,
-            solve=functools.partial(self._refine, self._nearly_solve),
-            transpose_solve=functools.partial(self._refine, transposed),
+            solve=lambda *given: convention.of_solve(self._refine(self._nearly_solve, *given)),
+            transpose_solve=lambda *given: convention.of_solve(self._refine(transposed, *given)),
         )
 
     def _refine(self, nearly: Map, times: Map, rhs: Array) -> Array:

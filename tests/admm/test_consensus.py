@@ -82,7 +82,7 @@ def test_batch_of_intersections_and_its_derivative():
     gradient, sol = traced(jax.vmap(jax.grad(intersect, has_aux=True)))(lower)
     assert list(sol.status) == [Status.SUCCESS, Status.INFEASIBLE]
     assert_allclose(sol.x[0], [0.5, 0.25], atol=1e-4)
-    assert_allclose(gradient, [[[0, 0], [1, 0], [0, 1]], np.zeros((3, 2))], atol=1e-4)
+    assert_allclose(gradient, [[[0, 0], [1, 0], [0, 1]], np.full((3, 2), np.nan)], atol=1e-4)
 
 
 @pytest.mark.parametrize("data", [None, (np.ones((2, 3)), np.ones((3, 3))), 1.0])

@@ -146,14 +146,14 @@ def test_closed_over_values_and_proximal_blocks_behind_operators():
     assert_derivatives(behind_operators, solution, data)
 
 
-def test_a_failed_member_of_a_float32_batch_is_a_constant():
+def test_a_failed_member_of_a_float32_batch_can_be_masked_out():
     D, b, weight = random_lasso(0)
     targets, weights = np.stack([b, 2 * b, b * np.nan, b]), np.array([1, 1, 1, -1]) * weight
 
     def loss(P, q, weights):
         one = lambda q, w: admm.solve(Quadratic(P, q), Prox(prox_l1, w), jnp.zeros_like(q))
         sol = jax.vmap(one)(q, weights)
-        return sol.y.sum(), sol
+        return jnp.where(sol.success[:, None], sol.y, 0).sum(), sol
 
     gradient = traced(jax.grad(loss, (0, 1, 2), has_aux=True))
     data = D.T @ D, -targets @ D, weights

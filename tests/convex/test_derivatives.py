@@ -148,13 +148,13 @@ def test_nearly_active_bounds_in_float32(margin):
     assert_allclose(gradients, expected, atol=1e-3)
 
 
-def test_a_failed_member_is_a_constant():
+def test_a_failed_member_has_no_derivative():
     points, totals, weights, expected = simplex_case(0.2)
     totals[0], points[1], totals[2] = -1, np.nan, np.inf
     (gradients, shared), success = simplex_gradients(points, totals, weights)
-    assert not success[:3].any() and not gradients[:3].any()
+    assert not success[:3].any() and np.isnan(gradients[:3]).all()
     assert_allclose(gradients[3:], expected[3:], atol=1e-3)
-    assert_allclose(shared, np.sum(expected[3:] * points[3:]), atol=1e-2)
+    assert np.isnan(shared)
 
 
 def test_equal_bounds_hold_and_move_their_variable():

@@ -51,11 +51,11 @@ def test_a_solve_out_of_steps_is_differentiated_only_if_asked():
         sol = almjax.solve(f, x0=[0.6], max_steps=2, derivative=asked)
         return sol.x[0], sol
 
-    for unconverged, expected in (False, 0), (True, 0.5):
+    for unconverged, expected in (False, np.nan), (True, 0.5):
         slope, sol = jax.grad(layer, has_aux=True)(2.0, unconverged)
         assert sol.status == Status.MAX_STEPS and not sol.differentiable
         assert_allclose(slope, expected, rtol=1e-3)
-    assert jax.grad(layer, has_aux=True)(np.nan, True)[0] == 0
+    assert np.isnan(jax.grad(layer, has_aux=True)(np.nan, True)[0])
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from ..._core.layout import Layout
 from ..._core.precision import Precision
 from ..._core.rounded_data import may_be_rounded
 from ..._core.trees import split
+from ..._inputs.options import Implicit
 from ..._inputs.precision import in_best_precision
 from ..._inputs.variables import shapes_in
 from ..._transforms.derivative import searched
@@ -49,6 +50,7 @@ def consensus(
     max_steps: int = 10_000,
     warm_start: Solution | None = None,
     precision: DTypeLike | None = None,
+    derivative: Implicit = Implicit(),  # noqa: B008 (immutable)
 ) -> Solution:
     """Minimise Σᵢ fᵢ(x) + g(x) over N convex blocks, which may live on different devices.
 
@@ -78,6 +80,7 @@ def consensus(
         warm_start: An earlier solution, whose copies, multipliers and ρ are reused. Pass its `x`
             as `x0`.
         precision: As for `almjax.solve`.
+        derivative: As for `almjax.solve`, but without smoothing.
 
     Returns:
         A `Solution`. Its `x` is the shared variable, on every device. Its `y` holds the copies
@@ -97,6 +100,7 @@ def consensus(
         tol=tol,
         max_steps=max_steps,
         warm_start=warm_start,
+        derivative=derivative,
     )
     x0, args = as_variables("x0", x0), further_arguments(args)
 
@@ -178,7 +182,7 @@ def _consensus(
     def finish_on_device(spread: Any, shared: list[Any]) -> Solution:
         (own, answer), (f, g, x0, *_, options) = spread, skeleton.fill(shared)
         problem, tol = Consensus(f, own, g, layout, devices, rounded), options.tolerance(precision)
-        return as_solution(*differentiable(problem, answer, tol), x0, unflatten)
+        return as_solution(*differentiable(problem, answer, tol, options.convention), x0, unflatten)
 
     spread = own, copies, multipliers, floors[1:]
     if mesh is None:

@@ -11,6 +11,8 @@ from ..._core.checks import check_positive, check_stopping, check_values, tolera
 from ..._core.precision import Precision
 from ..._core.record import record, static
 from ..._inputs.arguments import as_arguments, as_floats
+from ..._inputs.options import convention_of
+from ..._transforms.derivative import Convention
 from .._iteration import Controls
 from .._parts import Parts
 from .._solution import Solution
@@ -27,6 +29,7 @@ class Options:
     has_tol: Any
     max_steps: Any
     adaptive: bool = static()
+    convention: Convention = static()
 
     def tolerance(self, precision: Precision) -> Array:
         """ADMM pays for each digit, so by default it finds no more than the caller can hold."""
@@ -48,7 +51,14 @@ class Options:
 
 
 def checked_options(
-    *, rho: Any, adaptive: bool, relaxation: Any, tol: Any, max_steps: Any, warm_start: Any
+    *,
+    rho: Any,
+    adaptive: bool,
+    relaxation: Any,
+    tol: Any,
+    max_steps: Any,
+    warm_start: Any,
+    derivative: Any,
 ) -> Options:
     if rho is not None:
         check_positive("rho", rho)
@@ -69,6 +79,7 @@ def checked_options(
         has_tol=np.bool_(tol is not None),
         max_steps=max_steps if isinstance(max_steps, jax.Array) else np.int32(max_steps),
         adaptive=adaptive,
+        convention=convention_of(derivative, smooths=False),
     )
 
 

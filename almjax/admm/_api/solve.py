@@ -13,6 +13,7 @@ from ..._core.layout import Layout
 from ..._core.precision import Precision
 from ..._core.rounded_data import may_be_rounded
 from ..._core.trees import is_numeric
+from ..._inputs.options import Implicit
 from ..._inputs.precision import in_best_precision
 from ..._inputs.staging import Staged, stage
 from ..._inputs.variables import shapes_in
@@ -44,6 +45,7 @@ def solve(
     max_steps: int = 10_000,
     warm_start: Solution | None = None,
     precision: DTypeLike | None = None,
+    derivative: Implicit = Implicit(),  # noqa: B008 (immutable)
 ) -> Solution:
     """Minimise f(x) + g(y) subject to Ax + By = c, for convex f and g, by ADMM.
 
@@ -75,6 +77,7 @@ def solve(
         warm_start: An earlier solution, whose y, multipliers and ρ are reused. Pass its `x` as
             `x0`.
         precision: As for `almjax.solve`.
+        derivative: As for `almjax.solve`, but without smoothing.
 
     Returns:
         A `Solution`. A failure is a status, never an exception.
@@ -88,6 +91,7 @@ def solve(
         tol=tol,
         max_steps=max_steps,
         warm_start=warm_start,
+        derivative=derivative,
     )
     x0, args = as_variables("x0", x0), further_arguments(args)
     A, B, c = _checked_operator("A", A), _checked_operator("B", B), numbers_as_array(c)
@@ -183,4 +187,6 @@ def _solve(
         start = start._replace(y=jnp.where(has_y0, start.y, feasible))
     controls = options.controls(start, flatten(*floors), options.tolerance(precision))
     answer = searched(functools.partial(search, adaptive=options.adaptive), problem, controls)
-    return as_solution(*differentiable(problem, answer, controls.tol), x0, unflatten)
+    return as_solution(
+        *differentiable(problem, answer, controls.tol, options.convention), x0, unflatten
+    )
