@@ -76,7 +76,7 @@ def _read_constraint(name: str, given: Any, stager: Stager) -> Constraint:
             np.array([[0], [0 if kind == "eq" else np.inf]]),
         )
     elif isinstance(given, scipy.optimize.NonlinearConstraint):
-        function = stager.constraint(name, given.fun, (), given.jac)
+        function = stager.constraint(name, given.fun, (), given.jac, given.finite_diff_rel_step)
         size, limits = Layout(function.output).size, _limits(name, given.lb, given.ub)
     elif isinstance(given, scipy.optimize.LinearConstraint):
         function = _product(name, given.A, stager.x0.size)
@@ -105,7 +105,7 @@ def read_bounds(bounds: Any, n: int) -> np.ndarray | None:
     if bounds is None:
         return None
     if hasattr(bounds, "lb"):
-        limits = _limits("bounds", bounds.lb, bounds.ub)
+        limits = _limits("bounds", bounds.lb, bounds.ub, nan_is_none=True)
     else:
         try:
             pairs = [(low, high) for low, high in bounds]
@@ -115,7 +115,7 @@ def read_bounds(bounds: Any, n: int) -> np.ndarray | None:
             ) from None
         if not pairs:
             return None
-        limits = _limits("bounds", *zip(*pairs, strict=True))
+        limits = _limits("bounds", *zip(*pairs, strict=True), nan_is_none=True)
     if limits.shape[1] not in (1, n):
         raise ValueError(f"bounds has {limits.shape[1]} pairs, but x0 has {n} entries.")
     return _repeated(limits, n)
@@ -125,12 +125,14 @@ def _repeated(limits: np.ndarray, size: int) -> np.ndarray:
     return limits if limits.shape[1] == size else limits.repeat(size, axis=1)
 
 
-def _limits(name: str, lower: Any, upper: Any) -> np.ndarray:
+def _limits(name: str, lower: Any, upper: Any, *, nan_is_none: bool = False) -> np.ndarray:
     """Two rows of one length, with ±inf for None."""
     try:
         lower, upper = np.broadcast_arrays(_vector(lower, -np.inf), _vector(upper, np.inf))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} needs limits that are numbers, equally many: {error}") from None
+    if nan_is_none:
+        lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
     if (empty := ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))).any():
         k = empty.argmax()
         raise ValueError(f"{name}: nothing lies between {lower[k]} and {upper[k]}, in entry {k}.")

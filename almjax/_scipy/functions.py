@@ -3,7 +3,7 @@
 import collections
 import contextlib
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,44 +14,80 @@ from .._core.checks import check_callable, check_objective, check_real
 from .._core.record import record, static
 from .._inputs.signatures import takes
 from .._inputs.staging import Staged, stage
+from .agreement import Agreement, on_either_array
+from .differences import Differences, Steps
 from .host import Evaluator, Host, HostFunction
+from .options import Search
 
 Function = Callable[..., Any]
 
 
-class Stager(NamedTuple):
-    """Stages functions of a vector like `x0`. One that JAX cannot trace goes to the `host`."""
+class Stager:
+    """Stages functions of a vector like `x0`.
 
-    x0: np.ndarray
-    box: np.ndarray | None
-    find_zeros: bool
-    host: Host
+    One that JAX cannot trace goes to the `host`, as does one whose name is `distrusted`.
+    """
+
+    def __init__(
+        self,
+        x0: np.ndarray,
+        box: np.ndarray,
+        search: Search,
+        host: Host,
+        steps: Steps,
+        distrusted: set[str],
+    ) -> None:
+        self.x0, self.box, self.host = x0, box, host
+        self._find_zeros = search.method._default_linear_solver().seeks_sparsity(x0.size)
+        self._steps, self._distrusted = steps, distrusted
+        self.agreements: dict[str, Agreement] = {}
+        """One for each function that was traced."""
 
     def objective(self, fun: Any, args: Any, jac: Any) -> Staged | HostFunction:
         """A function to one number, in an array of any rank."""
         check_callable("fun", fun)
         args = _unpacked(fun, args, by_default=isinstance(args, tuple))
         jac = bool(jac) if isinstance(jac, bool | np.bool_) else jac
-        staged = self._read("fun", fun, args, jac, _first_of_pair if jac is True else _alone)
+        read = _first_of_pair if jac is True else _alone
+        differences = Differences(self.x0, self.box, self._steps, doubts_zeros=True)
+        staged = self._read("fun", fun, args, jac, read, differences)
         check_objective("fun", staged.output, "jac=True if it returns (value, gradient)")
         return staged
 
-    def constraint(self, name: str, fun: Any, args: Any, jac: Any) -> Staged | HostFunction:
+    def constraint(
+        self, name: str, fun: Any, args: Any, jac: Any, relative_step: Any = None
+    ) -> Staged | HostFunction:
         """A function to a pytree of rows."""
         check_callable(f"{name}'s fun", fun)
         args, jac = _unpacked(fun, args, by_default=True), jac if callable(jac) else None
-        staged = self._read(name, fun, args, jac, _as_floats)
+        steps = self._steps if relative_step is None else Steps(relative=np.asarray(relative_step))
+        staged = self._read(name, fun, args, jac, _as_floats, Differences(self.x0, self.box, steps))
         check_real(name, staged.output)
         return staged
 
     def _read(
-        self, name: str, fun: Function, args: tuple[Any, ...], jac: Any, read: Function
+        self,
+        name: str,
+        fun: Function,
+        args: tuple[Any, ...],
+        jac: Any,
+        read: Function,
+        differences: Differences,
     ) -> Staged | HostFunction:
         """If tracing fails, a call on NumPy's arrays tells a function in NumPy from a mistake."""
+        derivative = (lambda x: jac(x, *args)) if callable(jac) else jac
+        real = on_either_array(lambda x: fun(x, *args))
+        if name in self._distrusted:
+            evaluator = Evaluator(name, real, derivative, self.box, differences)
+            evaluator(self.x0, derivative=False)
+            return self.host.function(evaluator)
         try:
-            return self._stage(name, fun, args, read)
+            staged = self._stage(name, fun, args, read)
         except Exception as error:
             failure = error
+        else:
+            self.agreements[name] = Agreement(staged, lambda x: read(real(x)))
+            return staged
 
         def call(x: np.ndarray) -> Any:
             output = fun(x, *args)
@@ -59,9 +95,7 @@ class Stager(NamedTuple):
                 raise failure
             return output
 
-        box = np.full((2, self.x0.size), [[-np.inf], [np.inf]]) if self.box is None else self.box
-        derivative = (lambda x: jac(x, *args)) if callable(jac) else jac
-        evaluator = Evaluator(name, call, derivative, self.x0, box)
+        evaluator = Evaluator(name, call, derivative, self.box, differences)
         _first_call(evaluator, self.x0, failure)
         return self.host.function(evaluator)
 
@@ -71,7 +105,7 @@ class Stager(NamedTuple):
 
         def attempt(given: tuple[Any, ...]) -> Staged:
             call = _Call(fun, given, read)
-            return stage({name: call}, (self.x0,), find_zeros=self.find_zeros)[name]
+            return stage({name: call}, (self.x0,), find_zeros=self._find_zeros)[name]
 
         if not args:
             return attempt(())

@@ -1,5 +1,6 @@
 """A function written in NumPy, called from the solver with the derivative that it has."""
 
+import collections
 import contextlib
 from collections.abc import Callable
 from typing import Any
@@ -14,17 +15,26 @@ from .._core.record import record, static
 from .._inputs.handles import borrowed, lend
 from .differences import Differences
 
+_REMEMBERED = 100
+
 
 class Evaluator:
     """Counts its calls, and makes none twice in a row at one point."""
 
     def __init__(
-        self, name: str, function: Callable[..., Any], jac: Any, x0: np.ndarray, box: np.ndarray
+        self,
+        name: str,
+        function: Callable[..., Any],
+        jac: Any,
+        box: np.ndarray,
+        differences: Differences,
     ) -> None:
         self.name, self._function, self._jac, self._box = name, function, jac, box
         self.is_exact = jac is True or callable(jac)
         self.calls = self.derivative_calls = 0
-        self._differences, self._x = Differences(x0, box), np.full_like(x0, np.nan)
+        self.differences, self._x = differences, np.full_like(box[0], np.nan)
+        self.gradients: collections.deque[Any] = collections.deque(maxlen=_REMEMBERED)
+        """The last points with the derivative of the first row, for `hess_inv`."""
         self._values: np.ndarray
         self._jacobian: Any = None
         self.size: int | None = None
@@ -38,9 +48,15 @@ class Evaluator:
             self.derivative_calls += 1
             values = lambda x: self._evaluate(x)[0]
             found = (
-                self._jac(x.copy()) if self.is_exact else self._differences(values, x, self._values)
+                self._jac(x.copy()) if self.is_exact else self.differences(values, x, self._values)
             )
             self._jacobian = self._matrix(found)
+        if (
+            derivative
+            and self.size == 1
+            and not (self.gradients and self.gradients[-1][0] is self._x)
+        ):
+            self.gradients.append((self._x, self._jacobian[0]))
         return self._jacobian if derivative else self._values
 
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -79,6 +95,11 @@ class Host(contextlib.ExitStack):
 
     def lend(self, function: Callable[..., Any]) -> np.int32:
         return self.enter_context(lend(function, self._raised))
+
+    def raise_any(self) -> None:
+        """Raise now the exception that stopped the solve, if one did."""
+        if self._raised:
+            raise self._raised.pop()
 
     def function(self, evaluator: Evaluator) -> "HostFunction":
         self.evaluators.append(evaluator)

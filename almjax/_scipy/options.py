@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from .._core.checks import check_scalar
+from .._core.checks import check_scalar, check_values, numbers_as_array
 from .._methods.interface import Method
 from .._methods.presets import MALM
+from .differences import Steps
 
-_NAMES = """nelder-mead powell cg bfgs newton-cg l-bfgs-b tnc cobyla cobyqa slsqp trust-constr
-    dogleg trust-ncg trust-exact trust-krylov"""
-_USED = "maxiter disp verbose ftol gtol"
+_DERIVATIVE_FREE = "nelder-mead", "powell", "cobyla", "cobyqa"
+_NAMES = (
+    "cg bfgs newton-cg l-bfgs-b tnc slsqp trust-constr dogleg trust-ncg trust-exact trust-krylov"
+)
+_USED = "maxiter disp verbose ftol gtol eps finite_diff_rel_step"
 # These tune parts of SLSQP and trust-constr that have no counterpart here.
-_IGNORED = """eps finite_diff_rel_step iprint workers xtol barrier_tol sparse_jacobian
+_IGNORED = """iprint workers xtol barrier_tol sparse_jacobian
     initial_constr_penalty initial_tr_radius initial_barrier_parameter initial_barrier_tolerance
     factorization_method"""
 _METHODS, _OPTIONS = frozenset(_NAMES.split()), frozenset(_USED.split() + _IGNORED.split())
@@ -30,6 +33,28 @@ class Search(NamedTuple):
     tol: float | None
     max_steps: int
     verbose: bool
+
+
+def is_for_scipy(method: Any) -> bool:
+    """Whether the user wants a method without derivatives, or gives a function as one."""
+    if isinstance(method, str):
+        return method.lower() in _DERIVATIVE_FREE
+    return callable(method) and not isinstance(method, type)
+
+
+def read_steps(options: Any, n: int) -> Steps:
+    """Return the steps of finite differences that `options` asks for."""
+
+    def read(key: str) -> np.ndarray | None:
+        if (value := (options or {}).get(key)) is None:
+            return None
+        value, name = numbers_as_array(value), f"options['{key}']"
+        check_values(name, value, lambda v: (v > 0) & (v < np.inf), "positive")
+        if np.size(value) not in (1, n):
+            raise ValueError(f"{name} must be one number or {n}, but has {np.size(value)}.")
+        return np.ravel(value).astype(float)
+
+    return Steps(read("eps"), read("finite_diff_rel_step"))
 
 
 def read_start(x0: Any) -> np.ndarray:
@@ -68,7 +93,8 @@ def _read_method(method: Any) -> Method:
     if method is None or str(method).lower() in _METHODS:
         return _DEFAULT_METHOD
     raise ValueError(
-        f"method must be one of SciPy's names or an instance such as almjax.ALM(), not {method!r}."
+        "method must be one of SciPy's names, a function or an instance such as almjax.ALM(), "
+        f"not {method!r}."
     )
 
 

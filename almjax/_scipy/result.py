@@ -6,19 +6,26 @@ from typing import Any
 
 import numpy as np
 import scipy
+from jax.tree_util import Partial
 
+from .._outputs.summary import Summary
 from .._solution import Solution
 from .._status import Status
+from . import inverse_hessian
 from .forms import constraint_name
 from .host import Host
 from .model import Model, Point
 
 _COUNTS = "nfev", "njev", "nhev"
+_FLAT = (
+    "Stalled: fun has the same value wherever it was tried, which is no proof of a minimum. "
+    "Start where it varies, or raise options['eps']."
+)
 
 
 class Reporter:
-    def __init__(self, model: Model, box: np.ndarray | None, host: Host) -> None:
-        self.model, self.box = model, box
+    def __init__(self, model: Model, box: np.ndarray | None, host: Host, method: Any) -> None:
+        self.model, self.box, self.method = model, box, method
         self.evaluators = {evaluator.name: evaluator for evaluator in host.evaluators}
         self.started = time.perf_counter()
 
@@ -64,11 +71,36 @@ class Reporter:
     def result(self, point: Point, solution: Solution, stop: str | None) -> Any:
         """`stop` says how the callback stopped the solve. As in SciPy, that is never a success."""
         status = Status.STOPPED if stop else Status(int(solution.status))
+        if status == Status.SUCCESS and self._has_seen_nothing():
+            status, stop = Status.STALLED, _FLAT
         solved = status == Status.SUCCESS
         result = self.state(point, float(solution.fun), int(solution.steps), solved)
         message = stop or self._message(solution, status)
         result.update(success=solved, status=status, message=message)
+        if (name := self._scipys_method()) in ("bfgs", "l-bfgs-b"):
+            result.hess_inv = self._inverse_hessian(result.x, solution, name == "l-bfgs-b")
         return result
+
+    def _has_seen_nothing(self) -> bool:
+        """Whether the objective alone decides x, and no finite difference has ever changed it."""
+        fun = self.evaluators.get("fun")
+        differenced = fun is not None and not fun.is_exact and not self.model.constraints
+        return differenced and not fun.differences.has_seen_change  # type: ignore[union-attr]
+
+    def _scipys_method(self) -> str:
+        if self.method is not None:
+            return str(self.method).lower()
+        return "slsqp" if self.model.constraints else "bfgs" if self.box is None else "l-bfgs-b"
+
+    def _inverse_hessian(self, x: np.ndarray, solution: Solution, as_operator: bool) -> Any:
+        if (evaluator := self.evaluators.get("fun")) is not None:
+            return inverse_hessian.of_host(evaluator, as_operator)
+        box = np.full((2, x.size), [[-np.inf], [np.inf]]) if self.box is None else self.box
+        objective, exact = (
+            Partial(Model.objective, self.model),
+            not Summary.unpacked(solution._summary).uses_bfgs,
+        )
+        return inverse_hessian.of_traced(objective, x, box, exact=exact, as_operator=as_operator)
 
     def _message(self, solution: Solution, status: Status) -> str:
         if status == Status.MAX_STEPS:
