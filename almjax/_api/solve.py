@@ -137,7 +137,7 @@ def least_squares(
 
     The Hessian of the Lagrangian is replaced by JᵀJ, where J is the residuals' Jacobian. That
     converges fast when the residuals and multipliers are small at the solution, and linearly
-    otherwise. Success then promises a stationary point, with no test of curvature.
+    otherwise. At the end, differences of the Jacobian tell a minimum from a saddle.
     Differentiating the solution does use second derivatives.
 
     Args:

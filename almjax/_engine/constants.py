@@ -14,6 +14,11 @@ UNCERTAINTY = 1e-2  # The most that the rounding of float32 may move a solution.
 VALLEY_CURVATURE = 30  # A curvature below this many times the remaining gradient may be zero.
 POLISH = 30  # While steps make progress the rows go on to tol / this, since y amplifies them.
 
+# The test for a saddle without second derivatives.
+PROBES = 20  # The most differences of gradients.
+PROBED = 0.02  # They end when the squared residual is this share of one direction's part in it.
+ESCAPE = 1e-2  # The move off a saddle.
+
 # Units.
 OFFSET = 10  # A start beyond this many times the move that the problem asks for is an offset.
 NEGLIGIBLE = 1e-3  # A start below this share of the least move that is noticed counts as zero.

@@ -14,6 +14,7 @@ from .._status import RUNNING, Status
 from .answer import blank_answer, log, note_point, with_rounded_units
 from .bounds.interface import Move
 from .box import Box, inward
+from .curvature import find_saddle
 from .derivatives import derivatives_of
 from .direction import newton_direction, next_damping
 from .flatness import is_flat_along
@@ -23,7 +24,7 @@ from .merit import Merit
 from .optimality import activity, step_size
 from .outer import Engine, Errors, outer_step, subproblem
 from .progress import note_progress
-from .restart import first_state, restart, retreat
+from .restart import beside_saddle, first_state, restart, retreat
 from .state import LastStep, State
 from .status import Decision, judge
 
@@ -57,6 +58,11 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         merit = Merit.of(it, step, strategy, sub.primal_residual(it.rows, here.y), weights)
         decision = judge(user, merit, direction, state, settings.max_steps)
         going = here.finite & (decision.status == RUNNING) & ~decision.restart
+        if state.escapes is not None:
+            rests = (decision.status == Status.SUCCESS) | (decision.status == Status.INFEASIBLE)
+            saddle = find_saddle(posed, direction, state.escapes, rests)
+            onward = jnp.where(state.answer.steps < settings.max_steps, RUNNING, Status.MAX_STEPS)
+            decision = decision._replace(status=jnp.where(saddle.found, onward, decision.status))
         flat = state.phase.flat
         if flat is not None:  # A step that follows only rounding is not taken.
             found = is_flat_along(it, step, going & direction.found & ~flat)
@@ -95,6 +101,9 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             retreats=jnp.where(counts, 0, state.retreats),
         )
         following = select(decision.restart, restart(user, it, decision, state, first), following)
+        if state.escapes is not None:
+            beside = beside_saddle(it, saddle.x, following._replace(escapes=saddle.escapes))
+            following, counts = select(saddle.found, beside, following), counts | saddle.found
         answer = _noted(state, it, step.plan, decision, outer.omega_tilde)
         is_regular = lambda: direction.system.is_regular(direction.factor)[None]
         regular = lax.cond(decision.status == Status.SUCCESS, is_regular, lambda: blank.regular)

@@ -13,7 +13,7 @@ from .box import Box, joined
 from .iterate import Iterate
 from .outer import blank_memory
 from .progress import blank_records
-from .state import BoundState, LastStep, Outer, Phase, State
+from .state import BoundState, Escapes, LastStep, Outer, Phase, State
 from .status import Decision
 from .units import Frame
 
@@ -37,6 +37,7 @@ def first_state(problem: Problem, start: Start, schedule: Schedule, answer: Answ
         units=Units(jnp.zeros_like(x), rows, zero),
         records=blank_records(rows),
         phase=Phase(problem.omega, zero, jnp.int32(0), no, problem.rounded and no),
+        escapes=Escapes(jnp.int32(0), zero + jnp.inf) if problem.backend.first_order else None,
         fresh=~no,
         retreats=jnp.int32(0),
         answer=answer,
@@ -56,6 +57,12 @@ def retreat(state: State) -> State:
         bounds=state.bounds._replace(wants_barrier=jnp.bool_(True)),
         retreats=state.retreats + 1,
     )
+
+
+def beside_saddle(it: Iterate, x: Array, state: State) -> State:
+    """Go on from x, with the multipliers and the Hessian's estimate as they are."""
+    bounds = BoundState.blank(it.box.edges, jnp.bool_(False))._replace(active=state.bounds.active)
+    return state._replace(v=joined(x, it.slacks), bounds=bounds, records=blank_records(state.y))
 
 
 def restart(user: Problem, it: Iterate, decision: Decision, state: State, first: State) -> State:

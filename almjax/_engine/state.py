@@ -61,6 +61,14 @@ class Records(NamedTuple):
     """Steps since the last progress."""
 
 
+class Escapes(NamedTuple):
+    """The moves off a saddle, in a solve without second derivatives."""
+
+    made: Array
+    """Those from points with about this `objective`."""
+    objective: Array
+
+
 class Phase(NamedTuple):
     """Whether the run minimises the objective or restores feasibility, and what came before."""
 
@@ -91,6 +99,7 @@ class State(NamedTuple):
     units: Units
     records: Records
     phase: Phase
+    escapes: Escapes | None
     fresh: Array
     """Whether a run begins here, at the start or after a restart."""
     retreats: Array

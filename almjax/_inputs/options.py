@@ -71,8 +71,8 @@ class BFGS:
 
     It is chosen by itself where JAX cannot take them. The update is Powell's damped one, on a full
     matrix with `Dense`, and on the last 12 steps with another linear solver. The model and its
-    first derivatives are evaluated once at each point. Success then promises a stationary point,
-    with no test of curvature.
+    first derivatives are evaluated once at each point. At the end, a few differences of
+    gradients tell a minimum from a saddle.
 
     Examples:
         >>> import almjax, jax.numpy as jnp

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,13 @@ from .differences import Differences
 _REMEMBERED = 100
 
 
+@dataclasses.dataclass
+class _Point:
+    x: np.ndarray
+    values: np.ndarray
+    jacobian: np.ndarray | None
+
+
 class Evaluator:
     """Counts its calls, and makes none twice in a row at one point."""
 
@@ -32,32 +40,30 @@ class Evaluator:
         self.name, self._function, self._jac, self._box = name, function, jac, box
         self.is_exact = jac is True or callable(jac)
         self.calls = self.derivative_calls = 0
-        self.differences, self._x = differences, np.full_like(box[0], np.nan)
+        self.differences = differences
         self.gradients: collections.deque[Any] = collections.deque(maxlen=_REMEMBERED)
-        """The last points with the derivative of the first row, for `hess_inv`."""
-        self._values: np.ndarray
-        self._jacobian: Any = None
+        """The last points with the derivative of a scalar function, for `hess_inv`."""
+        self._last: _Point | None = None
         self.size: int | None = None
 
     def __call__(self, x: np.ndarray, derivative: bool) -> np.ndarray:
-        x = np.clip(x, *self._box)
-        if not np.array_equal(x, self._x):
-            self._values, self._jacobian = self._evaluate(x)
-            self._x = x
-        if derivative and self._jacobian is None:
+        x, point = np.clip(x, *self._box), self._last
+        if point is None or not np.array_equal(x, point.x):
+            point = _Point(x, *self._evaluate(x))
+        if not derivative:
+            # The test for a saddle asks only for derivatives, and then the solve returns here.
+            self._last = point
+            return point.values
+        if point.jacobian is None:
             self.derivative_calls += 1
             values = lambda x: self._evaluate(x)[0]
             found = (
-                self._jac(x.copy()) if self.is_exact else self.differences(values, x, self._values)
+                self._jac(x.copy()) if self.is_exact else self.differences(values, x, point.values)
             )
-            self._jacobian = self._matrix(found)
-        if (
-            derivative
-            and self.size == 1
-            and not (self.gradients and self.gradients[-1][0] is self._x)
-        ):
-            self.gradients.append((self._x, self._jacobian[0]))
-        return self._jacobian if derivative else self._values
+            point.jacobian = self._matrix(found)
+        if self.size == 1:
+            self.gradients.append((x, point.jacobian[0]))
+        return point.jacobian
 
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         self.calls += 1
@@ -76,7 +82,7 @@ class Evaluator:
         return values.astype(float), None if gradient is None else self._matrix(gradient)
 
     def _matrix(self, given: Any) -> np.ndarray:
-        shape = self.size or 0, self._x.size
+        shape = self.size or 0, self._box.shape[1]
         if scipy.sparse.issparse(given) or hasattr(given, "matvec"):
             given = given @ np.eye(shape[1])
         matrix = np.array(given, float)
