@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.norms import norm, probe
+from .._core.norms import beyond, norm, probe
 from . import constants as k
 from .bounds import active_set
 from .direction import Direction
-from .optimality import step_size
 
 
 def is_resolved(direction: Direction) -> Array:
@@ -31,4 +30,7 @@ def is_resolved(direction: Direction) -> Array:
     move = system.kkt.solve(direction.factor, *errors, eps**0.4, most=k.KRYLOV_STEPS[0])[0]
     unshifted = plateau | (direction.step.shift == 0)
     move = abs(move) + abs(direction.step.dv[: it.n])
-    return unshifted & (step_size(here.x, move, it.units.x) <= k.UNCERTAINTY)
+    # The error is judged in norm, since an entry near zero inherits the rounding of the others.
+    unit = it.units.x
+    sizes = unit * jnp.clip(norm(here.x / unit), k.FINEST, 1)
+    return unshifted & (norm(beyond(move, k.ROUNDING * eps * abs(here.x)) / sizes) <= k.UNCERTAINTY)

@@ -72,8 +72,9 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
         # of the Hessian.
         large = loose & (model.square > _LARGE**2 * model.terms_square)
         size = jnp.where(large, step_size(x, step.move * axes, units.x), newton)
-        hidden = x.dtype == FLOAT32 and _is_hidden(model, axes, step)
-        solved = jnp.where(hidden, Status.STALLED, Status.SUCCESS)
+        solved: Status | Array = Status.SUCCESS
+        if x.dtype == FLOAT32:
+            solved = jnp.where(_is_hidden(model, axes, step), Status.STALLED, solved)
         status = first_status(
             (finite & is_solution(optimality.error, size, zero, tol, loose), solved),
             (~finite & (state.idle >= k.RETREATS), Status.NONFINITE),
