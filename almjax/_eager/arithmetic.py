@@ -77,8 +77,11 @@ _COMBINERS = {
 
 
 def _elementwise(kernel: Kernel, kinds: str) -> Rule:
-    def rule(ins: list[Any], out: Any, out_dtype: Any = None, **_: Any) -> Kernel | None:
-        return kernel if ins[0].dtype.kind in kinds and out_dtype is None else None
+    def rule(
+        ins: list[Any], out: Any, out_dtype: Any = None, accuracy: Any = None, **_: Any
+    ) -> Kernel | None:
+        is_plain = out_dtype is None and accuracy is None
+        return kernel if ins[0].dtype.kind in kinds and is_plain else None
 
     return rule
 
@@ -113,7 +116,11 @@ def _select_n(ins: list[Any], out: Any) -> Kernel:
         return lambda which, *cases: cases[min(max(int(which), 0), len(cases) - 1)]
     if ins[0].dtype == bool and len(ins) == 3:
         return lambda which, no, yes: np.where(which, yes, no)
-    return lambda which, *cases: np.choose(which.astype(int), cases, mode="clip")
+    # `np.choose` takes only 64 cases.
+    last = len(ins) - 2
+    return lambda which, *cases: np.take_along_axis(
+        np.stack(cases), which.astype(int).clip(0, last)[None], 0
+    )[0]
 
 
 def _convert_element_type(ins: list[Any], out: Any, **_: Any) -> Kernel | None:

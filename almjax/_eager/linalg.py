@@ -9,8 +9,11 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from .arithmetic import Kernel, Rule
 
 
-def _dot_general(ins: list[Any], out: Any, *, dimension_numbers: Any, **_: Any) -> Kernel | None:
-    if not ins[0].dtype == ins[1].dtype == out.dtype:
+def _dot_general(
+    ins: list[Any], out: Any, *, dimension_numbers: Any, precision: Any, **_: Any
+) -> Kernel | None:
+    names_algorithm = not (precision is None or type(precision) is tuple)
+    if names_algorithm or not ins[0].dtype == ins[1].dtype == out.dtype:
         return None
     (left, right), (left_batch, right_batch) = dimension_numbers
     if not left_batch and len(left) == 1 and max(ins[0].ndim, ins[1].ndim) <= 2:

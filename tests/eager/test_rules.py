@@ -46,7 +46,7 @@ def agree(cases):
     functions, operands = zip(*((case[0], case[1:]) for case in cases), strict=True)
     together = lambda operands: [f(*own) for f, own in zip(functions, operands, strict=True)]
     program, before = jax.make_jaxpr(together)(operands), jax.tree.map(np.copy, operands)
-    checked.update(eqn.primitive.name for eqn in equations(program))
+    checked.update(eqn.primitive.name for eqn in equations(program) if kernels.on_numpy(eqn))
     found = evaluator.Evaluator(program)(*(v[()] for v in jax.tree.leaves(operands)))
     wanted = jax.tree.leaves_with_path(jax.jit(together)(operands))
     for ours, (path, theirs) in zip(found, wanted, strict=True):
@@ -232,6 +232,18 @@ def test_triangular_factors(rng, dtype):
     agree((functools.partial(lax.linalg.triangular_solve, **f), root, definite) for f in flags)
     singular = functools.partial(lax.linalg.triangular_solve, left_side=True)
     agree([(singular, np.zeros((1, 1), dtype), np.ones((1, 2), dtype))])
+
+
+def test_a_select_with_many_cases(rng):
+    cases = [rng.normal(size=5) for _ in range(70)]
+    agree([(lax.select_n, rng.integers(70, size=5).astype(np.int32), *cases)])
+
+
+@pytest.mark.parametrize("function", [lax.sin, lax.neg, jnp.sum, lambda x: x[1:], lambda x: x @ x])
+def test_a_rule_declines_a_parameter_that_is_new_to_it(function):
+    (eqn,) = jax.make_jaxpr(function)(np.ones(3)).eqns
+    assert kernels.on_numpy(eqn)
+    assert kernels.on_numpy(eqn.replace(params=eqn.params | {"rounding": "up"})) is None
 
 
 def test_every_rule_was_checked(request):
