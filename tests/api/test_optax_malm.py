@@ -154,3 +154,18 @@ def test_bad_calls_are_explained():
         optax_malm(jnp.sum, examples=5).init(x)
     with pytest.raises(ValueError, match="without smoothing"):
         optax_malm(jnp.sin, smoothing=0.9).update(x, optax_malm(jnp.sin).init(x), x)
+
+
+def test_complex_parameters():
+    """The nearest point of the unit circle, with gradients conjugated as Optax expects."""
+    target, z = 3 + 4j, jnp.array(0.5 - 0.5j)
+    optimizer = optax.chain(optax_malm(lambda z: jnp.abs(z) ** 2 - 1, rate=0.1), optax.sgd(0.01))
+
+    def step(_, carry):
+        z, state = carry
+        updates, state = optimizer.update(2 * (z - target), state, z)
+        return optax.apply_updates(z, updates), state
+
+    assert_allclose(jax.lax.fori_loop(0, 3000, step, (z, optimizer.init(z)))[0], target / 5)
+    with pytest.raises(TypeError, match="^c"):
+        optax_malm(lambda z: z - 1).init(z)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..._core.checks import check_callable
+from ..._core.checks import check_callable, check_real
 from ..._training import MALMState
 from ..arguments import as_arguments
 from ..signatures import takes
@@ -37,6 +37,8 @@ class Constraints:
         """The equalities and the inequalities."""
         call = lambda function: None if function is None else function(params, *args)
         values = jax.tree.map(jnp.asarray, tuple(map(call, self.functions)))
+        for name, rows in zip(("c", "ineq"), values, strict=True):
+            check_real(name, () if rows is None else rows)
         self._structures.add(jax.tree.structure(values))
         return values
 

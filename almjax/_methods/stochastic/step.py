@@ -53,7 +53,8 @@ def step(
     cotangent = jax.tree.map(lambda y, v: y.astype(v.dtype), batch.layout.unflatten(y), values)
     (of_rows,) = pull_back(cotangent)
     with jax.numpy_dtype_promotion("standard"):  # A gradient may be wider than its parameter.
-        gradient = jax.tree.map(jnp.subtract, gradient, of_rows)
+        # For a complex parameter, Optax takes the conjugate of what JAX calls the gradient.
+        gradient = jax.tree.map(lambda g, of_row: g - jnp.conj(of_row), gradient, of_rows)
 
     # Cutting after the average, not before, keeps noise from inflating μ.
     rate = given.rate(state.steps) if callable(given.rate) else given.rate
