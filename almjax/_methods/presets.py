@@ -33,7 +33,9 @@ class _Preset(Method):
         return Hybrid()
 
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
-        if levenberg_marquardt.suits(problem):
+        # Whoever chooses another method or schedule is to get it, even for a dense fit.
+        is_default = type(self) is MALM and type(self.schedule) is Adaptive
+        if is_default and levenberg_marquardt.suits(problem):
             return levenberg_marquardt.run(problem, start, settings)
         strategy = self._strategy() if problem.has_bounds else Strategy()
         engine = Engine(self.schedule, strategy, self._subproblem, self.scale)

@@ -24,6 +24,7 @@ from problems import (
 
 import almjax
 from almjax import Status, schedules
+from almjax._fits import levenberg_marquardt
 
 TIGHTENING = [
     schedules.BestViolation(),
@@ -170,3 +171,11 @@ def test_other_methods_in_a_batch_with_derivatives(method):
 def test_exact_penalty_raises_a_weight_that_is_too_small():
     data = quadratics((0, [1e3], 0), ineq=[(0, [1], -1)])
     assert_solves(solve_all(data, [0], method=almjax.ExactPenalty(start=1e-4)), [1])
+
+
+@pytest.mark.parametrize("method", [almjax.ALM(), almjax.MALM(schedules.Fixed())], ids=name)
+def test_a_dense_fit_runs_the_method_that_it_is_given(method, monkeypatch):
+    monkeypatch.delattr(levenberg_marquardt, "run")
+    t = np.arange(5.0)
+    sol = almjax.least_squares(lambda p: jnp.exp(-p * t) - np.exp(-t / 3), x0=[1.0], method=method)
+    assert_solves(sol, [1 / 3])
