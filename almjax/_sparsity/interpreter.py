@@ -13,7 +13,7 @@ from .._eager.kernels import evaluate
 from . import patterns, rules
 from .exactness import is_exact
 from .patterns import Pattern
-from .values import Value, given
+from .values import Declined, Value, given
 
 _MOST_UNROLLED = 20_000  # Equations. A longer scan is analysed from one pass through its body.
 _MOST_ROUNDS = 16  # For the carry of a loop to settle.
@@ -31,19 +31,15 @@ def _apply(eqn: Any, operands: list[Value]) -> list[Value]:
     constants = [value.constant for value in operands if value.constant is not None]
     if len(constants) == len(operands) and is_repeatable(eqn):
         # A primitive that cannot run outside its transformation is merely unknown.
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(NotImplementedError):
             results = evaluate(eqn, *constants)
             if is_exact(eqn, constants, results):
                 return [Value(array.shape, array) for array in results]
     tracked = any(value.pattern is not None for value in operands)
     rule = _CONTROL.get(name) or (rules.RULES if tracked else rules.ZERO_RULES).get(name)
     if rule is not None and any(var.aval.size for var in eqn.outvars):
-        try:
+        with contextlib.suppress(Declined):
             return rule(eqn, operands)
-        except patterns.TooDense:
-            raise
-        except Exception:  # The rule declined, or JAX has changed the primitive's parameters.
-            pass
     return rules.anything(eqn, operands)
 
 
@@ -66,7 +62,7 @@ def _entries(values: Sequence[Value]) -> int:
 def _cond(eqn: Any, operands: list[Value]) -> list[Value]:
     (index, *rest), branches = operands, eqn.params["branches"]
     if index.pattern is not None:
-        raise NotImplementedError
+        raise Declined
     if index.constant is not None:
         return run(branches[int(np.clip(index.constant, 0, len(branches) - 1))], rest)
     return list(map(_either, *(run(branch, rest) for branch in branches)))
@@ -84,7 +80,7 @@ def _while(eqn: Any, operands: list[Value]) -> list[Value]:
                 return carry
             break
         carry = wider
-    raise NotImplementedError
+    raise Declined
 
 
 def _linear_solve(eqn: Any, operands: list[Value]) -> list[Value]:
@@ -108,7 +104,7 @@ def _scan(eqn: Any, operands: list[Value]) -> list[Value]:
         return _unrolled_scan(eqn, *parts)
     if length and _entries(operands):
         return _summarised_scan(eqn, *parts)
-    raise NotImplementedError
+    raise Declined
 
 
 def _is_scan(eqn: Any) -> bool:

@@ -2,7 +2,7 @@
 
 The programs analysed are directional derivatives, so only linear primitives need a sharp rule.
 A rule takes an equation and its operands, and returns its results. It may raise
-`NotImplementedError` to leave a case to `anything`.
+`Declined` to leave a case to `anything`.
 """
 
 import functools
@@ -18,7 +18,7 @@ from .._eager.indexing import window
 from .._eager.kernels import evaluate
 from . import patterns, stored
 from .patterns import Pattern
-from .values import Value
+from .values import Declined, Value
 
 Rule = Callable[[Any, list[Value]], list[Value]]
 
@@ -212,14 +212,14 @@ def _accumulate(eqn: Any, operands: list[Value]) -> list[Value]:
 def _mix(eqn: Any, value: Value, axes: Any) -> list[Value]:
     """A result shaped like `value`, whose elements mix along `axes` only."""
     if value.pattern is None or value.shape != _shape(eqn):
-        raise NotImplementedError
+        raise Declined
     return _result(eqn, patterns.take(*patterns.pool(value.pattern, value.shape, axes)))
 
 
 def _triangular_solve(eqn: Any, operands: list[Value]) -> list[Value]:
     matrix, rhs = operands
     if matrix.pattern is not None:
-        raise NotImplementedError
+        raise Declined
     return _mix(eqn, rhs, [len(rhs.shape) - (2 if eqn.params["left_side"] else 1)])
 
 

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from . import patterns
-from .values import Value
+from .values import Declined, Value
 
 
 def coordinate_product(eqn: Any, operands: list[Value]) -> list[Value]:
     entries, places, dense = operands
     if places.constant is None:
-        raise NotImplementedError
+        raise Declined
     return _product(eqn, entries, places.constant, dense)
 
 
 def row_product(eqn: Any, operands: list[Value]) -> list[Value]:
     entries, columns, starts, dense = operands
     if columns.constant is None or starts.constant is None:
-        raise NotImplementedError
+        raise Declined
     rows = np.searchsorted(starts.constant, np.arange(columns.size), side="right") - 1
     return _product(eqn, entries, np.stack([rows, columns.constant], axis=1), dense)
 
@@ -29,7 +29,7 @@ def _product(eqn: Any, entries: Value, places: np.ndarray, dense: Value) -> list
     (summed, of_dense), (batched, _) = eqn.params["dimension_numbers"]
     shape, result = eqn.params["lhs_spinfo"].shape, eqn.outvars[0].aval
     if batched or places.shape != (entries.size, len(shape)) or (places < 0).any():
-        raise NotImplementedError
+        raise Declined
     (terms,) = np.nonzero((places < shape).all(axis=1))
     strides = lambda axes: [math.prod(shape[k] for k in axes[i + 1 :]) for i in range(len(axes))]
     flat = lambda axes: places[terms][:, axes] @ np.array(strides(axes), int)

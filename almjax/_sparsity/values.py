@@ -10,6 +10,10 @@ from .._core.jaxprs import is_plain
 from .patterns import Pattern
 
 
+class Declined(Exception):
+    """A rule does not cover this case, which is left to the safe answer."""
+
+
 class Value(NamedTuple):
     shape: tuple[int, ...]
     constant: np.ndarray | None = None

@@ -8,7 +8,8 @@ from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
 from scipy import sparse
 
-from almjax._sparsity import detect, ordering, patterns
+import almjax
+from almjax._sparsity import detect, ordering, patterns, rules
 from almjax._sparsity.colouring import colour_columns, outliers
 
 QUICK_COMPILATION = {"xla_backend_optimization_level": 0}
@@ -250,3 +251,9 @@ def test_dissection_separates_a_mesh():
     i, j = i[level[i] >= level[j]], j[level[i] >= level[j]]
     assert np.array_equal(node[i] >> (level[i] - level[j]), node[j])
     assert np.count_nonzero(level == 0) <= 40
+
+
+def test_a_broken_rule_is_not_taken_for_a_dense_pattern(monkeypatch):
+    monkeypatch.setitem(rules.RULES, "slice", lambda eqn, operands: eqn.params["renamed"])
+    with pytest.raises(KeyError, match="renamed"):
+        almjax.solve(lambda x: jnp.sum((x[1:] - x[:-1] - 1) ** 4) + x @ x, x0=np.zeros(777))
