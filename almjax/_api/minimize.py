@@ -169,7 +169,8 @@ def _solve(
 ) -> tuple[Point, Solution]:
     """The last point, and the solution with its faults in terms of the model's rows."""
     view = Partial(Model.point, model) if needs_state else None
-    with warning_of_length(model.by_name), explaining_failure(model.by_name, x0):
+    # The check of each trace has warned of its length already, by the name that the user knows.
+    with warning_of_length({}), explaining_failure(model.by_name, x0):
         solution = solve(
             model.objective,
             model.equalities,

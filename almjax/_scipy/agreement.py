@@ -14,6 +14,7 @@ from jax import Array
 
 from .._core.layout import Layout
 from .._core.precision import is_narrow
+from .._inputs.length import warning_of_length
 from .._inputs.staging import Staged
 from .._transforms.jit import jit_numbers
 
@@ -25,8 +26,9 @@ _ROUNDING, _ROUNDING_OF_FLOAT32 = 1e-8, 1e-4
 class Agreement:
     """Compares a staged function with real calls of `function(x)`."""
 
-    def __init__(self, staged: Staged, function: Callable[[Any], Any]) -> None:
-        self._staged, self._function = staged, function
+    def __init__(self, name: str, staged: Staged, function: Callable[[Any], Any]) -> None:
+        self._traced = lambda x: np.asarray(_values(name, staged, x))
+        self._function = function
         avals = (var.aval for eqn in staged.program.equations() for var in eqn.outvars)
         self._rounding = _ROUNDING_OF_FLOAT32 if any(map(is_narrow, avals)) else _ROUNDING
         self._terms: Any = 0.0
@@ -35,13 +37,13 @@ class Agreement:
         """Compare at x and at a point near it, since a start is often special."""
         way = np.random.default_rng(0).uniform(0.5, 1, x.size) * np.where(x == 0, 1, abs(x))
         near = np.clip(x + np.where(box[1] - x >= x - box[0], _NEARBY, -_NEARBY) * way, *box)
-        here, there = (np.asarray(_values(self._staged, point)) for point in (x, near))
+        here, there = self._traced(x), self._traced(near)
         with np.errstate(all="ignore"):
             self._terms = np.nan_to_num(abs(there - here) / _NEARBY, posinf=0)
         return self._matches(x, here) and self._matches(near, there)
 
     def holds_at(self, x: np.ndarray) -> bool:
-        return self._matches(x, np.asarray(_values(self._staged, x)))
+        return self._matches(x, self._traced(x))
 
     def _matches(self, x: np.ndarray, traced: np.ndarray) -> bool:
         with np.errstate(all="ignore"):
@@ -64,5 +66,6 @@ def on_either_array(function: Callable[[Any], Any]) -> Callable[[np.ndarray], An
 
 
 @jit_numbers
-def _values(staged: Staged, x: Any) -> Array:
-    return Layout.flatten(staged(x), float)
+def _values(name: str, staged: Staged, x: Any) -> Array:
+    with warning_of_length({name: staged}):
+        return Layout.flatten(staged(x), float)

@@ -86,7 +86,7 @@ class Stager:
         except Exception as error:
             failure = error
         else:
-            self.agreements[name] = Agreement(staged, lambda x: read(real(x)))
+            self.agreements[name] = Agreement(name, staged, lambda x: read(real(x)))
             return staged
 
         def call(x: np.ndarray) -> Any:
