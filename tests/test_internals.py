@@ -146,3 +146,29 @@ def test_scopes_and_the_batch_primitives_of_equinox_are_seen():
     term = diffrax.ODETerm(lambda t, y, args: -y)
     end = lambda y: diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, y, throw=False).ys
     assert any(map(internals.needs_vmap, equations(jax.make_jaxpr(end)(1.0))))
+
+
+def test_a_solve_refuses_to_run_if_conversions_cannot_expire(monkeypatch):
+    conversions = internals._Conversions()
+    monkeypatch.setattr(conversions, "_expire", lambda: None)
+    with pytest.raises(RuntimeError, match="old data"):
+        conversions.expire()
+
+
+def test_results_are_pruned_with_the_arguments_that_only_they_need():
+    traced = jax.make_jaxpr(lambda x, y: (jnp.sin(y), x * np.ones(2)))(1.0, 1.0)
+    program, read = internals.pruned(traced, [False, True])
+    assert read == [True, False] and jaxpr_as_fun(program)(3.0)[0].tolist() == [3, 3]
+
+
+def test_the_use_of_a_named_axis_is_seen():
+    total = lambda x: jax.lax.psum(jnp.sin(x), "member")
+    traced = jax.make_jaxpr(total, axis_env=[("member", 3)])(1.0)
+    assert list(map(internals.named_axes, traced.eqns)) == [set(), {"member"}]
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2), reason="This JAX expands it at once.")
+def test_an_operation_that_jax_expands_late_has_a_program():
+    traced = jax.make_jaxpr(lambda x: jnp.interp(x, np.arange(2.0), np.array([1.0, 3.0])))(0.5)
+    late = [eqn for eqn in equations(traced) if internals.is_expandable(eqn)]
+    assert late and not any(map(internals.is_expandable, equations(internals.expansion(late[0]))))

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.checks import tolerance
+from .._core.checks import check_size, tolerance
 from .._core.layout import Layout
 from .._core.precision import Precision
 from .._core.trees import merged, parted, split
+from .._fits.covariance import MATRICES
 from .._inputs.derivatives import explaining_failure
 from .._inputs.handles import lending_callback
 from .._inputs.length import warning_of_length
@@ -57,8 +58,22 @@ def answer_request(request: Request) -> Solution:
 
 @jit_in_precision
 def _answer(precision: Precision, request: Request) -> Solution:
+    by_name, shapes = request.functions.by_name, shapes_in(precision.of_model, request.x0)
+    with warning_of_length(by_name), explaining_failure(by_name, shapes):
+        return _solve(request)
+
+
+def _solve(request: Request) -> Solution:
     poser, (eq, ineq) = Poser(request), request.functions.rows
     variables, dtype = Layout.of(request.x0), poser.x.dtype
+    if request.covariance:
+        n, rows = variables.size, poser.n_residuals + eq.size + ineq.size
+        check_size(
+            "covariance",
+            MATRICES * n * (n + rows),
+            dtype,
+            f"It is dense, and x0 has {n:,} entries.",
+        )
     omega = eq.spread("omega", request.omega, "c's output", 0.0, dtype)
     soft = ineq.spread("ineq_omega", request.ineq_omega, "ineq's output", 0.0, dtype)
     bounds = request.bounds and (
@@ -82,6 +97,7 @@ def _answer(precision: Precision, request: Request) -> Solution:
     )
     method, method_skeleton = split(request.method)
     max_steps = jnp.where(valid, request.max_steps, 0).astype(jnp.int32)
+    check_size("history", 8 * request.history, dtype, "Ask for fewer entries.")
     history, watcher = request.history, _watcher(request, variables)
 
     def search(data: Data, controls: _Controls) -> Answer:
@@ -95,19 +111,16 @@ def _answer(precision: Precision, request: Request) -> Solution:
         answer = answer._replace(status=status)
         return watcher.finish(answer) if watcher else answer
 
-    by_name = request.functions.by_name
-    shapes = shapes_in(precision.of_model, request.x0)
-    with warning_of_length(by_name), explaining_failure(by_name, shapes):
-        changes = implicit_changes(poser.exact)
-        if has_bounds and smoothing is not None:
-            changes = smoothed_changes(poser.exact, variables.size, changes)
-        controls = _Controls(start, tol, max_steps, valid, method, split(request.callback)[0])
-        answer = searched(memberwise(search, diverging=has_bounds), data, controls)
-        answer = with_derivative(answer, data, changes, request.convention)
-        spread = poser.covariance(data, answer, request.convention) if request.covariance else None
-        differentiable = jnp.bool_(False)
-        if poser.no_hessian is None:
-            differentiable = is_differentiable(poser.exact, data, answer)
+    changes = implicit_changes(poser.exact)
+    if has_bounds and smoothing is not None:
+        changes = smoothed_changes(poser.exact, variables.size, changes)
+    controls = _Controls(start, tol, max_steps, valid, method, split(request.callback)[0])
+    answer = searched(memberwise(search, diverging=has_bounds), data, controls)
+    answer = with_derivative(answer, data, changes, request.convention)
+    spread = poser.covariance(data, answer, request.convention) if request.covariance else None
+    differentiable = jnp.bool_(False)
+    if poser.no_hessian is None:
+        differentiable = is_differentiable(poser.exact, data, answer)
     return _solution(request, answer, poser.summary(data), spread, differentiable)
 
 

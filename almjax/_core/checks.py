@@ -14,6 +14,8 @@ from .trees import is_numeric
 
 PyTree = Any
 
+_MOST_GIB = 16
+
 
 def _is_number_list(value: Any) -> bool:
     plain = lambda v: isinstance(v, int | float | np.number) or _is_number_list(v)
@@ -93,6 +95,12 @@ def check_stopping(tol: Any, max_steps: Any) -> None:
 def check_steps(name: str, value: Any) -> None:
     holds = lambda v: (v >= 0) & (v < 2.0**31) & (np.floor(v) == v)
     check_scalar(name, value, holds, "whole, non-negative")
+
+
+def check_size(name: str, entries: int, dtype: Any, remedy: str) -> None:
+    """Refuse an argument that calls for more numbers than a machine can be expected to hold."""
+    if (needed := entries * np.dtype(dtype).itemsize / 2**30) > _MOST_GIB:
+        raise ValueError(f"{name} needs {needed:,.0f} GiB, and the limit is {_MOST_GIB}. {remedy}")
 
 
 def tolerance(tol: Any, dtype: Any) -> jax.Array:

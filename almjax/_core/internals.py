@@ -125,6 +125,11 @@ def has_scope(eqn: Any, name: str) -> bool:
     return name in str(eqn.source_info.name_stack)
 
 
+def named_axes(eqn: Any) -> set[Any]:
+    """Return the axes of an enclosing `vmap` or `shard_map` that an equation uses."""
+    return {effect.name for effect in eqn.effects if type(effect).__name__ == "NamedAxisEffect"}
+
+
 def is_equinox_loop(body: Any) -> bool:
     """Whether this is the body of the `custom_vjp` around the loop that Diffrax uses."""
     return any(has_scope(eqn, "checkpointed-no-vjp") for eqn in body.eqns)
@@ -169,6 +174,26 @@ class _Conversions:
 
     def expire(self) -> None:
         """Do what JAX does when the traces are gone. It then converts each array once more."""
+        if not self._works:
+            raise RuntimeError(
+                f"almjax cannot make JAX {jax.__version__} read NumPy arrays anew, so a solve "
+                "could use old data. Install a newer almjax, or an older JAX."
+            )
+        self._expire()
+
+    @functools.cached_property
+    def _works(self) -> bool:
+        """Whether a trace sees an array's new contents and precision, while an older one lives."""
+        sample, traces = np.zeros(2), []
+        for value, x64 in (1, False), (2, False), (3, True):
+            sample[:] = value
+            self._expire()
+            with jax.enable_x64(x64):
+                traces.append(jax.make_jaxpr(lambda x: x * sample)(np.zeros(2)))
+        _, changed, widened = (np.asarray(trace.consts[0]) for trace in traces)
+        return bool(changed[0] == 2 and widened[0] == 3 and widened.dtype == np.float64)
+
+    def _expire(self) -> None:
         if not (on_death := self._on_death):
             return
         # The search of all objects is slow, and needed only if `gc.freeze` has hidden the memo.

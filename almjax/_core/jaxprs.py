@@ -13,6 +13,7 @@ T = TypeVar("T")
 _CALLS = {"almjax_platforms", "closed_call", "eval_jaxpr", "jit", "remat2"}
 _CALLS |= {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 _CALLEES = "call_jaxpr", "jaxpr", "call"
+SOLVE_SCOPE = "almjax_solve"  # The `named_scope` of a solve's own equations.
 FLOAT64_CALL = "almjax_float64"  # It is not among the calls, since its program needs x64 enabled.
 
 
@@ -125,6 +126,17 @@ def interpret(
         for var in spent.get(place, ()):
             del known[var]
     return list(map(read, jaxpr.outvars))
+
+
+def inlined(program: Any) -> Any:
+    """Return the same program, with the equations of each nested `jit` in the place of its call."""
+
+    def step(eqn: Any, operands: list[Any]) -> list[Any]:
+        if eqn.primitive.name == "jit":
+            return interpret(callee(eqn), operands, step)
+        return apply(eqn, *operands)
+
+    return jax.make_jaxpr(lambda *operands: interpret(program, operands, step))(*program.in_avals)
 
 
 def _literal(atom: Any) -> Any:

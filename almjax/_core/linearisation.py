@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.extend import core
 
-from .jaxprs import apply, callee, interpret, opened
+from .jaxprs import apply, inlined, opened
 
 Values = tuple[Array, Array]
 Tape = list[Array]
@@ -24,8 +24,7 @@ class Stages:
             values, push = jax.linearize(model, x)
             return values, push(tangent)
 
-        nested = jax.make_jaxpr(both)(like, like)
-        traced = jax.make_jaxpr(lambda *a: interpret(nested, a, _inlined))(like, like)
+        traced = inlined(jax.make_jaxpr(both)(like, like))
         jaxpr = opened(traced)
         self._constants = dict(zip(jaxpr.constvars, traced.consts, strict=True))
         (self._x, self._tangent), outputs = jaxpr.invars, list(jaxpr.outvars)
@@ -69,12 +68,6 @@ class Stages:
         for eqn in eqns:
             known.update(zip(eqn.outvars, apply(eqn, *map(read, eqn.invars)), strict=True))
         return read
-
-
-def _inlined(eqn: Any, operands: list[Any]) -> list[Any]:
-    if eqn.primitive.name == "jit":
-        return interpret(callee(eqn), operands, _inlined)
-    return apply(eqn, *operands)
 
 
 def _variables(atoms: Any) -> list[Any]:

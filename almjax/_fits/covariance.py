@@ -14,6 +14,8 @@ from .._linear.orthogonal import inverse_factor, orthonormal
 from .._problem import Answer
 from .loss import Loss
 
+MATRICES = 4  # About so many arrays as large as the Jacobian are held at once.
+
 
 def covariance(
     values: Callable[[Array], tuple[Array, Array]], loss: Loss | None, omega: Array, answer: Answer

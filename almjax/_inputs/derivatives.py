@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -18,6 +19,11 @@ PyTree = Any
 Program = Callable[..., list[Array]]
 
 _MOST_ENTRIES = 2**27  # In one array of derivatives that is formed in full.
+# JAX and Equinox have no class of error for a missing derivative, so their wording has to tell.
+_REFUSAL = re.compile(
+    "Reverse-mode differentiation does not work|callbacks do not support|cannot be differentiated"
+    "|can't apply forward-mode|[Nn]on-?differentiable|Unexpected (co)?tangent|too many variables"
+)
 
 
 def with_both_modes(run: Program, eqns: list[Any], parameters: list[Any], x: list[Any]) -> Program:
@@ -36,7 +42,9 @@ def with_both_modes(run: Program, eqns: list[Any], parameters: list[Any], x: lis
         first = jax.make_jaxpr(lambda p, x: gradient(p)(x))(parameters, x)
         if any(eqn.primitive.name == "while" for eqn in equations(first)):
             jax.eval_shape(lambda p, x: _gradient(gradient(p))(x), parameters, x)
-    except Exception:  # Whatever else is wrong comes up again, and is explained, in the solve.
+    except Exception as error:
+        if not _is_refusal(error):
+            raise
         return _by_forward_mode(program)
     return program
 
@@ -106,8 +114,16 @@ def without_second_derivative(functions: Mapping[str, Any], x: PyTree) -> str | 
         try:
             jax.eval_shape(functools.partial(jax.jvp, _gradient(function)), (x,), (x,))
         except Exception as error:
+            if not _is_refusal(error):
+                error.add_note(f"This arose in a derivative of {name}.")
+                raise
             return f"{name}. JAX says: {_cause(error)}"
     return None
+
+
+def _is_refusal(error: Exception) -> bool:
+    """Whether an error says that a derivative does not exist, and not that its rule is broken."""
+    return isinstance(error, NotImplementedError) or bool(_REFUSAL.search(str(error)))
 
 
 def _shard_map_checks_variance() -> bool:

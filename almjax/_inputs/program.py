@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .._core.internals import eval_context
-from .._core.jaxprs import apply, equations, interpret, is_plain
+from .._core.internals import eval_context, has_scope, named_axes
+from .._core.jaxprs import SOLVE_SCOPE, apply, interpret, is_plain
 from .._eager.kernels import evaluate
 from .._sparsity.interpreter import is_repeatable
 from .custom_vjp import is_real
 from .derivatives import with_both_modes
 from .fingerprint import Describer, Fingerprint
+from .pinned import SINGULAR, with_pinned_entries
 
 PyTree = Any
 
@@ -54,11 +55,8 @@ class Program:
         return isinstance(other, Program) and self.fingerprint(2) == other.fingerprint(2)
 
     def equations(self) -> Iterator[Any]:
-        """Nested ones included."""
-        for eqn, _, _ in self._steps:
-            yield eqn
-            for inner in core.jaxprs_in_params(eqn.params):
-                yield from equations(inner)
+        """Yield the user's own equations: nested ones too, but not those of a solve within."""
+        return _users_equations(eqn for eqn, _, _ in self._steps)
 
     @property
     def operations(self) -> int:
@@ -72,7 +70,10 @@ class Program:
     def _differentiable(self) -> Callable[..., list[Any]]:
         parameters = [parameter.aval for parameter in self._parameters.values()]
         eqns = [eqn for eqn, _, _ in self._steps]
-        return with_both_modes(self._run, eqns, parameters, list(self._inputs.values()))
+        run, inputs = self._run, list(self._inputs.values())
+        if any(eqn.primitive.name in SINGULAR for eqn in self.equations()):
+            run = with_pinned_entries(run, parameters, inputs)
+        return with_both_modes(run, eqns, parameters, inputs)
 
     def _run(self, *operands: Any) -> list[Any]:
         values = dict(zip([*self._parameters, *self._inputs], operands, strict=True)) | self._fixed
@@ -94,6 +95,14 @@ class Program:
             outputs = tuple(self._outputs), structure
             self._fingerprints[order] = describe.fingerprint(steps, tables, outputs)
         return self._fingerprints[order]
+
+
+def _users_equations(eqns: Iterable[Any]) -> Iterator[Any]:
+    for eqn in eqns:
+        if not (eqn.primitive.name.startswith("almjax_") or has_scope(eqn, SOLVE_SCOPE)):
+            yield eqn
+            for inner in core.jaxprs_in_params(eqn.params):
+                yield from _users_equations(inner.eqns)
 
 
 def read_program(
@@ -151,12 +160,22 @@ class _Reader:
 
     def _step(self, eqn: Any, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name
+        # The solver cannot see the caller's `vmap`, so a member's index is read here, as data.
+        if name == "axis_index":
+            return [_Known(apply(eqn)[0], eqn.outvars[0].aval)]
+        if axes := named_axes(eqn) - set(jax.sharding.get_abstract_mesh().manual_axes):
+            if name == "jit":
+                return self.read(eqn.params["jaxpr"], operands)
+            raise TypeError(
+                f"A function of the model uses the axis {axes.pop()!r} of a vmap, in {name}. Each "
+                "member is solved alone: compute that value before the solve, and pass it in args."
+            )
         # The arrays that a nested `jit` holds become parameters too.
         if name == "jit" and (self._find_zeros or eqn.params["jaxpr"].consts):
             return self.read(eqn.params["jaxpr"], operands)
         if self._find_zeros and _is_foldable(eqn, operands):
             # A primitive that cannot run outside its transformation stays in the program.
-            with contextlib.suppress(Exception), eval_context():
+            with contextlib.suppress(NotImplementedError), eval_context():
                 results = evaluate(eqn, *(np.asarray(v.value, v.aval.dtype) for v in operands))
                 return [_Known(v, var.aval) for v, var in zip(results, eqn.outvars, strict=True)]
         # The compiler turns a known power into products or a root.
@@ -176,7 +195,7 @@ class _Reader:
         slot, (value, aval), nonzero = self._new_slot(), known, None
         is_data = is_real(aval) and aval.shape and not self._find_zeros
         if is_data and _is_constant(known) and isinstance(value, jax.Array):
-            aval = jax.ShapeDtypeStruct(aval.shape, aval.dtype)  # It stays on its device.
+            aval = jax.core.ShapedArray(aval.shape, aval.dtype)  # It stays on its device.
         elif _is_constant(known):
             # A copy, so that the user's own array is neither kept nor read later.
             array = np.array(value, aval.dtype)

@@ -15,6 +15,7 @@ from .host import Evaluator
 
 _MOST_FORMED = 500  # Variables. Up to here the Hessian of a traced function is formed in full.
 _LEAST_STEP = 1e-6  # Over a step below this share of the longest, the gradient shows its noise.
+_MOST_DENSE = 5000  # Beyond so many variables, an estimate is an operator in any case.
 _PAIRS = 10  # Beyond that, a limited-memory estimate rests on its products with so many vectors.
 
 
@@ -54,7 +55,7 @@ def of_traced(
     """Return the Hessian's pseudo-inverse. Unless `exact`, differences of gradients give it."""
     if exact and x.size > _MOST_FORMED:
         steps = np.random.default_rng(0).normal(size=(_PAIRS, x.size))
-        return _estimate(steps, np.asarray(_products(objective, x, steps)), as_operator=True)
+        return _estimate(steps, np.asarray(_products(objective, x, steps)), as_operator)
     if exact:
         hessian = np.asarray(_products(objective, x, np.eye(x.size)))
     else:
@@ -72,7 +73,7 @@ def of_traced(
 def _estimate(steps: np.ndarray, changes: np.ndarray, as_operator: bool) -> Any:
     curved = np.sum(steps * changes, axis=1) > 0
     operator = scipy.optimize.LbfgsInvHessProduct(steps[curved], changes[curved])
-    return operator if as_operator else operator.todense()
+    return operator if as_operator or steps.shape[1] > _MOST_DENSE else operator.todense()
 
 
 @jit_numbers

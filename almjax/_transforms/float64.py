@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from .._core.internals import Zero, is_undefined_primal, new_primitive, pruned
-from .._core.jaxprs import FLOAT64_CALL, apply, interpret
+from .._core.jaxprs import FLOAT64_CALL, SOLVE_SCOPE, apply, interpret
 from .._core.precision import Precision, has_64_bits, x64_set_to
 from .._core.record import record, static
 from .._core.settings import own_settings
@@ -39,7 +39,8 @@ def jit_in_precision(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def for_caller(precision: Precision, *args: Any, **kwargs: Any) -> T:
-        return _in_callers_dtypes(function(precision, *args, **kwargs), precision)
+        with jax.named_scope(SOLVE_SCOPE):
+            return _in_callers_dtypes(function(precision, *args, **kwargs), precision)
 
     @jit_numbers
     @functools.wraps(function)

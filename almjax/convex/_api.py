@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._core.checks import check_callable, check_shapes, check_stopping, tolerance
+from .._core.checks import check_callable, check_shapes, check_size, check_stopping, tolerance
 from .._core.layout import Layout
 from .._core.precision import Precision
 from .._core.rounded_data import coarsened, data_error, may_be_rounded
@@ -38,6 +38,7 @@ Function = Callable[..., Any]
 # Enough members to share the cost of launching each operation, and so few that they stay in the
 # cache and wait little for the slowest.
 _CHUNK_ENTRIES, _LARGEST_CHUNK = 2**13, 32
+_MATRICES = 4  # About so many arrays with a column for each variable are held at once.
 
 
 def barrier(
@@ -239,6 +240,8 @@ def _answer(
     steps = jnp.asarray(max_steps).astype(jnp.int32)
     controls = Controls(Layout.flatten(x0, dtype), warm, tolerance(tol, dtype), steps)
     entries = (eq.size + ineq.size + variables.size) * variables.size
+    remedy = "The convex solvers hold dense matrices: use almjax.solve or almjax.admm."
+    check_size("x0", _MATRICES * entries, dtype, remedy)
     run = lambda parameters, controls: search(method, pose(parameters), controls)
     run = memberwise(run, chunk=min(max(_CHUNK_ENTRIES // entries, 1), _LARGEST_CHUNK))
     with explaining_failure(functions.by_name, shapes_in(seen, x0)):

@@ -1,5 +1,7 @@
 """`solve` and `least_squares` with each linear solver."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,7 +74,7 @@ def test_least_squares_takes_no_second_derivatives():
     def slope_of_exp(v):
         return jnp.exp(v)
 
-    slope_of_exp.defjvp(lambda *_: 1 / 0)
+    slope_of_exp.defjvp(mock.Mock(side_effect=NotImplementedError))
     exp = jax.custom_jvp(jnp.exp)
     exp.defjvp(lambda v, dv: (exp(*v), slope_of_exp(*v) * dv[0]))
     t = np.linspace(0, 4, 30)

@@ -1,10 +1,12 @@
 """What steers the method, and the state that it starts from."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from ..._core.checks import check_size
 from ..._training import MALMState, _Tally
 
 PyTree = Any
@@ -40,6 +42,8 @@ def initial_state(shapes: tuple[PyTree, PyTree], given: Hyperparameters) -> MALM
         raise ValueError("With examples, each output of c and ineq needs a minibatch axis.")
     # Small updates vanish in half precision.
     dtype = jnp.float64 if any(leaf.dtype == jnp.float64 for leaf in leaves) else jnp.float32
+    entries = math.prod(axis) * (1 + 2 * sum(math.prod(v.shape[len(axis) :]) for v in leaves))
+    check_size("examples", entries, dtype, "The state holds multipliers for each of them.")
     zeros = lambda: jax.tree.map(lambda v: jnp.zeros(axis + v.shape[len(axis) :], dtype), shapes)
     eq, ineq = zeros()
     return MALMState(
