@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._core.checks import check_scalar, import_extra
+from .._core.precision import x64_set_to
 from .._core.trees import split
 from .._inputs.arguments import as_arguments
 from .._inputs.members import Call, Members, Packed
@@ -79,9 +80,16 @@ def solve_batch(
         Call(x0, as_arguments(args), chosen), {"args": 0} if in_axes is None else in_axes
     )
     # Shared arguments are checked now. A bad member gets a status, and spoils no other.
-    make_request(f, c, *members.shared_only())
+    precision = make_request(f, c, *members.shared_only())[0].precision
+    members = members._replace(options=chosen._replace(precision=precision))
+    # No trace of the caller's surrounds this call, so NumPy's data keep every digit.
+    with x64_set_to(precision.x64 or precision.widens):
+        return _in_chunks(f, c, members, _mesh(devices), chunk_size, progress)
 
-    mesh = _mesh(devices)
+
+def _in_chunks(
+    f: Any, c: Any, members: Members, mesh: Mesh, chunk_size: int | None, progress: bool
+) -> Solution:
     n = sum(np.size(leaf) for leaf in split(members.shared_only().x0)[0])
     lanes = _members_per_device(members, n, mesh, chunk_size)
     # Dealing the members out like cards shares a short last chunk, or a hard stretch, evenly.

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.checks import check_objective, check_real
 from .._core.layout import Layout
-from .._core.precision import Precision
+from .._core.precision import Precision, has_64_bits, x64_set_to
 from .._core.record import record, static
 from .._fits.loss import Loss
 from .staging import Staged, stage
@@ -92,7 +93,12 @@ def stage_functions(
     staged = stage(given, (shapes_in(precision.of_model, x0),), args, find_zeros, precision)
     aux = None
     if has_aux:
-        aux = stage({"aux": call(f, 1)}, (shapes_in(precision.given, x0),), args)["aux"]
+        # Within `solve_batch` x64 is set, and the arguments have not been rounded yet.
+        is_wide = lambda v: isinstance(v, jax.core.Tracer) and has_64_bits(v)
+        own = lambda v: v.astype(precision.for_caller(v.dtype)) if is_wide(v) else v
+        shapes, args = shapes_in(precision.given, x0), jax.tree.map(own, args)
+        with x64_set_to(precision.x64):
+            aux = stage({"aux": call(f, 1)}, (shapes,), args)["aux"]
     for key, function in staged.items():
         check_real(key, function.output)
     if not least_squares:

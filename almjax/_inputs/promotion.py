@@ -50,7 +50,9 @@ class _Promotion:
         self._x64 = x64
 
     def run(self, program: Any, arguments: Sequence[Any]) -> list[Any]:
-        return _promoted(interpret(program, _promoted(arguments), self._step))
+        # NumPy's integers arrive with 64 bits, though the program was traced for 32.
+        dtypes = [_promoted_dtype(var.aval.dtype) for var in opened(program).invars]
+        return _promoted(interpret(program, list(map(_cast, arguments, dtypes)), self._step))
 
     def _step(self, eqn: Any, operands: list[Any]) -> list[Any]:
         name, pairs = eqn.primitive.name, zip(operands, eqn.invars, strict=True)

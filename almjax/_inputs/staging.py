@@ -95,7 +95,7 @@ def _trace(
         return jax.tree.map(as_array, numbers_as_array(output))
 
     def trace(function: Callable[..., PyTree], narrow: bool = False) -> Traced:
-        typed = lambda v: v.update(dtype=FLOAT32) if narrow and v.dtype == FLOAT64 else v
+        typed = lambda v: v.update(dtype=FLOAT32) if narrow and v.dtype == FLOAT64 else _plain(v)
         types = list(map(_plain, arrays)), jax.tree.map(typed, inputs)
         traced, output = jax.make_jaxpr(function, return_shape=True)(*types)
         output = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), output)
@@ -118,8 +118,9 @@ def _trace(
 
 def _plain(array: Any) -> jax.ShapeDtypeStruct:
     """The type of an array, wherever it is placed."""
-    aval = jax.typeof(array)
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+    aval = array if isinstance(array, jax.ShapeDtypeStruct) else jax.typeof(array)
+    dtype = jax.dtypes.canonicalize_dtype(aval.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(aval.shape, dtype, weak_type=aval.weak_type)
 
 
 @contextlib.contextmanager
