@@ -233,3 +233,22 @@ _ONE_KERNEL = _ONE_KERNEL if jaxlib.version.__version_info__ >= (0, 12, 2) else 
 def in_one_kernel(function: Function) -> Function:
     """Ask XLA for the CPU to link all kernels of a call. It declines if one is a library's."""
     return xla_metadata.xla_metadata_call(function, **_ONE_KERNEL) if _ONE_KERNEL else function
+
+
+# An older JAX cannot export a cast that changes the rank of an array whose size is left open.
+_CASTS_RANK = jax.__version_info__ >= (0, 12, 2)
+
+
+def to_words(array: jax.Array) -> jax.Array:
+    """Return the bits of 64-bit numbers as pairs of 32-bit words, the low one first."""
+    if _CASTS_RANK:
+        return jax.lax.bitcast_convert_type(array, np.uint32)
+    bits = jax.lax.bitcast_convert_type(array, np.uint64)
+    return jax.numpy.stack([bits, bits >> 32], axis=-1).astype(np.uint32)
+
+
+def from_words(words: jax.Array, dtype: Any) -> jax.Array:
+    """Invert `to_words`."""
+    if not _CASTS_RANK:
+        words = words[..., 0].astype(np.uint64) | words[..., 1].astype(np.uint64) << 32
+    return jax.lax.bitcast_convert_type(words, dtype)

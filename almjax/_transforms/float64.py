@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from .._core.internals import Zero, is_undefined_primal, new_primitive, pruned
+from .._core.internals import Zero, from_words, is_undefined_primal, new_primitive, pruned, to_words
 from .._core.jaxprs import FLOAT64_CALL, SOLVE_SCOPE, apply, interpret
 from .._core.precision import Precision, has_64_bits, x64_set_to
 from .._core.record import record, static
@@ -48,7 +48,8 @@ def jit_in_precision(function: Callable[..., T]) -> Callable[..., T]:
         arrays, skeleton = split(packed)
 
         def run(*arrays: Array) -> T:
-            args, kwargs = _unpacked(skeleton.fill(list(arrays)))
+            # XLA does not fold this cast, so it spends no time on large constants.
+            args, kwargs = _unpacked(skeleton.fill(list(arrays)), lax.bitcast_convert_type)
             return for_caller(*args, **kwargs)
 
         return _in_two_calls(run, arrays)
@@ -90,16 +91,16 @@ def _packed_on_host(leaf: Any) -> Any:
 def _packed(array: Array) -> Any:
     if not has_64_bits(array):
         return array
-    return _Words(lax.bitcast_convert_type(array, np.uint32), array.dtype)
+    return _Words(to_words(array), array.dtype)
 
 
-def _unpacked(tree: Any) -> Any:
+def _unpacked(tree: Any, cast: Callable[[Array, Any], Array]) -> Any:
     def unpack(leaf: Any) -> Any:
         if not isinstance(leaf, _Words):
             return leaf
         if leaf.dtype.kind != "c":
-            return lax.bitcast_convert_type(leaf.words, leaf.dtype)
-        return lax.complex(*jnp.unstack(lax.bitcast_convert_type(leaf.words, np.float64), axis=-1))
+            return cast(leaf.words, leaf.dtype)
+        return lax.complex(*jnp.unstack(cast(leaf.words, np.float64), axis=-1))
 
     return jax.tree.map(unpack, tree, is_leaf=lambda node: isinstance(node, _Words))
 
@@ -124,7 +125,7 @@ def _in_two_calls(function: Callable[..., T], arrays: Sequence[Array]) -> T:
         return found
 
     def finish(found: list[Any], *arrays: Array) -> list[Array]:
-        known = iter(_unpacked(found))
+        known = iter(_unpacked(found, from_words))
         recall = lambda eqn: list(itertools.islice(known, len(eqn.outvars)))
         step = lambda eqn, operands: recall(eqn) if is_search(eqn) else apply(eqn, *operands)
         return interpret(program, arrays, step)

@@ -51,7 +51,7 @@ def _changes(pose: Callable[[Any], Splitting], motion: Motion, answer: Answer) -
         )
 
     change = lax.custom_linear_solve(
-        lambda v: jax.jvp(functools.partial(errors, motion.data), (values,), (v,))[1],
+        jax.linearize(functools.partial(errors, motion.data), values)[1],
         -motion.push(lambda data: errors(data, values)),
         solve=solver(solve),
         transpose_solve=solver(solve_transposed),
