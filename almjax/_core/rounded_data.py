@@ -51,7 +51,8 @@ def _is_float(leaf: Any) -> bool:
 
 def _coarsened(array: Array) -> Array:
     """Clear the last bits of an array that fits in float32. Whole numbers count as exact."""
-    array = lax.stop_gradient(array)
+    # Without the barrier, XLA spends seconds on folding all this for a large constant.
+    array = lax.optimization_barrier(lax.stop_gradient(array))
     narrow = array.astype(FLOAT32)
     bits = lax.bitcast_convert_type(narrow, np.int32) & np.int32(-(1 << _DROPPED_BITS))
     coarse = lax.bitcast_convert_type(bits, FLOAT32).astype(array.dtype)

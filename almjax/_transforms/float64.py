@@ -48,8 +48,7 @@ def jit_in_precision(function: Callable[..., T]) -> Callable[..., T]:
         arrays, skeleton = split(packed)
 
         def run(*arrays: Array) -> T:
-            # XLA does not fold this cast, so it spends no time on large constants.
-            args, kwargs = _unpacked(skeleton.fill(list(arrays)), lax.bitcast_convert_type)
+            args, kwargs = _unpacked(skeleton.fill(list(arrays)))
             return for_caller(*args, **kwargs)
 
         return _in_two_calls(run, arrays)
@@ -94,13 +93,13 @@ def _packed(array: Array) -> Any:
     return _Words(to_words(array), array.dtype)
 
 
-def _unpacked(tree: Any, cast: Callable[[Array, Any], Array]) -> Any:
+def _unpacked(tree: Any) -> Any:
     def unpack(leaf: Any) -> Any:
         if not isinstance(leaf, _Words):
             return leaf
         if leaf.dtype.kind != "c":
-            return cast(leaf.words, leaf.dtype)
-        return lax.complex(*jnp.unstack(cast(leaf.words, np.float64), axis=-1))
+            return from_words(leaf.words, leaf.dtype)
+        return lax.complex(*jnp.unstack(from_words(leaf.words, np.float64), axis=-1))
 
     return jax.tree.map(unpack, tree, is_leaf=lambda node: isinstance(node, _Words))
 
@@ -125,7 +124,7 @@ def _in_two_calls(function: Callable[..., T], arrays: Sequence[Array]) -> T:
         return found
 
     def finish(found: list[Any], *arrays: Array) -> list[Array]:
-        known = iter(_unpacked(found, from_words))
+        known = iter(_unpacked(found))
         recall = lambda eqn: list(itertools.islice(known, len(eqn.outvars)))
         step = lambda eqn, operands: recall(eqn) if is_search(eqn) else apply(eqn, *operands)
         return interpret(program, arrays, step)
