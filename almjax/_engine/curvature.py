@@ -20,7 +20,7 @@ from .direction import Direction
 from .state import Escapes
 
 
-def difference_length(eps: float) -> float:
+def _difference_length(eps: float) -> float:
     """The scaled length of a difference of gradients: 6e-6 in float64, and 5e-3 in float32."""
     return eps ** (1 / 3)
 
@@ -58,7 +58,7 @@ def _negative_curvature(problem: Problem, direction: Direction) -> tuple[Array, 
     """Return the last search direction, and whether its curvature is clearly negative."""
     system, it = direction.system, direction.system.it
     kkt, here, scale = system.kkt, it.here, it.units.x
-    length = jnp.maximum(difference_length(problem.eps) * scale, problem.eps**0.75 * abs(here.x))
+    length = jnp.maximum(_difference_length(problem.eps) * scale, problem.eps**0.75 * abs(here.x))
 
     # The differences start from far enough inside the bounds that none of them leaves.
     origin, gradient = here.x, here.gradient

@@ -1,13 +1,12 @@
 """Levenberg-Marquardt in a trust region, for a dense fit with at most bounds."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.loops import iterate, select
-from .._core.norms import beyond
+from .._core.norms import beyond, norm
 from .._core.precision import FLOAT32
 from .._engine import constants as k
 from .._engine.answer import blank_answer, log, with_rounded_units
@@ -16,11 +15,11 @@ from .._engine.restart import neighbour
 from .._linear.dense import DenseBackend
 from .._linear.gauss_newton import GaussNewton
 from .._linear.orthogonal import Square, compress
-from .._problem import ACTIVE, Answer, Problem, Settings, Start, Units
+from .._problem import Answer, Problem, Settings, Start, Units
 from .._status import RUNNING, Status, first_status
 from .linear_model import LinearModel
 from .region import FIRST_RADIUS, next_axes, next_radius
-from .second_order import examine
+from .second_descent import SecondDescent, is_doubtful, second_start
 from .trial import try_step
 from .trust_region import Step, step_within
 
@@ -40,6 +39,7 @@ class _State(NamedTuple):
     """Passes since either of those two records fell."""
     error: Array
     """The relative error in J: that of its data, once they have proved to hide its rank."""
+    second: SecondDescent
     answer: Answer
 
     @property
@@ -72,60 +72,79 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
         # of the Hessian.
         large = loose & (model.square > _LARGE**2 * model.terms_square)
         size = jnp.where(large, step_size(x, step.move * axes, units.x), newton)
-        solved: Status | Array = Status.SUCCESS
-        if x.dtype == FLOAT32:
-            solved = jnp.where(_is_hidden(model, axes, step), Status.STALLED, solved)
-        status = first_status(
-            (finite & is_solution(optimality.error, size, zero, tol, loose), solved),
-            (~finite & (state.idle >= k.RETREATS), Status.NONFINITE),
-            (finite & (state.answer.steps >= settings.max_steps), Status.MAX_STEPS),
-            (state.idle >= k.PATIENCE, Status.STALLED),
-        )
+        regular = _is_regular(model, axes, step)
+        again = state.second.goes_on(model, state.answer, state.error)
+        converged = is_solution(optimality.error, size, zero, tol, loose)
+        out_of_steps = ~again & (state.answer.steps >= settings.max_steps)
+        own = _status(model, converged, regular, out_of_steps, state.idle)
 
-        wanted, error = finite & (status == RUNNING), state.error
+        # A variable whose slope is exactly zero at its start may be on a plane of symmetry.
+        symmetric = (x == origin) & (model.gradient == 0) & (model.slopes > 0)
+        scale = jnp.minimum(jnp.where(axes > 0, axes, 1), units.x)
+        free = jnp.where((step.side != 0) & (step.move == 0), 0, scale)
+        begins = ~again & is_doubtful(model, own, (symmetric | ~regular).any(), free)
+        kept = state.second.judged(state.answer, model, own, norm((x - state.answer.x) / scale))
+        noted = _noted(state.answer, model, optimality, step, units, tol)
+        noted = noted._replace(status=jnp.where(begins, RUNNING, own), regular=regular.all()[None])
+        answer = select(again, kept, noted)
+
+        wanted, error = finite & (own == RUNNING), state.error
         if problem.rounded is not None:
             spurious = model.follows_rounding(step.newton * axes, wanted & (error == 0))
             wanted, error = wanted & ~spurious, jnp.where(spurious, problem.rounded.error, error)
         trial = try_step(model, square, axes, step, wanted)
-        moved, norm = finite & trial.accepted, jnp.sqrt(model.square) * model.size
-        lower = finite & (norm < state.least_norm * (1 - 1e-6))
+        moved, misfit = finite & trial.accepted, jnp.sqrt(model.square) * model.size
+        lower = finite & (misfit < state.least_norm * (1 - 1e-6))
         progress = lower | finite & (newton < 0.9 * state.least_step)
-        answer = _noted(state.answer, model, optimality, step, units, tol)
-        answer = answer._replace(status=status, regular=_is_regular(model, axes, step).all()[None])
+        # From a point where a derivative is not finite, go halfway back.
+        onward = jnp.where(finite, jnp.where(moved, trial.x, x), (x + state.previous) / 2)
+        radius = jnp.where(finite, next_radius(state.radius, step, trial), state.radius / 4)
         return _State(
-            # From a point where a derivative is not finite, go halfway back.
-            x=jnp.where(finite, jnp.where(moved, trial.x, x), (x + state.previous) / 2),
-            previous=jnp.where(moved, x, state.previous),
+            x=jnp.where(begins, second_start(model, scale), onward),
+            previous=jnp.where(moved | begins, x, state.previous),
             slopes=jnp.where(moved, model.slopes, 0),
-            axes=jnp.where(finite, axes, state.axes),
-            radius=jnp.where(finite, next_radius(state.radius, step, trial), state.radius / 4),
-            least_norm=jnp.where(lower, norm, state.least_norm),
+            axes=jnp.where(finite, jnp.where(begins & (axes == 0), scale, axes), state.axes),
+            radius=jnp.where(begins, FIRST_RADIUS, radius),
+            least_norm=jnp.where(begins, jnp.inf, jnp.where(lower, misfit, state.least_norm)),
             least_step=jnp.where(progress, newton, state.least_step),
-            idle=jnp.where(progress, 0, state.idle + 1),
+            idle=jnp.where(progress | begins, 0, state.idle + 1),
             error=error,
-            answer=log(answer, settings, moved, zero, step.damping, zero + 1),
+            second=state.second.next(again, begins, own),
+            answer=log(answer, settings, moved & ~again, zero, step.damping, zero + 1),
         )
 
     none, never, near = jnp.zeros_like(origin), zero + jnp.inf, neighbour(problem, origin)
+    count = jnp.int32(0)
     first = _State(
-        origin, near, none, none, zero + FIRST_RADIUS, never, never, jnp.int32(0), zero, blank
+        origin,
+        near,
+        none,
+        none,
+        zero + FIRST_RADIUS,
+        never,
+        never,
+        count,
+        zero,
+        SecondDescent(count, count),
+        blank,
     )
+    return with_rounded_units(iterate(advance, first).answer)
 
-    def descend_and_examine(state: _State) -> _State:
-        """Step until a status holds. Then let the full Hessian confirm or overturn that status."""
-        end = iterate(advance, state)
-        answer, model = end.answer, LinearModel.at(problem, end.answer.x)
-        scale = jnp.minimum(jnp.where(end.axes > 0, end.axes, 1), model.units(origin).x)
-        found = examine(model, scale, answer.activity[1] != ACTIVE, tol)
-        stalled = answer.status == Status.STALLED
-        residuals = dataclasses.replace(answer.residuals, stationarity=found.step)
-        solved = answer._replace(x=found.x, status=jnp.int32(Status.SUCCESS), residuals=residuals)
-        goes_on = found.is_saddle & (stalled | (answer.status == Status.SUCCESS))
-        answer = select(stalled & found.is_minimum, solved, answer)
-        answer = answer._replace(status=jnp.where(goes_on, RUNNING, answer.status))
-        return first._replace(x=found.x, previous=model.x, error=end.error, answer=answer)
 
-    return with_rounded_units(iterate(descend_and_examine, first).answer)
+def _status(
+    model: LinearModel, converged: Array, regular: Array, out_of_steps: Array, idle: Array
+) -> Array:
+    """Return the status of the descent that is running."""
+    solved = jnp.int32(Status.SUCCESS)
+    if model.x.dtype == FLOAT32:  # A better fit may lie along a direction that rounding hides.
+        hidden = ~model.is_exact & ((model.slopes > 0) & ~regular).any()
+        solved = jnp.where(hidden, Status.STALLED, solved)
+    return first_status(
+        (model.finite & converged, solved),
+        (~model.finite & (idle >= k.RETREATS), Status.NONFINITE),
+        (model.finite & out_of_steps, Status.MAX_STEPS),
+        (idle >= k.PATIENCE, Status.STALLED),
+    )
 
 
 def _step(model: LinearModel, square: Square, axes: Array, radius: Array) -> Step:
@@ -147,21 +166,15 @@ def _beyond_rounding(
     too. Once the solve is `loose`, it is enough that the step's change in them is.
     """
     eps, factor, change = model.problem.eps, step.newton_factor, step.newton @ square.columns
-    noise = eps * (abs(factor.T @ (factor @ model.scaled_columns(axes))) @ model.terms)
+    noise = lambda: eps * (abs(factor.T @ (factor @ model.scaled_columns(axes))) @ model.terms)
     gains_nothing = jnp.where(loose, change @ change, model.square) <= eps**2 * model.terms_square
-    return beyond(step.newton, jnp.where(gains_nothing, noise, 0)) * axes
+    return beyond(step.newton, lax.cond(gains_nothing, noise, lambda: jnp.zeros_like(axes))) * axes
 
 
 def _is_regular(model: LinearModel, axes: Array, step: Step) -> Array:
     """For each free variable, whether JᵀJ determines it to rounding, with columns of one size."""
     sizes = jnp.where(model.slopes > 0, model.slopes * axes / model.size, 1)
     return (abs(step.newton_factor) * sizes < model.problem.eps**-0.5).all(0)
-
-
-def _is_hidden(model: LinearModel, axes: Array, step: Step) -> Array:
-    """Whether a better fit may lie along a direction that rounding hides."""
-    is_exact = model.square <= (k.ROUNDING * model.problem.eps) ** 2 * model.terms_square
-    return ~is_exact & ((model.slopes > 0) & ~_is_regular(model, axes, step)).any()
 
 
 def _noted(

@@ -64,6 +64,11 @@ class LinearModel(NamedTuple):
         return (self.columns @ self.b) * self.slopes * self.size
 
     @property
+    def is_exact(self) -> Array:
+        """Whether the residuals are zero but for their rounding."""
+        return self.square <= (k.ROUNDING * self.problem.eps) ** 2 * self.terms_square
+
+    @property
     def noticed(self) -> Array:
         """The move of each variable that changes the residuals by their own size."""
         return self.size * reciprocal(self.slopes)

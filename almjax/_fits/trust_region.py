@@ -41,9 +41,10 @@ def step_within(problem: Square, radius: Array, room: tuple[Array, Array] | None
             pinned = jnp.where(free, 0, jnp.where(last.side < 0, *room))
             rest = Square(columns * free[:, None], target + pinned @ columns)
         move, factor = damped(rest, jnp.sqrt(last.damping + least))
-        length, slope = jnp.sqrt(move @ move), jnp.sum((factor @ move) ** 2)
+        length = jnp.sqrt(move @ move)
         long = length > _SLACK * radius
-        damping = last.damping + length**2 / slope * (length / radius - 1)
+        # Dividing before squaring keeps float32 from overflowing where J is singular.
+        damping = last.damping + (length / radius - 1) / jnp.sum((factor @ move / length) ** 2)
         side, newton = last.side, jnp.where(last.damping == 0, move + pinned, last.newton)
         crossed = jnp.bool_(False)
         if room is not None:

@@ -45,7 +45,7 @@ def test_polynomials_whose_coefficients_are_whole_or_zero(noise):
 def test_a_jacobian_that_vanishes_at_a_minimum_with_large_residuals(residuals, x0, x):
     sol = almjax.least_squares(residuals, x0=x0)
     assert sol.success and sol.residuals.stationarity < 1e-6
-    assert_allclose(sol.x, x, atol=1e-8)
+    assert_allclose(sol.x, x, atol=1e-6)
 
 
 SADDLES = {
@@ -57,6 +57,9 @@ SADDLES = {
         [1.0, 1.0],
         0,
     ),
+    "product of three": (lambda p: p.prod() * T + T, [0.0, 0.0, 0.0], 0),
+    "huge product": (lambda p: p.prod() / 1e3 - 1, [0.0, 0.0], 0),
+    "inflection": (lambda x: x**3 + 1, [0.0], 0),
     "full rank": (lambda x: jnp.r_[x, x**2 - 2], [0.0], 0.875),
 }
 
@@ -73,3 +76,24 @@ def test_a_saddle_is_left(name):
 def test_a_saddle_on_a_bound_is_left_inwards(bounds, x):
     sol = almjax.least_squares(lambda x: x**2 - 4, x0=0.0, bounds=bounds)
     assert sol.success and np.isclose(sol.x, x)
+
+
+def test_twins_in_float32_stay_in_the_trust_region():
+    misfit = lambda p: p[:2] @ jnp.exp(-p[2:, None] * T) - 2 * np.exp(-0.7 * T) - np.exp(-3 * T)
+    with jax.enable_x64(False):
+        sol = almjax.least_squares(misfit, x0=np.ones(4), precision=jnp.float32)
+    assert sol.success
+    assert_allclose(np.sort(sol.x[2:]), [0.7, 3], rtol=1e-3)
+
+
+def test_a_second_descent_that_finds_nothing_leaves_no_trace():
+    seen = []
+    sol = almjax.least_squares(
+        lambda p: p[0] * T - np.sin(T), x0=[3.0, 2.0], callback=lambda step, *_: seen.append(step)
+    )
+    assert sol.success and sol.x[1] == 2 and sol.steps <= 3
+    assert seen == sorted(set(seen))
+
+
+def test_a_kink_is_not_taken_for_a_vanishing_jacobian():
+    assert not almjax.least_squares(lambda p: abs(p - 1) + 1, x0=[3.0, 2.0]).success

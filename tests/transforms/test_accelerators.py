@@ -75,8 +75,7 @@ def test_a_batched_step_holds_three_loops_and_no_conditional(solve):
     found = control_flow(lowered(solve))
     # Around the step are the loop that refills the lanes, and the solver's own.
     assert found.pop(("loop", 2)) <= 3
-    # After its last step, a fit has two more loops that look for a way off a saddle.
-    assert found == {("loop", 0): 1, ("loop", 1): 3 if solve is peak else 1}
+    assert found == {("loop", 0): 1, ("loop", 1): 1}
 
 
 def test_a_batched_gradient_holds_no_conditional():
