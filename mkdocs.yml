@@ -34,6 +34,7 @@ nav:
       - Optax: optax.md
       - Large problems: large-problems.md
       - Models: models.md
+      - Precision: precision.md
       - Coming from SciPy: scipy.md
       - Watching a solve: watching.md
       - Troubleshooting: troubleshooting.md

@@ -5,6 +5,7 @@ python benchmarks/batch.py arm mpc        # some parts
 python benchmarks/batch.py devices        # a million problems on one and on two CPU devices
 """
 
+import functools
 import os
 import resource
 import subprocess
@@ -118,6 +119,19 @@ def gradient() -> None:
     )
 
 
+def precision() -> None:
+    """What float64 costs a caller in float32, beside a caller in float64 and a solve in float32."""
+    for family, count in (Arm(7), 16384), (Oscillator(), 2048):
+        data, cells = family.draw(count), []
+        for x64, asked in (True, None), (False, None), (False, jnp.float32):
+            solve = jax.jit(jax.vmap(functools.partial(family.solve, precision=asked)))
+            with jax.enable_x64(x64):
+                sol, seconds, setup = timed(functools.partial(solve, data), 10)
+                solved = sol.success.mean()
+            cells.append(f"{seconds / count * 1e6:.1f} µs; {setup:.0f} s; {solved:.1%}")
+        print(f"| {family} | {' | '.join(cells)} |")
+
+
 def single() -> None:
     """One problem from Python, with no outer `jit`. SLSQP gets exact derivatives in NumPy."""
     family = Arm(7)
@@ -170,7 +184,7 @@ def devices() -> None:
         subprocess.run([sys.executable, __file__, "million"], env=environment, check=True)
 
 
-PARTS = [single, arm, long_arm, mpc, stragglers, scaling, gradient]
+PARTS = [single, arm, long_arm, mpc, stragglers, scaling, gradient, precision]
 
 if __name__ == "__main__":
     known = {part.__name__: part for part in [*PARTS, million, devices]}

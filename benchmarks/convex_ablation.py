@@ -103,18 +103,22 @@ def program(rng: np.random.Generator, kind: str) -> tuple:
 
 
 def by_admm(P, q, A, b, x0):
-    return admm.solve(admm.Quadratic(P, q), admm.Projection(jnp.maximum, b), x0, A=A)
+    return admm.solve(
+        admm.Quadratic(P, q), admm.Projection(jnp.maximum, b), x0, A=A, precision=q.dtype
+    )
 
 
 def by_interior_points(solve: Callable, P, q, A, b, x0):
     """The first row is active, so it can be an equality."""
     f = lambda x: x @ P @ x / 2 + q @ x
-    return solve(f, lambda x: A[0] @ x - b[0], x0, ineq=lambda x: A[1:] @ x - b[1:])
+    return solve(
+        f, lambda x: A[0] @ x - b[0], x0, ineq=lambda x: A[1:] @ x - b[1:], precision=q.dtype
+    )
 
 
 def in_cones(P, q, A, b, x0):
     f, g = lambda x: x @ P @ x / 2 + q @ x, lambda x: (A @ x - b).reshape(3, -1)
-    return convex.conic(f, None, x0, ineq=g, cones=convex.SecondOrder())
+    return convex.conic(f, None, x0, ineq=g, cones=convex.SecondOrder(), precision=q.dtype)
 
 
 def by_groups(v, step, weights):
@@ -154,8 +158,10 @@ def loss(x, P, q, smooth):
 
 def by_prox(prox: Callable, smooth: bool, P, q, weights):
     if smooth:  # From far out, where the curvature is no guide to that at the solution.
-        return admm.solve(lambda x: loss(x, P, q, True), admm.Prox(prox, weights), 100 + 0 * q)
-    return admm.solve(admm.Quadratic(P, q), admm.Prox(prox, weights), 0 * q)
+        return admm.solve(
+            lambda x: loss(x, P, q, True), admm.Prox(prox, weights), 100 + 0 * q, precision=q.dtype
+        )
+    return admm.solve(admm.Quadratic(P, q), admm.Prox(prox, weights), 0 * q, precision=q.dtype)
 
 
 def curved(rng: np.random.Generator, distance: float) -> tuple:
@@ -167,7 +173,7 @@ def curved(rng: np.random.Generator, distance: float) -> tuple:
 
 def in_balls(solve: Callable, q, a, b, centres, squares, x0):
     f, g = lambda x: jnp.exp(x).sum() + q @ x, lambda x: squares - ((x - centres) ** 2).sum(1)
-    return solve(f, lambda x: a @ x - b, x0, ineq=g)
+    return solve(f, lambda x: a @ x - b, x0, ineq=g, precision=q.dtype)
 
 
 def families(method: str) -> Iterator[tuple[Callable, dict[str, Callable]]]:

@@ -117,6 +117,7 @@ def run(case: Case, method: Any, omega: float, answer: np.ndarray) -> Outcome:
     (_, f, c, size, states), single = case.problem, case.kind == "float32"
     solver = almjax.MatrixFree() if case.kind == "MatrixFree" else None
     options = {"omega": omega, "method": method, "linear_solver": solver, "max_steps": MAX_STEPS}
+    options["precision"] = np.float32 if single else np.float64
     inner_iterations.clear()
     with jax.enable_x64(not single), mock.patch.object(conjugate_gradients, "repeat", counted):
         sol = jax.device_get(almjax.solve(f, c, np.zeros(size), **options))

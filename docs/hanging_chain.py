@@ -1,11 +1,9 @@
 """A chain of rigid links hangs between two hooks and rests on a table. Where does it lie?"""
 
-import jax
 import jax.numpy as jnp
 
 import almjax
 
-jax.config.update("jax_enable_x64", True)
 LINKS, TABLE = 10, -0.35
 
 
