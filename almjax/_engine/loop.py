@@ -105,7 +105,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             beside = beside_saddle(it, saddle.x, following._replace(escapes=saddle.escapes))
             following, counts = select(saddle.found, beside, following), counts | saddle.found
         answer = _noted(state, it, step.plan, decision, outer.omega_tilde)
-        is_regular = lambda: direction.system.is_regular(direction.factor)[None]
+        is_regular = lambda: direction.system.is_regular(direction.factor, errors.dual)[None]
         regular = lax.cond(decision.status == Status.SUCCESS, is_regular, lambda: blank.regular)
         answer = answer._replace(regular=regular)
         answer = log(answer, settings, counts, step.plan.mu, step.shift, trial.length)

@@ -127,13 +127,13 @@ def step_size(x: Array, dx: Array, unit: Array) -> Array:
     return norm(beyond(dx, rounding) / jnp.clip(abs(x), k.FINEST * unit, unit))
 
 
-def curvature_error(gradient: Array, objective: Array) -> Array:
+def curvature_error(gradient: Array) -> Array:
     """Return the error of the scaled Hessian at a solution that leaves this scaled `gradient`.
 
     Beside a curved valley of minimisers, the curvature along it is about as large as the gradient,
     though on the valley it is zero. A gradient above the default tolerance says nothing of that.
     """
-    converged = gradient <= k.LOOSE * default_tolerance(None, gradient.dtype) * objective
+    converged = gradient <= k.LOOSE * default_tolerance(None, gradient.dtype)
     return jnp.where(converged, k.VALLEY_CURVATURE * gradient, 0)
 
 

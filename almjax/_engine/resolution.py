@@ -27,10 +27,16 @@ def is_resolved(direction: Direction) -> Array:
     of_gradient = jnp.where(plateau, 0, eps * (here.terms.gradient + here.terms.dual))
     of_rows = eps * here.terms.rows
     errors = of_gradient * probe(of_gradient), of_rows * probe(of_rows)
-    move = system.kkt.solve(direction.factor, *errors, eps**0.4, most=k.KRYLOV_STEPS[0])[0]
+    move, dy = system.kkt.solve(direction.factor, *errors, eps**0.4, most=k.KRYLOV_STEPS[0])
+    # What no move removes from soft rows is a clash that rounding could hide. It would change their
+    # multipliers by 1/ω times as much, and those act on x through the rounding of J.
+    clash = errors[1] - here.jacobian.times(move) - system.kkt.delta * dy
+    soft = ~it.problem.hard & jnp.isfinite(system.kkt.delta)
+    force = k.ROUNDING**2 * eps * it.units.rows @ jnp.where(soft, abs(clash) / it.problem.omega, 0)
     unshifted = plateau | (direction.step.shift == 0)
     move = abs(move) + abs(direction.step.dv[: it.n])
     # The error is judged in norm, since an entry near zero inherits the rounding of the others.
     unit = it.units.x
     sizes = unit * jnp.clip(norm(here.x / unit), k.FINEST, 1)
-    return unshifted & (norm(beyond(move, k.ROUNDING * eps * abs(here.x)) / sizes) <= k.UNCERTAINTY)
+    error = norm(beyond(move, k.ROUNDING * eps * abs(here.x)) / sizes)
+    return unshifted & (error + force / it.units.objective <= k.UNCERTAINTY)

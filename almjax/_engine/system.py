@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.norms import norm
 from .._linear.kkt import KKT
 from . import constants as k
 from .box import joined, on_rows
@@ -86,14 +85,16 @@ class System(NamedTuple):
         dx, dy = self.kkt.solve_moderate(factor, jnp.zeros_like(self.it.here.x), -miss)
         return joined(dx, self._slack_step(dx, dy, dy, miss)), dy
 
-    def is_regular(self, factor: Any) -> Array:
-        """Whether the Hessian along the active constraints is nonsingular."""
-        it, (pinned, sigma, *_) = self.it, self.diagonals
-        curvature, free = it.here.curvature, ~pinned[: it.n] & (sigma == 0)
-        left = norm(jnp.where(free, it.here.gradient, 0) * it.units.x)
-        error = curvature_error(left, it.units.objective) / it.units.x / it.units.x
+    def is_regular(self, factor: Any, dual: Array) -> Array:
+        """Whether the Hessian along the active constraints is nonsingular.
+
+        `dual` is the scaled gradient of the Lagrangian that the solve has left, beyond rounding.
+        """
+        it, curvature = self.it, self.it.here.curvature
+        left = dual + k.ROUNDING * it.problem.eps
+        error = curvature_error(left) * it.units.objective / it.units.x / it.units.x
         sizes = jnp.where(curvature > 0, curvature, it.metric)
-        return self.kkt.is_regular(factor, sigma, sizes, error)
+        return self.kkt.is_regular(factor, self.diagonals.sigma, sizes, error)
 
     def _slack_step(self, dx: Array, rest: Array, dy: Array, residual: Array) -> Array:
         """From the slack's row or from its own equation, whichever rounds less."""

@@ -92,7 +92,7 @@ class _Factored(NamedTuple):
         like, shifts = jax.eval_shape(kkt.factor, x), (jnp.zeros((), x.dtype), 100 * eps, 100)
         factor = least_shifted(shifted, like, shifts=shifts, most=_MOST_SHIFTS)
         left = largest(jnp.where(at.held, 0, problem.lagrangian_gradient(x, at.y)))
-        slope, error = jnp.maximum(slope, curvature), curvature_error(left, jnp.ones_like(left))
+        slope, error = jnp.maximum(slope, curvature), curvature_error(left)
         return cls(problem, at, kkt, factor, curvature, slope, row_sizes, error)
 
 

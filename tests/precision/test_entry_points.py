@@ -141,3 +141,17 @@ def test_float32_arrays_in_a_program_with_x64():
     with pytest.warns(UserWarning, match="float64"):
         sol = almjax.least_squares(lambda p: (p * t) ** 1.5 - t**1.5, x0=2.0, precision=np.float32)
     close(sol.x, 1)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-6, 1e-7])
+@pytest.mark.parametrize("softness", [100, 1, 1e-2])
+def test_float32_fails_where_its_rounding_hides_a_clash_of_soft_rows(gap, softness):
+    rows = lambda x: (x[0] + np.array([gap, -gap])) ** 2 + x[1] ** 2 - 2
+    solve = lambda **k: almjax.solve(
+        lambda x: -x.sum(), rows, [2.0, 1], omega=softness * gap**2, **k
+    )
+    wide, narrow = solve(), solve(precision=jnp.float32)
+    assert wide.success and narrow.success == (gap == 1e-3)
+    assert (
+        np.allclose(narrow.x, wide.x, atol=1e-3) if narrow.success else "float64" in narrow.message
+    )
