@@ -12,6 +12,7 @@ from jax.extend import core
 from .internals import in_one_kernel, new_primitive, with_zeros
 from .jaxprs import largest_array, rewritten
 from .precision import x64_set_to
+from .settings import own_settings
 
 Function = Callable[..., Sequence[Array]]
 
@@ -50,9 +51,13 @@ def _for_accelerator(jaxpr: Any, other: Any, **_: Any) -> Any:
 
 
 def _deferred(trace: Callable[[], Any]) -> Callable[[], Any]:
-    """Return a function that traces once, when it is first called, with x64 set as it is now."""
+    """Return a function that traces once, when it is first called, with x64 set as it is now.
+
+    That call comes during lowering, under the user's settings. A GPU would then multiply float32
+    matrices in TF32, which has three digits.
+    """
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    return functools.cache(x64_set_to(x64)(trace))
+    return functools.cache(x64_set_to(x64)(own_settings()(trace)))
 
 
 def _call(on_cpu: Function, other: Function | None, joined: bool, *arrays: Array) -> Any:
@@ -138,9 +143,9 @@ def by_platform(
     call can be neither batched nor differentiated, so it belongs inside rules for both.
     """
     types = list(map(jax.typeof, arrays))
-    traced = _deferred(lambda: jax.make_jaxpr(cpu)(*types))
+    traced = lambda version: _deferred(lambda: jax.make_jaxpr(version)(*types))
     fixed = {"results": tuple(results), "members": members}
-    return _choice.bind(*arrays, cpu=traced, default=default, **fixed)
+    return _choice.bind(*arrays, cpu=traced(cpu), default=traced(default), **fixed)
 
 
 def cpu_version(eqn: Any) -> Any:
@@ -150,7 +155,7 @@ def cpu_version(eqn: Any) -> Any:
 
 _choice = new_primitive(
     "almjax_by_platform",
-    run=lambda *arrays, default, **_: default(*arrays),
+    run=lambda *arrays, default, **_: core.jaxpr_as_fun(default())(*arrays),
     types=lambda *_, results, **__: results,
     by_platform={"cpu": lambda *arrays, cpu, **_: _on_cpu(*arrays, jaxpr=cpu())},
 )

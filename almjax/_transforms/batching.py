@@ -17,7 +17,6 @@ from jax.extend import core
 from .._core.internals import needs_vmap
 from .._core.jaxprs import equations, largest_array
 from .._core.platforms import by_platform, tuned_for_cpu
-from .._core.settings import own_settings
 from .lanes import Value, in_lanes, is_plain_arithmetic
 
 Function = Callable[..., Any]
@@ -158,7 +157,6 @@ class _Batch(NamedTuple):
         results = lax.map(lambda k: together(*self._members(arrays, k)), members.reshape(-1, width))
         return self._unflattened([lax.collapse(v, 0, 2)[: self.size] for v in results])
 
-    @own_settings()
     def _in_lanes(self, width: int, arrays: tuple[Array, ...], accelerator: bool) -> list[Array]:
         def arguments(members: Array) -> list[Value]:
             pairs = zip(self._members(arrays, members), map(any, self.flags), strict=True)

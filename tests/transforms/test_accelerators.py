@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import almjax
+from almjax._core import platforms
 from almjax._core.jaxprs import equations
 from almjax._linear import banded, banded_blocks
 from almjax._transforms import batching
@@ -169,3 +170,26 @@ def test_a_cpu_multiplies_in_full_precision_by_default(columns):
     rng = np.random.default_rng(0)
     a, b = (rng.normal(size=(300, *own)).astype(np.float32) for own in [(300,), columns])
     assert_allclose(jax.jit(jnp.matmul)(a, b), a.astype(float) @ b, atol=1e-4)
+
+
+def test_a_band_is_lowered_in_almjaxs_own_settings():
+    """Its blocks are traced during lowering, when only the user's settings are in force."""
+    rows = lambda x, t: x[2::2] - jnp.sin(x[:-2:2] + x[1:-1:2])
+    f, x0 = lambda x, t: jnp.sum((x - t) ** 2), np.zeros(101, np.float32)
+    first = lambda t: almjax.solve(f, rows, x0, (t,), precision=jnp.float32).x[0]
+    traced = jax.jit(jax.grad(first)).trace(np.float32(0.3))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_each_platforms_batch_is_traced_in_almjaxs_own_settings(platform):
+    seen = []
+    note = lambda v: seen.append(jax.config.jax_default_matmul_precision) or [v]
+    choose = lambda v: platforms.by_platform(
+        [v], [jax.typeof(v)], members=1, cpu=note, default=note
+    )
+    jax.jit(choose).trace(1.0).lower(lowering_platforms=(platform,))
+    assert seen == ["highest"]
