@@ -148,9 +148,14 @@ def by_platform(
     return _choice.bind(*arrays, cpu=traced(cpu), default=traced(default), **fixed)
 
 
+def is_platform_choice(eqn: Any) -> bool:
+    """Whether the equation is a call of `by_platform`."""
+    return eqn.primitive is _choice
+
+
 def cpu_version(eqn: Any) -> Any:
     """The program that a CPU runs, if the equation is such a choice. Otherwise None."""
-    return eqn.params["cpu"]() if eqn.primitive is _choice else None
+    return eqn.params["cpu"]() if is_platform_choice(eqn) else None
 
 
 _choice = new_primitive(

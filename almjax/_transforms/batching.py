@@ -16,7 +16,7 @@ from jax.extend import core
 
 from .._core.internals import needs_vmap
 from .._core.jaxprs import equations, largest_array
-from .._core.platforms import by_platform, tuned_for_cpu
+from .._core.platforms import by_platform, is_platform_choice, tuned_for_cpu
 from .lanes import Value, in_lanes, is_plain_arithmetic
 
 Function = Callable[..., Any]
@@ -128,7 +128,10 @@ class _Batch(NamedTuple):
         return self._in_turn(*arrays)
 
     def _on_accelerator(self, *arrays: Array) -> list[Array]:
-        if self.chunk or any(map(needs_vmap, equations(self.program))):
+        # A batch inside a member has no rule in lanes. `vmap` joins it with this one, and the
+        # joint batch then gets lanes of its own.
+        left_to_vmap = lambda eqn: needs_vmap(eqn) or is_platform_choice(eqn)
+        if self.chunk or any(map(left_to_vmap, equations(self.program))):
             return self._by_vmap(*arrays)
         width = self._width(_ACCELERATOR_LANES, _ACCELERATOR_ENTRIES)
         return self._in_lanes(width, arrays, accelerator=True)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import traced
 from numpy.testing import assert_allclose
 
 import almjax
@@ -177,9 +178,9 @@ def test_a_band_is_lowered_in_almjaxs_own_settings():
     rows = lambda x, t: x[2::2] - jnp.sin(x[:-2:2] + x[1:-1:2])
     f, x0 = lambda x, t: jnp.sum((x - t) ** 2), np.zeros(101, np.float32)
     first = lambda t: almjax.solve(f, rows, x0, (t,), precision=jnp.float32).x[0]
-    traced = jax.jit(jax.grad(first)).trace(np.float32(0.3))
+    program = jax.jit(jax.grad(first)).trace(np.float32(0.3))
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        text = program.lower(lowering_platforms=("cuda",)).as_text()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
 
@@ -193,3 +194,19 @@ def test_each_platforms_batch_is_traced_in_almjaxs_own_settings(platform):
     )
     jax.jit(choose).trace(1.0).lower(lowering_platforms=(platform,))
     assert seen == ["highest"]
+
+
+def test_a_batch_of_solves_that_each_hold_a_batch_of_solves(monkeypatch):
+    """The inner solution y satisfies p = y + 2y³, and the outer solve makes y the target."""
+    inner = lambda p: almjax.solve(lambda y: (y - p) ** 2 + y**4, x0=0.0).x
+    outer = lambda t: almjax.solve(lambda p: jnp.sum((jax.vmap(inner)(p) - t) ** 2), x0=np.zeros(2))
+    both = jax.value_and_grad(lambda t: outer(t).x.sum())
+    # The choice of a platform must stay in the program, since that is what lanes cannot batch.
+    choose = lambda *a, cpu, default, **k: platforms.by_platform(
+        *a, cpu=default, default=default, **k
+    )
+    monkeypatch.setattr(batching, "by_platform", choose)
+    assert "stablehlo.while" in lowered(both).as_text()
+    value, gradient = traced(jax.vmap(both))(TARGETS)
+    assert_allclose(value, np.sum(TARGETS + 2 * TARGETS**3, axis=1), rtol=1e-6)
+    assert_allclose(gradient, 1 + 6 * TARGETS**2, rtol=1e-6)
