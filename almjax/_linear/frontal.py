@@ -10,13 +10,14 @@ rows can make up for what A lacks in the root's variables, but the rest of A mus
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.platforms import with_accelerator_version
 from .._sparsity import ordering, patterns
 from .._sparsity.patterns import Pattern
 from .tables import Indices, Table, ranks, take, with_zero
@@ -212,28 +213,31 @@ def _inherited(update: Array, tables: _Tables, rows: slice, columns: slice) -> A
     return total
 
 
-def _each_front(function: Callable[..., Any], *batches: Array) -> Any:
-    """Call LAPACK front by front.
+def _each_front(function: Callable[..., list[Array]], *batches: Array) -> list[Array]:
+    """Apply `function` to the fronts of a level: in turn on a CPU, and at once on an accelerator.
 
-    Given a batch, jaxlib blocks a thread of its pool until the others have done the work, and two
-    solves running at once can block them all.
+    Given a batch for LAPACK, jaxlib blocks a thread of its pool until the others have done the
+    work, and two solves running at once can block them all.
     """
+    at_once = jax.vmap(function)
     if len(batches[0]) == 1:
-        return jax.vmap(function)(*batches)
-    return lax.map(lambda front: function(*front), batches)
+        return at_once(*batches)
+    in_turn = lambda *batches: lax.map(lambda front: function(*front), batches)
+    return list(with_accelerator_version(in_turn, at_once)(*batches))
 
 
 def _eliminate(blocks: Array, below: Array) -> Panel:
-    def one(block: Array, below: Array) -> Panel:
+    def one(block: Array, below: Array) -> list[Array]:
         lower = lax.linalg.cholesky(block, symmetrize_input=False)
-        return Panel(lower, lax.linalg.triangular_solve(lower, below, lower=True, transpose_a=True))
+        return [lower, lax.linalg.triangular_solve(lower, below, lower=True, transpose_a=True)]
 
-    return _each_front(one, blocks, below)
+    return Panel(*_each_front(one, blocks, below))
 
 
 def _substitute(panel: Panel, rhs: Array, transpose: bool = False) -> Array:
-    # A row-major L is a column-major Lᵀ: solving with that spares LAPACK a copy of the factor.
-    one = lambda lower, b: lax.linalg.triangular_solve(
-        lower.T, b, left_side=True, lower=False, transpose_a=not transpose
-    )
-    return _each_front(one, panel.triangle, rhs)
+    def one(lower: Array, b: Array) -> list[Array]:
+        # A row-major L is a column-major Lᵀ: solving with that spares LAPACK a copy of the factor.
+        form = {"left_side": True, "lower": False, "transpose_a": not transpose}
+        return [lax.linalg.triangular_solve(lower.T, b, **form)]
+
+    return _each_front(one, panel.triangle, rhs)[0]

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import re
 
 import chex
 import diffrax
@@ -9,13 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from compiling import traced
 from numpy.testing import assert_allclose
 
 import almjax
 from almjax._core import platforms
 from almjax._core.jaxprs import equations
-from almjax._linear import banded, banded_blocks
+from almjax._linear import banded, banded_blocks, frontal
+from almjax._sparsity.patterns import Pattern
 from almjax._transforms import batching
 
 TARGETS = np.random.default_rng(0).uniform(0.3, 0.6, (7, 2))
@@ -210,3 +213,36 @@ def test_a_batch_of_solves_that_each_hold_a_batch_of_solves(monkeypatch):
     value, gradient = traced(jax.vmap(both))(TARGETS)
     assert_allclose(value, np.sum(TARGETS + 2 * TARGETS**3, axis=1), rtol=1e-6)
     assert_allclose(gradient, 1 + 6 * TARGETS**2, rtol=1e-6)
+
+
+def test_only_a_cpus_lanes_hold_barriers():
+    """Each would cost a GPU a launch."""
+    program = jax.jit(jax.vmap(lambda target: arm(target).x)).trace(np.ones((128, 2)))
+    text = lambda platform: program.lower(lowering_platforms=(platform,)).as_text()
+    of_lanes = lambda text: re.findall(r"optimization_barrier .*[<x](?:32|128)x[a-z]", text)
+    assert of_lanes(text("cpu")) and not of_lanes(text("cuda"))
+
+
+def mesh_system(side=20):
+    """Return a function that solves with a shifted grid Laplacian by fronts, and that matrix."""
+    line = scipy.sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    matrix = scipy.sparse.kronsum(line, line).tocsr()
+    tree = frontal.Tree(Pattern(matrix != 0), np.zeros(side**2, bool), 0)
+    lower = scipy.sparse.tril(matrix).tocoo()
+    tree.place(lower.row, lower.col)
+    solve = lambda rhs: tree.solve(tree.factor(lower.data, np.zeros((0, side**2))), rhs)
+    return solve, matrix
+
+
+def test_only_a_cpu_takes_the_fronts_of_a_level_in_turn():
+    solve, matrix = mesh_system()
+    program = jax.jit(solve).trace(np.ones(matrix.shape[0]))
+    assert control_flow(program.lower(lowering_platforms=("cpu",)))
+    assert not control_flow(program.lower(lowering_platforms=("cuda",)))
+
+
+def test_fronts_that_are_taken_at_once_solve_the_system(monkeypatch):
+    monkeypatch.setattr(frontal, "with_accelerator_version", lambda _, at_once: at_once)
+    solve, matrix = mesh_system()
+    rhs = np.cos(np.arange(matrix.shape[0]))
+    assert_allclose(matrix @ traced(solve)(rhs), rhs, atol=1e-12)

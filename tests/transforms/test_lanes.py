@@ -48,6 +48,7 @@ PROGRAMS = {
     "shared places": lambda A: A.at[INDICES].add(A[:4]).at[INDICES[:2], 2].set(7.0)[INDICES[:3]],
     "clipped places": lambda A: A.at[INDICES].add(A[:4], mode="clip").at[INDICES].max(A[1:]),
     "own places": lambda A: A.at[digits(A) % 5].set(A[0])[jnp.argmax(A, 0)],
+    "barrier": lambda A: jnp.subtract(*lax.optimization_barrier((A, SHARED))),
     "scan": lambda A: lax.scan(lambda c, v: ((c[1], c[0] + v[0]), c[0] * v), (0.0, 1.0), A)[1],
     "counted loop": lambda A: lax.fori_loop(0, 4, lambda k, B: B.at[k + 1].add(B[k]), A),
     "switch": lambda A: lax.switch(digits(A) % 3, [jnp.cos, jnp.transpose, lambda _: SHARED], A),
@@ -67,9 +68,10 @@ PROGRAMS = {
     "library call": lambda A: jnp.sort(A) + jnp.linalg.inv(A + 5 * np.eye(5)),
     "loops of few passes": lambda A: counted(digits(A) % 3, nest) + counted(digits(A) % 4, nest),
 }
-# These have the loops and branches that an accelerator treats in its own way.
+# An accelerator treats loops, branches and barriers in its own way.
+OWN_WAY = "scan", "switch", "barrier", "products", "joint reductions", "functions"
 CASES = [(name, False) for name in PROGRAMS]
-CASES += [(name, True) for name in PROGRAMS if "loop" in name or name in ("scan", "switch")]
+CASES += [(name, True) for name in PROGRAMS if "loop" in name or name in OWN_WAY]
 
 
 @pytest.fixture(autouse=True)

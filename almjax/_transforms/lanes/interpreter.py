@@ -66,7 +66,7 @@ class Lanes:
             return varying(self._branch(eqn, operands))
         if name == "scan":
             return self._scan(eqn, operands)
-        return varying(across_lanes(eqn, operands, self.width))
+        return varying(across_lanes(eqn, operands, self.width, self.policy.accelerator))
 
     def _finish(self, eqn: Any, loop: "_Loop") -> list[Array]:
         inner = self.policy.blank(eqn.params["body_jaxpr"], eqn, self.width)

@@ -1,5 +1,6 @@
 """How each operation runs across the lanes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +10,13 @@ from jax import Array, lax
 from ..._core.costly import COSTLY
 from ..._core.jaxprs import apply, callee
 from . import sums
-from .values import Rule, Value, by_vmap
+from .values import Rule, Store, Value, by_vmap
 
 
-def across_lanes(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+def across_lanes(eqn: Any, operands: list[Value], width: int, accelerator: bool) -> list[Array]:
     """Run an equation that has no loop or branch. One of its operands varies."""
-    return _RULES.get(eqn.primitive.name, by_vmap)(eqn, operands, width)
+    rules = _ACCELERATOR_RULES if accelerator else _RULES
+    return rules.get(eqn.primitive.name, by_vmap)(eqn, operands, width)
 
 
 def is_plain_arithmetic(eqn: Any) -> bool:
@@ -28,9 +30,9 @@ def _elementwise(eqn: Any, operands: list[Value], width: int) -> list[Array]:
     return apply(eqn, *(v.spread(width, shape) for v in operands))
 
 
-def _costly(eqn: Any, operands: list[Value], width: int) -> list[Array]:
-    """Without a barrier, XLA evaluates these again in each kernel that reads the result."""
-    return lax.optimization_barrier(_elementwise(eqn, operands, width))
+def _costly(store: Store, eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    """Unless the result is stored, XLA for a CPU evaluates it in each kernel that reads it."""
+    return store(_elementwise(eqn, operands, width))
 
 
 def _on_leading_axes(eqn: Any, operands: list[Value], width: int) -> list[Array]:
@@ -91,6 +93,14 @@ def _scatter(eqn: Any, operands: list[Value], width: int) -> list[Array]:
     return apply(eqn, *arrays, dimension_numbers=numbers)
 
 
+def _storing_rules(store: Store) -> dict[str, Rule]:
+    return {
+        **dict.fromkeys(COSTLY, functools.partial(_costly, store)),
+        **dict.fromkeys(["reduce", *sums.COMBINERS], functools.partial(sums.reduce, store)),
+        "dot_general": functools.partial(sums.product, store),
+    }
+
+
 _ELEMENTWISE = """
     abs add add_any and ceil clamp convert_element_type copy div eq erf erfc exp exp2 expm1 floor
     ge gt integer_pow is_finite le log log1p log2 logistic lt max min mul ne neg not
@@ -103,16 +113,21 @@ _KEEPING_LANES = "bitcast_convert_type empty2 iota optimization_barrier pad slic
 _LEFT_TO_VMAP = frozenset([*_KEEPING_LANES.split(), "cond", "platform_index", "scan", "while"])
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
-    **dict.fromkeys(COSTLY, _costly),
+    **_storing_rules(lax.optimization_barrier),
     **dict.fromkeys(_ON_LEADING_AXES.split(), _on_leading_axes),
     **dict.fromkeys(["scatter", "scatter-add"], _scatter),
     "broadcast_in_dim": _broadcast,
     "cumsum": sums.accumulate,
-    "dot_general": sums.product,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
     "xla_metadata_value": lambda eqn, operands, width: [operands[0].array],
-    **dict.fromkeys(["reduce", *sums.COMBINERS], sums.reduce),
     "reshape": _reshape,
+}
+# On an accelerator each barrier costs a launch, and XLA itself weighs what to compute twice. So the
+# lanes add no barrier there, and drop those that the member's program holds for the sake of a CPU.
+_ACCELERATOR_RULES: dict[str, Rule] = {
+    **_RULES,
+    **_storing_rules(lambda arrays: arrays),
+    "optimization_barrier": lambda eqn, operands, width: [v.spread(width) for v in operands],
 }

@@ -1,8 +1,8 @@
 """Reductions and products in lanes, written out term by term where they are short.
 
 XLA makes the reduced axis the innermost loop, or hands the work to a library. Written out, each
-term is one vector operation. A barrier stores each result, or XLA would sum it anew for every
-entry of an array that reads it.
+term is one vector operation. Each result goes through `store`, or XLA for a CPU would sum it anew
+for every entry of an array that reads it.
 """
 
 import functools
@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from ..._core.jaxprs import apply
-from .values import Value, by_vmap
+from .values import Store, Value, by_vmap
 
 COMBINERS = {
     "reduce_and": lax.bitwise_and,
@@ -30,7 +30,7 @@ COMBINERS = {
 _MOST_TERMS = 64
 
 
-def reduce(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+def reduce(store: Store, eqn: Any, operands: list[Value], width: int) -> list[Array]:
     """One of `COMBINERS`, or a joint reduction."""
     values, starts = operands[: len(eqn.outvars)], operands[len(eqn.outvars) :]
     if any(v.varies for v in starts):
@@ -38,20 +38,20 @@ def reduce(eqn: Any, operands: list[Value], width: int) -> list[Array]:
     arrays, axes = [v.spread(width) for v in values], eqn.params["dimensions" if starts else "axes"]
     if not 1 < math.prod(values[0].shape[k] for k in axes) <= _MOST_TERMS:
         return apply(eqn, *arrays, *(v.array for v in starts))
-    # Without the barrier, each term would be compiled with its own copy of all that leads to it.
-    terms = [_terms(v, axes) for v in lax.optimization_barrier(arrays)]
+    # Unless the operand is stored, each term is compiled with a copy of all that leads to it.
+    terms = [_terms(v, axes) for v in store(arrays)]
     if not starts:
-        return lax.optimization_barrier([functools.reduce(COMBINERS[eqn.primitive.name], *terms)])
+        return store([functools.reduce(COMBINERS[eqn.primitive.name], *terms)])
     combine = core.jaxpr_as_fun(eqn.params["jaxpr"])
     for _ in terms[0][0].shape:
         combine = jax.vmap(combine)
     combine = jax.jit(combine)
     first = [jnp.broadcast_to(v.array, terms[0][0].shape) for v in starts]
     results = functools.reduce(lambda a, b: combine(*a, *b), zip(*terms, strict=True), first)
-    return lax.optimization_barrier(results)
+    return store(results)
 
 
-def product(eqn: Any, operands: list[Value], width: int) -> list[Array]:
+def product(store: Store, eqn: Any, operands: list[Value], width: int) -> list[Array]:
     (summed, batched), result = eqn.params["dimension_numbers"], eqn.outvars[0].aval
     lengths = [operands[0].shape[k] for k in summed[0]]
     # Half precision must be summed in more, which only a true product does.
@@ -73,7 +73,7 @@ def product(eqn: Any, operands: list[Value], width: int) -> list[Array]:
         back = np.argsort([k for k in order if k >= len(lengths)]).tolist()
         factors.append([lax.transpose(term, back) for term in terms])
         start += len(own)
-    return lax.optimization_barrier([functools.reduce(lax.add, map(lax.mul, *factors))])
+    return store([functools.reduce(lax.add, map(lax.mul, *factors))])
 
 
 def accumulate(eqn: Any, operands: list[Value], width: int) -> list[Array]:

@@ -45,6 +45,8 @@ def where(lanes: Array, chosen: Sequence[Array], others: Sequence[Array]) -> lis
 
 
 Rule = Callable[[Any, list[Value], int], list[Array]]
+Store = Callable[[list[Array]], list[Array]]
+"""The identity, which may also make XLA keep its operands in memory."""
 
 
 def by_vmap(eqn: Any, operands: list[Value], width: int) -> list[Array]:
