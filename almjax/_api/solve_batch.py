@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._core.checks import check_scalar, import_extra
@@ -21,13 +23,17 @@ from .._inputs.request import make_request
 from .._inputs.staging import stage
 from .._solution import Solution
 from .._transforms.jit import jit_numbers
+from .._transforms.memory import peak_bytes
 from .answer import answer_request, with_fixed_leaves
 
 PyTree = Any
 
 _SPLIT, _WHOLE = PartitionSpec("members"), PartitionSpec()
-_MOST_MEMBERS = 2**13  # On one device at a time; enough to hide the cost of a launch.
-_MOST_BYTES = 2**28
+_MOST_CPU_MEMBERS = 2**13  # On one device at a time; enough to hide the cost of a launch.
+_MOST_BYTES = 2**28  # For a CPU, and for a device that does not report its memory.
+# Sixteen members pass through each lane, so the wait for the last ones is a small part of a chunk.
+_MOST_ACCELERATOR_MEMBERS = 2**18
+_DEVICE_SHARE = 0.5  # The rest is left to the caller's own arrays.
 
 
 def solve_batch(
@@ -65,7 +71,7 @@ def solve_batch(
             `bounds`, `ineq_bounds`, `tol`, `max_steps` and `warm_start`. One not named is shared by
             all members. None is `{"args": 0}`.
         chunk_size: The most members in one chunk, rounded up to a multiple of the device count.
-            None chooses from the size of a member.
+            None chooses from the memory that a member needs, and that which a device has.
         devices: The devices to use. None is `jax.devices()`, which spans all processes.
         progress: Whether to show a bar that counts members. Needs the `progress` extra.
         **options: Any keyword argument of `solve` but `verbose` and `callback`.
@@ -90,11 +96,10 @@ def solve_batch(
 def _in_chunks(
     f: Any, c: Any, members: Members, mesh: Mesh, chunk_size: int | None, progress: bool
 ) -> Solution:
-    n = sum(np.size(leaf) for leaf in split(members.shared_only().x0)[0])
-    lanes = _members_per_device(members, n, mesh, chunk_size)
+    pose, form = _staged_request(f, c, members)
+    lanes = _members_per_device(members, form, pose, mesh, chunk_size)
     # Dealing the members out like cards shares a short last chunk, or a hard stretch, evenly.
     deal = np.arange(lanes * mesh.size).reshape(lanes, mesh.size).T.ravel()
-    pose, form = _staged_request(f, c, members)
     pose = _place(pose, mesh, _WHOLE)
 
     def launch(start: int) -> tuple[np.ndarray, Packed]:
@@ -132,18 +137,18 @@ def _staged_request(f: Any, c: Any, members: Members) -> tuple[Packed, Packed]:
     return Packed.of(staged["the batch"]).on_host(), forms[0]
 
 
+def _solve_member(form: Packed, pose: Packed, own: list[Array], real: Array) -> Packed:
+    request, fixed_leaves = form.unpack(pose.unpack()(own))
+    limited = dataclasses.replace(request, max_steps=jnp.where(real, request.max_steps, 0))
+    return Packed.of(with_fixed_leaves(answer_request(limited), fixed_leaves))
+
+
 @jit_numbers
 def _solve_chunk(
     mesh: Mesh, form: Packed, pose: Packed, batched: list[Array], real: Array
 ) -> Packed:
-    def member(pose: Packed, own: list[Array], real: Array) -> Packed:
-        arrays = pose.unpack()(own)
-        request, fixed_leaves = form.unpack(arrays)
-        limited = dataclasses.replace(request, max_steps=jnp.where(real, request.max_steps, 0))
-        return Packed.of(with_fixed_leaves(answer_request(limited), fixed_leaves))
-
     results = jax.shard_map(
-        jax.vmap(member, (None, 0, 0)),
+        jax.vmap(functools.partial(_solve_member, form), (None, 0, 0)),
         mesh=mesh,
         in_specs=(_WHOLE, _SPLIT, _SPLIT),
         out_specs=_SPLIT,
@@ -162,17 +167,41 @@ def _mesh(devices: Sequence[Any] | None) -> Mesh:
     return Mesh(np.array(devices), ("members",))
 
 
-def _members_per_device(members: Members, n: int, mesh: Mesh, chunk_size: int | None) -> int:
-    if chunk_size is None:
-        # A CPU solves a few members at a time. An accelerator holds the matrices of all of them.
-        on_cpu = mesh.devices[0].platform == "cpu"
-        needed = members.bytes_each + 64 * (n if on_cpu else n * n)
-        most = int(np.clip(_MOST_BYTES // max(needed, 1), 1, _MOST_MEMBERS))
+def _members_per_device(
+    members: Members, form: Packed, pose: Packed, mesh: Mesh, chunk_size: int | None
+) -> int:
+    if chunk_size is None and _is_cpu(mesh):
+        # A CPU solves a few members at a time, so only their arguments and results add up.
+        n = sum(np.size(leaf) for leaf in split(members.shared_only().x0)[0])
+        needed = members.bytes_each + 64 * n
+        most = int(np.clip(_MOST_BYTES // max(needed, 1), 1, _MOST_CPU_MEMBERS))
+    elif chunk_size is None:
+        fitting = _usable_bytes(mesh) // _accelerator_bytes(members, form, pose)
+        most = 1 << (int(np.clip(fitting, 1, _MOST_ACCELERATOR_MEMBERS)).bit_length() - 1)
     else:
         check_scalar("chunk_size", chunk_size, lambda v: (v >= 1) & (v % 1 == 0), "whole, positive")
         most = -(-int(chunk_size) // mesh.size)
     # A power of two lets small batches of similar size share a compilation.
     return min(most, 1 << (max(members.size - 1, 0) // mesh.size).bit_length())
+
+
+def _is_cpu(mesh: Mesh) -> bool:
+    return mesh.devices[0].platform == "cpu"
+
+
+def _accelerator_bytes(members: Members, form: Packed, pose: Packed) -> int:
+    """Return what one member needs, if its chunk is solved at once while another chunk waits."""
+    solve = lambda own, real: jit_numbers(_solve_member)(form, pose, own, real)
+    return peak_bytes(jax.make_jaxpr(solve)(members.blank(), True)) + 2 * members.bytes_each
+
+
+def _usable_bytes(mesh: Mesh) -> int:
+    """Return a share of the smallest device's memory. Every process must find the same."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in mesh.local_devices]
+    kibibytes = int(min(_DEVICE_SHARE * v if v else _MOST_BYTES for v in limits)) >> 10
+    if mesh.is_multi_process:
+        kibibytes = int(multihost_utils.process_allgather(np.int32(kibibytes)).min())
+    return kibibytes << 10
 
 
 def _place(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:

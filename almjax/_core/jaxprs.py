@@ -120,7 +120,7 @@ def interpret(
     held = map(constant, getattr(program, "consts", ()), (v.aval for v in jaxpr.constvars))
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *arguments], strict=True))
     read = lambda v: constant(_literal(v), v.aval) if isinstance(v, core.Literal) else known[v]
-    spent = _last_uses(jaxpr) if frugal else {}
+    spent = last_uses(jaxpr) if frugal else {}
     for place, eqn in enumerate(jaxpr.eqns):
         known.update(zip(eqn.outvars, step(eqn, list(map(read, eqn.invars))), strict=True))
         for var in spent.get(place, ()):
@@ -145,7 +145,7 @@ def _literal(atom: Any) -> Any:
     return array if array is atom.val else array[()]
 
 
-def _last_uses(jaxpr: Any) -> dict[int, list[Any]]:
+def last_uses(jaxpr: Any) -> dict[int, list[Any]]:
     """By the place of an equation, the variables that nothing reads after it."""
     readers = enumerate([*(eqn.invars for eqn in jaxpr.eqns), jaxpr.outvars])
     last = {v: place for place, read in readers for v in read if not isinstance(v, core.Literal)}

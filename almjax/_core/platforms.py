@@ -42,7 +42,9 @@ def tuned_for_cpu(function: Callable[..., Any], joined: bool = False) -> Callabl
 
 
 def accelerator_version(eqn: Any) -> Any:
-    """The program that an accelerator runs, if the equation is such a call. Otherwise None."""
+    """The program that an accelerator runs, if the equation is a call of this module. Else None."""
+    if is_platform_choice(eqn):
+        return eqn.params["default"]()
     return _for_accelerator(**eqn.params) if eqn.primitive is _primitive else None
 
 

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from distributed import run_processes
 from numpy.testing import assert_allclose
 
 import almjax
+from almjax._api import solve_batch
+from almjax._transforms.memory import peak_bytes
 
 START = [-2.0, 0.5]
 
@@ -101,6 +104,53 @@ def test_mistakes_name_the_argument(change, message):
         almjax.solve_batch(f, circle, START, **{"args": np.ones(3)} | change)
 
 
+def test_the_peak_of_a_program_counts_only_the_arrays_that_are_alive_together():
+    def program(x):
+        for _ in range(5):
+            x = jnp.sin(x)
+        return jax.lax.fori_loop(0, 3, lambda _, total: total + jnp.outer(x, x).sum(), 0.0)
+
+    assert 8 * 100**2 < peak_bytes(jax.make_jaxpr(program)(np.ones(100))) < 8 * (100**2 + 500)
+
+
+@pytest.fixture
+def chunk_on_a_gpu(monkeypatch):
+    """Return the size of chunk that 2¹⁹ members get on a device with so many GiB."""
+
+    class Chosen(Exception):
+        pass
+
+    def choose(members, form, pose, mesh, chunk_size):
+        raise Chosen(size(members, form, pose, mesh, chunk_size))
+
+    size = solve_batch._members_per_device
+    monkeypatch.setattr(solve_batch, "_members_per_device", choose)
+
+    def run(gibibytes, cost, n, **options):
+        card = SimpleNamespace(
+            platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes << 30}
+        )
+        mesh = SimpleNamespace(devices=[card], local_devices=[card], size=1, is_multi_process=False)
+        monkeypatch.setattr(solve_batch, "_mesh", lambda _: mesh)
+        with pytest.raises(Chosen) as chosen:
+            almjax.solve_batch(cost, None, np.zeros(n), np.ones(2**19), **options)
+        return chosen.value.args[0]
+
+    return run
+
+
+def test_a_gpus_chunk_follows_the_programs_memory_and_the_devices(chunk_on_a_gpu):
+    chain = lambda x, r: jnp.sum((x - r) ** 2) + jnp.sum(jnp.diff(x) ** 4)
+    banded = chunk_on_a_gpu(64, chain, 500)
+    dense = chunk_on_a_gpu(64, chain, 500, linear_solver=almjax.Dense())
+    assert banded >= 2**14 and 2**9 <= dense <= (32 << 30) / (2 * 8 * 500**2)
+    assert chunk_on_a_gpu(8, chain, 500) == banded / 8
+
+    # This model has two variables, but each of its own arrays takes 8 MB.
+    sampled = lambda x, r: jnp.sum(jnp.cosh(x[0] + x[1] * jnp.linspace(0, r, 10**6)))
+    assert chunk_on_a_gpu(64, sampled, 2) <= (32 << 30) / 8e6
+
+
 def test_under_jit_the_error_points_to_vmap():
     with pytest.raises(TypeError, match="vmap"):
         jax.jit(lambda radii: almjax.solve_batch(f, circle, START, radii))(np.ones(3))
@@ -146,6 +196,13 @@ def test_each_of_two_processes_gets_the_whole_result():
         f = lambda x, r, weight: weight * ((x + r) ** 2).sum()
         args, axes = (np.arange(1.0, 8.0), 2.0), {"args": (0, None)}
         sol = almjax.solve_batch(f, None, [-2.0, 0.5], args, in_axes=axes, chunk_size=4)
+
+        # Each process would choose another chunk if it went by its own device's memory.
+        from types import SimpleNamespace
+        from almjax._api.solve_batch import _usable_bytes
+
+        card = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 2 << 30 + jax.process_index()})
+        assert _usable_bytes(SimpleNamespace(local_devices=[card], is_multi_process=True)) == 2**30
         print(jax.device_count(), sol.x[:, 0].round(6).tolist())
         """
     )
