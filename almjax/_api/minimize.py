@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 from jax.tree_util import Partial
 
+from .._core.devices import copied_to_host, on_host
 from .._core.internals import eval_context
 from .._core.layout import Layout
 from .._core.precision import x64_set_to
@@ -119,7 +120,11 @@ def minimize(
                 wrong.add("fun")
             if not wrong:
                 _warn_of_numpy(host, distrusted)
-                result = _minimize(model, x0, box, search, host, callback, method)
+                # An accelerator would wait for the host at each call of a function in NumPy.
+                stays = bool(host.evaluators) and all(v.is_portable for v in traced.values())
+                with on_host(stays):
+                    placed = copied_to_host(model) if stays else model
+                    result = _minimize(placed, x0, box, search, host, callback, method)
                 wrong = {name for name in traced if not traced[name].holds_at(result.x)}
         if not wrong:
             return result

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.devices import is_portable, on_host
 from .._core.layout import Layout
 from .._core.precision import is_narrow
 from .._inputs.length import warning_of_length
@@ -29,6 +30,7 @@ class Agreement:
     def __init__(self, name: str, staged: Staged, function: Callable[[Any], Any]) -> None:
         self._traced = lambda x: np.asarray(_values(name, staged, x))
         self._function = function
+        self.is_portable = is_portable(staged.program.equations())
         avals = (var.aval for eqn in staged.program.equations() for var in eqn.outvars)
         self._rounding = _ROUNDING_OF_FLOAT32 if any(map(is_narrow, avals)) else _ROUNDING
         self._terms: Any = 0.0
@@ -46,7 +48,8 @@ class Agreement:
         return self._matches(x, self._traced(x))
 
     def _matches(self, x: np.ndarray, traced: np.ndarray) -> bool:
-        with np.errstate(all="ignore"):
+        # A real call would compile each of its operations for the accelerator, one by one.
+        with np.errstate(all="ignore"), on_host(self.is_portable):
             leaves = jax.tree.leaves(self._function(x.copy()))
             real = np.concatenate([np.zeros(0), *map(np.ravel, leaves)])
         rtol, atol = self._rounding, self._rounding * self._terms
