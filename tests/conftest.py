@@ -12,6 +12,7 @@ os.environ.setdefault(
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each worker has one core.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The workers share a GPU.
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tracing makes many objects that stay, each with a traceback through pytest's deep stack.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
@@ -37,6 +38,11 @@ def frozen_heap():
     gc.freeze()
     yield
     gc.unfreeze()
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
+        pytest.skip("needs a GPU")
 
 
 def pytest_sessionfinish():
