@@ -66,6 +66,16 @@ class Problem(NamedTuple):
     """For every row, with zeros for an equality. None means g ≥ 0."""
     rounded: RoundedData | None = None
     """None if no data can have been rounded to float32."""
+    x_scale: Array | None = None
+    """The user's scale for each variable, or 0 for one that is to be estimated."""
+    divisors: Units | None = None
+    """What `in_units` has divided the user's variables, rows and f by."""
+
+    @property
+    def user_units(self) -> Units:
+        """What a size of 1 in the user's own variables, rows and f is in this problem."""
+        one = jnp.ones((), self.omega.dtype)
+        return jax.tree.map(jnp.reciprocal, self.divisors) or Units(one, one, one)
 
     @property
     def n_ineq(self) -> int:
@@ -115,6 +125,8 @@ class Problem(NamedTuple):
             bounds=self.bounds and (self.bounds[0] / units.x, self.bounds[1] / units.x),
             backend=self.backend.in_units(*units),
             limits=self.limits and (self.limits[0] / units.rows, self.limits[1] / units.rows),
+            x_scale=None if self.x_scale is None else self.x_scale / units.x,
+            divisors=jax.tree.map(jnp.divide, units, self.user_units),
         )
 
     def inexact_rows(self, x: Array, noise: Array, scale: Array) -> InexactRows | None:
@@ -202,6 +214,8 @@ class Answer(NamedTuple):
     residuals: Residuals
     omega_tilde: Array
     history: History | None
+    rank: tuple[Array, Array]
+    """The violation, which is 0 at a feasible point, and the objective with its penalty."""
     units: Units
     """Powers of two in which the Newton system at x is balanced."""
 

@@ -103,9 +103,33 @@ def folded_arm(rng: Generator) -> Outcome:
     return sol, Status.SUCCESS, np.allclose(tip(sol.x), tip(pose), atol=1e-6)
 
 
+def far_valley(rng: Generator) -> Outcome:
+    """A narrow parabolic valley, entered thousands of its widths from its end."""
+    steepness, end = 10 ** rng.uniform(1, 3), rng.uniform(0.5, 2)
+    f = lambda x: steepness * (x[1] - x[0] ** 2) ** 2 + (x[0] - end) ** 2
+    sol = almjax.solve(f, x0=1e4 * rng.normal(size=2), max_steps=300)
+    return sol, Status.SUCCESS, np.allclose(sol.x, [end, end**2], rtol=1e-5)
+
+
+def huge_term(rng: Generator) -> Outcome:
+    """One variable runs to its bound and makes f huge. The others have minima of their own."""
+    price = 10 ** rng.uniform(10, 14)
+    f = lambda x: jnp.sum((x[1:] ** 2 - 1) ** 2) - price * x[0]
+    sol = almjax.solve(f, lambda x: x[1] - x[2], rng.uniform(0.05, 0.3, 4), bounds=(-9, 9))
+    return sol, Status.SUCCESS, np.allclose(abs(sol.x), [9, 1, 1, 1], atol=1e-5)
+
+
+def kink(rng: Generator) -> Outcome:
+    """The minimum is at a kink, which the solve should give up on soon."""
+    corner = rng.uniform(1, 3, 3)
+    sol = almjax.solve(lambda x: abs(x - corner).sum() + x @ x / 10, x0=np.zeros(3), max_steps=300)
+    return sol, Status.STALLED, True
+
+
 FAMILIES = (
     *(tiny_start, offset, far_plane, saddle, disjoint_balls),
     *(narrow_contradiction, unbounded, open_face, plateau, folded_arm),
+    *(far_valley, huge_term, kink),
 )
 
 

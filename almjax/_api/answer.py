@@ -86,10 +86,11 @@ def _solve(request: Request) -> Solution:
     )
     smoothing = jax.tree.map(lambda mu: jax.lax.stop_gradient(mu).astype(dtype), request.smoothing)
     parameters, has_bounds = split(request.functions)[0], bool(ineq.size or bounds)
-    data = Data(parameters, jnp.concatenate([omega, soft]), bounds, limits, smoothing)
+    x_scale, scales_valid = _spread_scales(request.x_scale, variables, dtype)
+    data = Data(parameters, jnp.concatenate([omega, soft]), bounds, limits, smoothing, x_scale)
 
     tol = jnp.where(request.default_tol, tolerance(None, dtype), request.tol.astype(dtype))
-    valid = _is_valid(data) & (tol > 0)
+    valid = _is_valid(data) & scales_valid & (tol > 0)
     if (loss := request.functions.loss) is not None:
         valid &= (loss.scale > 0) & (loss.scale < jnp.inf)
     start = Start(
@@ -122,6 +123,14 @@ def _solve(request: Request) -> Solution:
     if poser.no_hessian is None:
         differentiable = is_differentiable(poser.exact, data, answer)
     return _solution(request, answer, poser.summary(data), spread, differentiable)
+
+
+def _spread_scales(given: PyTree, variables: Layout, dtype: Any) -> tuple[Array | None, Any]:
+    """Return `x_scale` as a vector, with 0 for a leaf left out, and whether it is valid."""
+    if given is None:
+        return None, True
+    spread = lambda missing: variables.spread("x_scale", given, "x0", missing, dtype)
+    return jax.lax.stop_gradient(spread(0.0)), ((spread(1.0) > 0) & (spread(1.0) < jnp.inf)).all()
 
 
 def _watcher(request: Request, variables: Layout) -> Watcher | None:

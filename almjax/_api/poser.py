@@ -98,10 +98,8 @@ class Poser:
         if may_be_rounded(self.precision, given := (data.parameters, data.bounds, data.limits)):
             coarse = lambda: pose(data._replace(parameters=coarsened(data.parameters)))
             rounded = RoundedData(data_error(given), coarse)
-        model, solver = self._model(data), self.solver
-        return Problem(
-            model, data.omega, self.n_eq, data.bounds, solver, backend, data.limits, rounded
-        )
+        posed = self._model(data), data.omega, self.n_eq, data.bounds, self.solver, backend
+        return Problem(*posed, data.limits, rounded, data.x_scale)
 
     def exact(self, data: Data) -> Problem:
         if self.no_hessian is not None:

@@ -51,6 +51,7 @@ def solve(
     derivative: Implicit = Implicit(),  # noqa: B008 (immutable)
     hessian: BFGS | None = None,
     precision: DTypeLike | None = None,
+    x_scale: PyTree = None,
 ) -> Solution:
     """Minimise f(x) + |c(x)|²/(2ω) subject to g(x) ≥ 0 and lower ≤ x ≤ upper.
 
@@ -95,6 +96,8 @@ def solve(
         precision: The dtype of the arithmetic, `jnp.float32` or `jnp.float64`. None is float64
             wherever the model and the device allow, even if JAX is set to float32. Results come
             back in the dtypes of x0.
+        x_scale: The size of a typical change in each variable: a positive number, or a pytree
+            prefix of x0. It may be traced. None, also for one leaf, leaves it to be estimated.
 
     Returns:
         A `Solution`.
@@ -118,6 +121,7 @@ def solve(
         derivative=derivative,
         hessian=hessian,
         precision=precision,
+        x_scale=x_scale,
     )
     return solve_with(f, c, x0, args, options)
 

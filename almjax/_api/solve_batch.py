@@ -68,8 +68,8 @@ def solve_batch(
         args: As for `solve`.
         in_axes: The batch axes by argument name, each as for `jax.vmap`: for example
             `{"x0": 0, "args": (0, None)}`. The names are `x0`, `args`, `omega`, `ineq_omega`,
-            `bounds`, `ineq_bounds`, `tol`, `max_steps` and `warm_start`. One not named is shared by
-            all members. None is `{"args": 0}`.
+            `bounds`, `ineq_bounds`, `x_scale`, `tol`, `max_steps` and `warm_start`. One not named
+            is shared by all members. None is `{"args": 0}`.
         chunk_size: The most members in one chunk, rounded up to a multiple of the device count.
             None chooses from the memory that a member needs, and that which a device has.
         devices: The devices to use. None is `jax.devices()`, which spans all processes.

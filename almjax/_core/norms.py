@@ -6,6 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+ROUNDING = 4  # A computed sum is known to this many ε of its terms.
+OFFSET = (
+    100  # A size this many times what the derivatives suggest is an offset, or in a far-off unit.
+)
 _SHORT = 32  # Entries. So few are compared one by one, which takes the least code.
 
 

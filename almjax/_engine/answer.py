@@ -5,12 +5,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.loops import select
-from .._core.norms import norm, power_of_two
+from .._core.norms import ROUNDING, norm, power_of_two, sum_each
 from .._problem import ACTIVE, INACTIVE, Answer, Problem, Settings, Start, Units
 from .._solution import History, Residuals
 from .._status import RUNNING, Status
+from . import constants as k
 from .evaluation import Evaluation
-from .units import typical_objective
+from .scaling import PointScales
 
 
 def blank_answer(problem: Problem, start: Start, settings: Settings) -> Answer:
@@ -31,6 +32,7 @@ def blank_answer(problem: Problem, start: Start, settings: Settings) -> Answer:
         residuals=Residuals(unknown, unknown, unknown),
         omega_tilde=rows,
         history=history,
+        rank=(jnp.full_like(unknown, jnp.inf), unknown),
         units=Units(*map(jnp.ones_like, (x, rows, unknown))),
     )
 
@@ -52,10 +54,13 @@ def note_point(
     activity: tuple[Array, Array],
     violation: Array,
     omega_tilde: Array,
+    rank: tuple[Array, Array],
 ) -> Answer:
     """Enter a point, or if it is not finite, only the functions that are to blame for that."""
     own = lambda rows: rows if rows.size == answer.y.size else _split(answer, rows)[1]
-    typical = typical_objective(here, units)
+    # Large multipliers inflate the Hessian, so f's scale is raised only halfway to its size.
+    curvature = norm(here.curvature * units.x * units.x)
+    typical = jnp.maximum(units.objective, jnp.sqrt(units.objective * curvature))
     balanced = jnp.minimum(units.x, jnp.sqrt(typical / here.curvature))
     noted = answer._replace(
         x=here.x,
@@ -66,6 +71,7 @@ def note_point(
         faulty=(jnp.zeros_like(answer.f), own(violation)),
         residuals=residuals,
         omega_tilde=own(omega_tilde),
+        rank=rank,
         units=Units(balanced, own(units.rows), typical),
     )
     return select(here.finite, noted, answer._replace(faulty=_blame(answer, here)))
@@ -79,6 +85,39 @@ def _blame(answer: Answer, here: Evaluation) -> tuple[Array, Array]:
     objective = ~jnp.isfinite(here.f + here.f_gradient.sum()) | residuals.any()
     blame = lambda flags: jnp.where(flags, jnp.inf, 0).astype(answer.f.dtype)
     return blame(objective), blame(rows)
+
+
+def rank_of(
+    user: Problem, here: Evaluation, scales: PointScales, tol: Array
+) -> tuple[Array, Array]:
+    """Return the squared violation of the hard rows, or 0 if they hold, and the objective."""
+    violation = jnp.where(user.hard, user.violation(here.rows), 0)
+    failing = jnp.where(abs(violation) > jnp.maximum(tol, k.FEASIBLE) * scales.rows, violation, 0)
+    square, penalty = sum_each(failing**2, user.penalty(here.rows))
+    return square, here.f + penalty
+
+
+def best_of(earlier: Answer, latest: Answer) -> Answer:
+    """Return `latest`, at the earlier point if that ranks better and the status allows it.
+
+    A feasible point with a lower objective ranks better, and among others the less violated one.
+    A status that speaks of the last point keeps it. But a problem on which a feasible point was
+    met is not infeasible.
+    """
+    (violation, objective), (new_violation, new_objective) = earlier.rank, latest.rank
+    refuted = (latest.status == Status.INFEASIBLE) & (violation == 0) & (new_violation > 0)
+    status = jnp.where(refuted, jnp.int32(Status.STALLED), latest.status)
+    rounding = ROUNDING * float(jnp.finfo(objective.dtype).eps) * abs(objective)
+    lower = objective < new_objective - rounding
+    better = (violation < new_violation) | (violation == new_violation) & lower
+    # A pass at a point that is not finite repeats the earlier one, with blame that must not stay.
+    better |= (status == RUNNING) & (violation == new_violation) & (objective == new_objective)
+    allowed = (status == RUNNING) | (status == Status.STALLED) | (status == Status.NONFINITE)
+    point = lambda answer: answer._replace(status=None, steps=None, history=None, regular=None)
+    chosen = select(better & allowed, point(earlier), point(latest))
+    return chosen._replace(
+        status=status, steps=latest.steps, history=latest.history, regular=latest.regular
+    )
 
 
 def with_rounded_units(answer: Answer) -> Answer:

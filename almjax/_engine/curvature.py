@@ -40,7 +40,7 @@ def find_saddle(problem: Problem, direction: Direction, last: Escapes, wanted: A
     """
     it = direction.system.it
     x, scale = it.here.x, it.units.x
-    objective = it.here.f + problem.penalty(it.here.rows).sum()
+    objective = it.here.objective
     count = jnp.where(objective < last.objective - it.tol * it.units.objective, 0, last.made)
 
     def escape() -> Saddle:

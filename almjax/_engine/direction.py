@@ -23,6 +23,8 @@ class Direction(NamedTuple):
     found: Array
     system: System
     factor: Any
+    added: Array
+    """The diagonal that was added to the Hessian: the shift, and a guard against rounding."""
 
 
 class _Attempt(NamedTuple):
@@ -72,24 +74,29 @@ def newton_direction(
     first = _Attempt(step, blank.diagonals, factor, jnp.int32(0), no, skip)
     last = few_passes(lambda: lax.while_loop(lambda last: ~last.over, attempt, first))
     step = last.step if it.problem.has_bounds else last.step._replace(plan=plan)
-    return Direction(step, last.found, System(it, sub, last.diagonals), last.factor)
+    return Direction(
+        step,
+        last.found,
+        System(it, sub, last.diagonals),
+        last.factor,
+        step.shift * it.metric + rounding,
+    )
 
 
 def _next_shift(it: Iterate, last: LastStep, failed: Array, corrected: Array) -> Array:
-    """Inertia correction. To verify a point, it starts far below the curvature that counts."""
+    """Inertia correction. Near a stationary point, it starts from a tiny shift."""
     least = jnp.where(it.converged, jnp.minimum(last.damping, k.CURVATURE), last.damping)
     guess = jnp.where(last.shift > 0, last.shift / k.SHIFT_DECAY, k.FIRST_SHIFT)
-    guess = jnp.where(it.converged, k.CURVATURE / 1e4, guess)
-    growth = jnp.where(it.converged, 100, jnp.where(last.shift > 0, 8, 30))
+    near = it.converged | (it.error <= k.CURVATURE)
+    guess = jnp.where(near, jnp.minimum(guess, k.CURVATURE / 1e4), guess)
+    growth = jnp.where(near, 100, jnp.where(last.shift > 0, 8, 30))
     return jnp.where(corrected, jnp.maximum(growth * failed, guess), least)
 
 
 def _hessian_rounding(it: Iterate) -> Array:
     """A diagonal that keeps rounding from making a singular matrix look indefinite."""
-    here, eps = it.here, it.problem.eps
-    weights = jnp.sqrt(1 / jnp.maximum(it.units.penalty, it.problem.omega))  # Faster than rsqrt.
-    size = jnp.maximum(here.curvature, here.jacobian.column_sizes(weights) ** 2)
-    return 10 * eps * size + eps**2 * it.metric
+    eps, size = it.problem.eps, jnp.maximum(it.here.curvature, it.row_curvature)
+    return 10 * eps * size + jnp.where(it.converged, eps, eps**2) * it.metric
 
 
 def _perturbation(it: Iterate, shift: Array) -> Array:

@@ -43,6 +43,11 @@ class Evaluation(NamedTuple):
         return self.rows + self.problem.omega * self.y
 
     @property
+    def objective(self) -> Array:
+        """f with the soft rows' penalty."""
+        return self.f + self.problem.penalty(self.rows).sum()
+
+    @property
     def margins(self) -> Array:
         return self.problem.margins(self.rows)
 

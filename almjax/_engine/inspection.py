@@ -9,11 +9,12 @@ from jax import Array, lax
 from .._core.norms import finite, power_of_two, probe
 from .._linear.interface import Hessian
 from .._problem import ACTIVE, INACTIVE, Answer, Problem, Units
-from .answer import note_point, with_rounded_units
+from .activity import activity_between
+from .answer import note_point, rank_of, with_rounded_units
 from .evaluation import Evaluation, evaluate
-from .optimality import Optimality, activity_between, assess
+from .optimality import Optimality, assess
 from .restart import neighbour
-from .units import first_units, follow
+from .scaling import PointScales, step_scales
 
 
 class Secant(NamedTuple):
@@ -61,7 +62,7 @@ class InitialPoint(NamedTuple):
 
         def units_at(x: Array) -> tuple[Units, Array]:
             here = _evaluate(scaled, x, y, second_order)
-            return follow(here, first_units(here, here.finite), unknown), here.finite
+            return step_scales(here, PointScales.at(here), x, unknown), here.finite
 
         points = jnp.stack([x / scaling.x, neighbour(scaled, x / scaling.x)])
         units, smooth = lax.map(units_at, points)
@@ -118,6 +119,7 @@ class Inspection(NamedTuple):
             activity=(of_rows, of_x),
             violation=jnp.where(self.failing, abs(here.margins), 0),
             omega_tilde=omega_tilde,
+            rank=rank_of(problem, here, self.optimality.scales, self.tol),
         )
         return with_rounded_units(_rescaled(noted, scaling))
 
@@ -145,6 +147,6 @@ def inspect(
 ) -> Inspection:
     """`units` are those of the last inspection."""
     here = _evaluate(problem, x, problem.admissible(y), second_order)
-    units = follow(here, jnp.maximum(initial.units.x, abs(x - initial.x)), units)
-    optimality = assess(problem, x, here.y, here.rows, here.gradient, here.terms, units, tol)
+    optimality = assess(here, tol)
+    units = step_scales(here, optimality.scales, initial.x, units)
     return Inspection(here, units, optimality, tol)

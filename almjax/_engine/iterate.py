@@ -5,23 +5,25 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.loops import select
+from .._core.norms import ROUNDING
 from .._problem import Problem, Units
 from . import constants as k
 from .box import Box, joined, on_rows
 from .evaluation import Evaluation
-from .optimality import Optimality, assess, tolerance
-from .state import BoundState, State
-from .units import Frame, measure
+from .optimality import Optimality, assess
+from .scaling import step_scales
+from .state import BoundState, Origin, State
 
 
 class Iterate(NamedTuple):
     here: Evaluation
-    frame: Frame
+    origin: Origin
     units: Units
     optimality: Optimality
     tol: Array
     loose: Array
-    """Whether progress has ceased, so that the looser tolerance applies."""
+    """Whether progress has ceased, so that polishing a solution is in vain."""
     converged: Array
     """Whether the first-order conditions hold. The step from here then only verifies the point."""
     box: Box
@@ -33,38 +35,34 @@ class Iterate(NamedTuple):
     v_units: Array
     v_rounding: Array
     metric: Array
-    """The diagonal that is the identity in scaled units."""
+    """The diagonal that a shift multiplies: the identity in scaled units."""
+    row_curvature: Array
+    """What the rows add to the Hessian's diagonal, if each has a penalty of its natural size."""
+    error: Array
+    """The largest residual of the equations that the steps solve, or μ, in the steps' scales."""
 
     @classmethod
     def at(cls, here: Evaluation, state: State, box: Box, tol: Array) -> "Iterate":
         problem, n_eq = here.problem, here.problem.n_eq
-        frame, units = measure(here, state.frame, state.units, state.fresh, state.phase.restoring)
-        # Far down an endless valley every slope is small beside the units. Newton's step is then
-        # long, but a quasi-Newton one may not be. So it compares slopes with those at the start.
-        steepest = frame.slopes if problem.backend.quasi_newton else None
-        optimality = assess(
-            problem,
-            here.x,
-            here.y,
-            here.rows,
-            here.gradient,
-            here.terms,
-            units,
-            tol,
-            steepest,
-            state.phase.flat,
-        )
-        loose, rounding = state.records.idle >= k.IDLE, k.ROUNDING * problem.eps * abs(here.x)
-        # A run that has met `tol` can meet it again, and should not end on a worse point.
-        unattained = state.records.error > tol
+        restoring = state.phase.restoring
+        optimality = assess(here, tol, restoring, state.phase.flat)
+        origin = select(state.fresh, Origin(here.x, here.objective), state.origin)
+        units = step_scales(here, optimality.scales, origin.x, state.units, restoring)
+        loose, rounding = state.records.idle >= k.IDLE, ROUNDING * problem.eps * abs(here.x)
+        converged = optimality.error <= tol
+        weights = jnp.sqrt(1 / jnp.maximum(units.penalty, problem.omega))  # Faster than rsqrt.
+        row_curvature = here.jacobian.column_sizes(weights) ** 2
+        # To verify a point, each variable's curvature is judged beside its own terms. The rows'
+        # penalty is one of them, since the factorisation resolves nothing far below it.
+        own = jnp.maximum(optimality.scales.curvature, row_curvature)
         return cls(
             here=here,
-            frame=frame,
+            origin=origin,
             units=units,
             optimality=optimality,
             tol=tol,
             loose=loose,
-            converged=optimality.error <= tolerance(tol, loose & unattained),
+            converged=converged,
             box=box,
             bounds=state.bounds,
             v=state.v,
@@ -72,7 +70,9 @@ class Iterate(NamedTuple):
             gradient=joined(problem.movable(here.gradient), here.y[n_eq:]),
             v_units=joined(units.x, units.rows[n_eq:]),
             v_rounding=joined(rounding, optimality.row_noise[n_eq:]),
-            metric=units.objective / units.x / units.x,
+            metric=jnp.where(converged, own, units.objective / units.x / units.x),
+            row_curvature=row_curvature,
+            error=jnp.ones_like(tol),
         )
 
     def with_slacks(self, v: Array) -> "Iterate":

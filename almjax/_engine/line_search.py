@@ -14,6 +14,7 @@ from .box import joined, on_rows
 from .derivatives import Exact
 from .direction import Direction
 from .merit import Merit
+from .scaling import magnitudes
 
 
 class Trial(NamedTuple):
@@ -29,23 +30,29 @@ class Trial(NamedTuple):
     """What the next evaluation can use of the last one here."""
 
 
+def first_length(merit: Merit) -> Array:
+    """Return the longest step length that the bounds and the limit on a step allow."""
+    it, step = merit.it, merit.step
+    longest, sizes = merit.strategy.longest(it, step), magnitudes(it.problem, it.here.x)
+    stride = norm(step.dv[: it.n] / jnp.maximum(it.units.x, sizes))
+    return longest / jnp.maximum(1, longest * stride / k.REACH)
+
+
 def search(
     merit: Merit,
     direction: Direction,
     derivatives: Exact,
-    longest: Array,
+    first: Array,
     wanted: Array,
-    gaining: Array,
+    trusted: Array,
 ) -> Trial:
-    """The accepted point, or the iterate itself with a length of 0."""
+    """Return the accepted point, or the iterate itself with a length of 0.
+
+    A `trusted` step is accepted wherever the functions are finite.
+    """
     it, step, strategy, sub = merit.it, merit.step, merit.strategy, direction.system.sub
     problem, n, plan, y0 = it.problem, it.n, step.plan, it.here.y
-    reach, rounding = norm(step.dv[:n] / it.units.x), merit.rounding
-    # Cancellation inside f, as in 1 − cos x, can hide the gain of a short step. So while Newton's
-    # steps are `gaining`, a short one is judged by its outcome, as in the watchdog technique.
-    local = gaining & (reach < k.LOCAL) & (step.shift == 0) & (it.bounds.mu == 0)
-    rounding = jnp.where(local, jnp.inf, rounding)
-    first = longest / jnp.maximum(1, longest * reach / k.REACH)
+    reach, rounding = norm(step.dv[:n] / it.units.x), jnp.where(trusted, jnp.inf, merit.rounding)
     to_bound = active_set.reaches_bound(it, plan)
 
     def attempt(last: Trial) -> Trial:
@@ -53,7 +60,7 @@ def search(
         (f, rows), kept = derivatives.values(v[:n])
         ideal = sub.primal_residual(rows, y)
         v = joined(v[:n], strategy.reset_slacks(it, plan, v[n:], ideal[problem.n_eq :]))
-        residual = _capped(ideal - on_rows(v[n:], problem), it.units.rows)
+        residual = ideal - on_rows(v[n:], problem)
         miss = residual - merit.residual - length * merit.residual_change
         change, size = merit.change(v, y, f, rows, residual, miss)
         accepted = jnp.isfinite(change) & (change <= ARMIJO * length * merit.slope + rounding)
@@ -90,11 +97,6 @@ def search(
 def is_crossover(merit: Merit) -> Array:
     """Whether the step leaves the barrier for an active set."""
     return merit.step.plan.on_set & (merit.it.bounds.mu > 0) & merit.it.problem.has_bounds
-
-
-def _capped(residual: Array, unit: Array) -> Array:
-    """The merit function is linear in the rows, so it may even fall where they explode."""
-    return jnp.where(abs(residual) > k.WORST * unit, jnp.inf, residual)
 
 
 def _corrected(

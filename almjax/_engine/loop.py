@@ -11,7 +11,8 @@ from .._problem import ACTIVE, INACTIVE, Answer, Problem, Settings, Start
 from .._sparsity.degree import has_degree
 from .._sparsity.products import is_reverse_only
 from .._status import RUNNING, Status
-from .answer import blank_answer, log, note_point, with_rounded_units
+from .activity import activity
+from .answer import best_of, blank_answer, log, note_point, rank_of, with_rounded_units
 from .bounds.interface import Move
 from .box import Box, inward
 from .curvature import find_saddle
@@ -19,12 +20,11 @@ from .derivatives import derivatives_of
 from .direction import newton_direction, next_damping
 from .flatness import is_flat_along
 from .iterate import Iterate, Plan, Step
-from .line_search import is_crossover, search
+from .line_search import first_length, is_crossover, search
 from .merit import Merit
-from .optimality import activity, step_size
 from .outer import Engine, Errors, outer_step, subproblem
 from .progress import note_progress
-from .restart import beside_saddle, first_state, restart, retreat
+from .restart import first_state, moved_to, restart, retreat
 from .state import LastStep, State
 from .status import Decision, judge
 
@@ -46,6 +46,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         it = strategy.prepare(Iterate.at(here, state, box, settings.tol), state.fresh)
         it, memory = derivatives.with_hessian(it, memory, state.fresh)
         errors = Errors.at(it, strategy)
+        it = it._replace(error=jnp.maximum(errors.largest, it.bounds.mu / it.units.objective))
 
         # The outer step, which sets the subproblem.
         outer = outer_step(engine, it, errors, state)
@@ -63,16 +64,20 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
             saddle = find_saddle(posed, direction, state.escapes, rests)
             onward = jnp.where(state.answer.steps < settings.max_steps, RUNNING, Status.MAX_STEPS)
             decision = decision._replace(status=jnp.where(saddle.found, onward, decision.status))
+        watchdog, trusted = state.watchdog, jnp.bool_(False)
+        if watchdog is not None:
+            allowed = going & direction.found & ~step.corrected & (it.bounds.mu == 0)
+            watchdog, back = watchdog.at(here, allowed, settings.max_steps - state.answer.steps)
+            decision = decision._replace(status=jnp.where(back, RUNNING, decision.status))
+            trusted, going = watchdog.trust > 0, going & ~back
         flat = state.phase.flat
         if flat is not None:  # A step that follows only rounding is not taken.
             found = is_flat_along(it, step, going & direction.found & ~flat)
             flat, going = flat | found, going & ~found
-        longest = strategy.longest(it, step)
-        size = jnp.where(direction.found, step_size(x, step.dv[:n], it.units.x), 1)
+        longest = first_length(merit)
+        size = jnp.where(direction.found, decision.newton_size, 1)
         records = note_progress(state.records, it, size, state.last.damping)
-        trial = search(
-            merit, direction, derivatives, longest, going & direction.found, records.idle == 0
-        )
+        trial = search(merit, direction, derivatives, longest, going & direction.found, trusted)
         y = _damped_multipliers(it, step, trial.v, trial.y, state.phase.restoring)
         move = strategy.accept(it, step, Move(trial.v, y, it.bounds), trial.length)
 
@@ -91,9 +96,9 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
                 origin=jnp.where(trial.accepted | enters, it.v, last.origin),
                 length=jnp.where(counts, trial.length, last.length),
                 shift=jnp.where(step.corrected, step.shift, last.shift),
-                damping=jnp.where(counts, damping, last.damping),
+                damping=jnp.where(trusted, 0, jnp.where(counts, damping, last.damping)),
             ),
-            frame=it.frame,
+            origin=it.origin,
             units=it.units,
             records=select(counts, records, state.records),
             phase=state.phase._replace(feasible_seen=decision.feasible_seen, flat=flat),
@@ -102,15 +107,21 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         )
         following = select(decision.restart, restart(user, it, decision, state, first), following)
         if state.escapes is not None:
-            beside = beside_saddle(it, saddle.x, following._replace(escapes=saddle.escapes))
+            beside = moved_to(it, saddle.x, following._replace(escapes=saddle.escapes))
             following, counts = select(saddle.found, beside, following), counts | saddle.found
-        answer = _noted(state, it, step.plan, decision, outer.omega_tilde)
+        answer = _noted(user, state, it, step.plan, decision, outer.omega_tilde)
         is_regular = lambda: direction.system.is_regular(direction.factor, errors.dual)[None]
         regular = lax.cond(decision.status == Status.SUCCESS, is_regular, lambda: blank.regular)
         answer = answer._replace(regular=regular)
         answer = log(answer, settings, counts, step.plan.mu, step.shift, trial.length)
+        answer = best_of(state.answer, answer)
         memory = derivatives.remember(it, memory, move.y, trial.v[:n], trial.kept)
         following = select(here.finite, following, retreat(state))
+        if watchdog is not None:
+            returned = moved_to(it, watchdog.x, state)
+            following = select(back, returned, following)._replace(
+                watchdog=watchdog.after(trial.length)
+            )
         return following._replace(answer=answer, derivatives=memory)
 
     answer = with_rounded_units(iterate(advance, first).answer)
@@ -143,7 +154,9 @@ def _damped_multipliers(it: Iterate, step: Step, v: Array, y: Array, restoring: 
     return y / jnp.where(restoring, 1, jnp.maximum(1, excess))
 
 
-def _noted(state: State, it: Iterate, plan: Plan, decision: Decision, omega_tilde: Array) -> Answer:
+def _noted(
+    user: Problem, state: State, it: Iterate, plan: Plan, decision: Decision, omega_tilde: Array
+) -> Answer:
     here, units, restoring = it.here, it.units, state.phase.restoring
     found = _activity(it, plan) if it.problem.has_bounds else state.answer.activity
     bound, residuals = (found[1] != INACTIVE) & ~restoring, it.optimality.residuals
@@ -159,11 +172,14 @@ def _noted(state: State, it: Iterate, plan: Plan, decision: Decision, omega_tild
         activity=found,
         violation=jnp.where(failing & (restoring | ~it.converged), decision.violation, 0),
         omega_tilde=omega_tilde,
+        rank=rank_of(user, here, it.optimality.scales, it.tol),
     )
 
 
 def _activity(it: Iterate, plan: Plan) -> tuple[Array, Array]:
-    multiplier = inward(it.gradient / it.over_v(it.optimality.gradient_unit, it.units.multipliers))
+    multiplier = inward(
+        it.gradient / it.over_v(it.optimality.scales.gradient, it.units.multipliers)
+    )
     sides = it.box.exists * activity(it.gaps / it.v_units, multiplier, plan.active, it.tol)
     found = jnp.where(it.box.fixed, ACTIVE, jnp.maximum(*sides))
     return jnp.pad(found[it.n :], (it.problem.n_eq, 0), constant_values=ACTIVE), found[: it.n]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.norms import norm, sum_each
+from .._core.norms import ROUNDING, norm, sum_each
 from . import constants as k
 from .bounds import Strategy
 from .box import on_rows
@@ -52,7 +52,7 @@ class Merit(NamedTuple):
         slope = (step.gradient + strategy.barrier_gradient(it, step)) @ step.dv
         fall = jnp.where(size > 0, fall / size, 0)
         # Far from a solution y may be all wrong. Near one, a ν that covers it only blocks steps.
-        far = jnp.minimum(it.optimality.error / k.NEAR, 1)
+        far = jnp.minimum(it.error / k.NEAR, 1)
         nu = 2 * jnp.sqrt(of_step) + far * jnp.sqrt(of_hard)
         nu = jnp.maximum(nu, jnp.where(fall < 0, -2 * slope / fall, 0))
         nu = jnp.minimum(nu, size)  # The subproblem's own penalty is no steeper.
@@ -86,7 +86,7 @@ class Merit(NamedTuple):
         it, here, eps = self.it, self.it.here, self.it.problem.eps
         # f may be a sum of terms that cancel. Near a solution, allow for those of its curvature.
         terms = jnp.where(it.converged, here.terms.gradient, abs(here.f_gradient))
-        of_f = k.ROUNDING * eps * (abs(here.f) + terms @ abs(it.problem.movable(here.x)))
+        of_f = ROUNDING * eps * (abs(here.f) + terms @ abs(it.problem.movable(here.x)))
         rows = it.optimality.row_rounding
         of_rows = self.nu * self.norm(rows) + abs(here.y) @ rows
         of_bounds = norm(it.bounds.multipliers * it.v_rounding) if it.problem.has_bounds else 0

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.loops import select
 from .._core.norms import norm, probe
 from .._problem import Answer, Problem, Start, Units
 from ..schedules import Schedule
@@ -13,9 +12,10 @@ from .box import Box, joined
 from .iterate import Iterate
 from .outer import blank_memory
 from .progress import blank_records
-from .state import BoundState, Escapes, LastStep, Outer, Phase, State
+from .scaling import magnitudes
+from .state import BoundState, Escapes, LastStep, Origin, Outer, Phase, State
 from .status import Decision
-from .units import Frame
+from .watchdog import Watchdog
 
 
 def first_state(problem: Problem, start: Start, schedule: Schedule, answer: Answer) -> State:
@@ -33,11 +33,12 @@ def first_state(problem: Problem, start: Start, schedule: Schedule, answer: Answ
         outer=Outer(y, omega_tilde, rows, blank_memory(schedule, omega_tilde, answer.steps)),
         last=LastStep(joined(neighbour(problem, x), slacks), zero + 1, zero, zero),
         derivatives=None,
-        frame=Frame(x, jnp.zeros_like(x), zero, jnp.zeros_like(x)),
+        origin=Origin(x, zero),
         units=Units(jnp.zeros_like(x), rows, zero),
         records=blank_records(rows),
         phase=Phase(problem.omega, zero, jnp.int32(0), no, problem.rounded and no),
         escapes=Escapes(jnp.int32(0), zero + jnp.inf) if problem.backend.first_order else None,
+        watchdog=None if rows.size or problem.backend.first_order else Watchdog.blank(x),
         fresh=~no,
         retreats=jnp.int32(0),
         answer=answer,
@@ -59,17 +60,17 @@ def retreat(state: State) -> State:
     )
 
 
-def beside_saddle(it: Iterate, x: Array, state: State) -> State:
+def moved_to(it: Iterate, x: Array, state: State) -> State:
     """Go on from x, with the multipliers and the Hessian's estimate as they are."""
     bounds = BoundState.blank(it.box.edges, jnp.bool_(False))._replace(active=state.bounds.active)
     return state._replace(v=joined(x, it.slacks), bounds=bounds, records=blank_records(state.y))
 
 
 def restart(user: Problem, it: Iterate, decision: Decision, state: State, first: State) -> State:
-    """Forget the multipliers and the units. From an infeasible point, restore feasibility first.
+    """Forget the multipliers and the scales. From an infeasible point, restore feasibility first.
 
     Bounds make corners in which the violation is locally least. So with bounds, the first restart
-    is a second start, with the barrier and about a unit from the first. A run that escaped goes
+    is a second start, with the barrier and about one scale from the first. A run that escaped goes
     there too, and counts as stuck at once, so that restoration comes next.
     """
     phase, zero = state.phase, jnp.zeros_like(it.tol)
@@ -79,19 +80,12 @@ def restart(user: Problem, it: Iterate, decision: Decision, state: State, first:
     goal = jnp.where(restore, k.RESTORED**2 * it.units.objective / user.eps, 0)
     # Short steps may have left a soft row's y far behind, and with it that row's curvature.
     y = jnp.where((omega > 0) & ~home, -user.violation(it.here.rows) / omega, 0)
-    # x may sit at a zero that this run found. So later runs keep their units near the first's.
-    least = jnp.where(it.frame.least > 0, it.frame.least, k.FINEST * it.frame.x)
-    unit, least = (jnp.where(home, 0, v) for v in (it.units.x, least))
-    # Beside an offset a unit is ten times the move asked for, so each restart would enlarge it.
-    last, x = select(home, (it.frame.x, it.frame.origin), (it.units.x, it.here.x))
-    most = jnp.where(last < k.NEGLIGIBLE * abs(x), last, unit / user.eps**0.25)
     return state._replace(
         v=jnp.where(home, _second_start(it, first), state.v),
         y=y,
         bounds=BoundState.blank(it.box.edges, wants_barrier=~restore),
         outer=state.outer._replace(estimate=jnp.zeros_like(y)),
         last=LastStep(state.last.origin, zero + 1, zero, zero),
-        frame=it.frame._replace(x=most, least=least),
         units=jax.tree.map(jnp.zeros_like, it.units),
         records=first.records._replace(idle=jnp.where(decision.escaped, k.PATIENCE, 0)),
         phase=Phase(
@@ -102,7 +96,8 @@ def restart(user: Problem, it: Iterate, decision: Decision, state: State, first:
 
 
 def _second_start(it: Iterate, first: State) -> Array:
-    return it.over_v(neighbour(it.problem, first.v[: it.n], it.frame.x))
+    x0 = first.v[: it.n]
+    return it.over_v(neighbour(it.problem, x0, jnp.minimum(it.units.x, magnitudes(it.problem, x0))))
 
 
 def _restoration_omega(user: Problem, it: Iterate, decision: Decision) -> Array:

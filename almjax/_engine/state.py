@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._problem import Answer, Units
-from .units import Frame
+from .watchdog import Watchdog
 
 
 class BoundState(NamedTuple):
@@ -69,6 +69,13 @@ class Escapes(NamedTuple):
     objective: Array
 
 
+class Origin(NamedTuple):
+    """Where a run began."""
+
+    x: Array
+    objective: Array
+
+
 class Phase(NamedTuple):
     """Whether the run minimises the objective or restores feasibility, and what came before."""
 
@@ -95,11 +102,12 @@ class State(NamedTuple):
     last: LastStep
     derivatives: Any
     """The memory of a quasi-Newton Hessian."""
-    frame: Frame
+    origin: Origin
     units: Units
     records: Records
     phase: Phase
     escapes: Escapes | None
+    watchdog: Watchdog | None
     fresh: Array
     """Whether a run begins here, at the start or after a restart."""
     retreats: Array

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.norms import ROUNDING
 from .._linear.kkt import KKT
 from . import constants as k
 from .box import joined, on_rows
@@ -91,7 +92,7 @@ class System(NamedTuple):
         `dual` is the scaled gradient of the Lagrangian that the solve has left, beyond rounding.
         """
         it, curvature = self.it, self.it.here.curvature
-        left = dual + k.ROUNDING * it.problem.eps
+        left = dual + ROUNDING * it.problem.eps
         error = curvature_error(left) * it.units.objective / it.units.x / it.units.x
         sizes = jnp.where(curvature > 0, curvature, it.metric)
         return self.kkt.is_regular(factor, self.diagonals.sigma, sizes, error)

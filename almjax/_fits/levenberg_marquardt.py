@@ -3,27 +3,28 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._core.loops import iterate, select
-from .._core.norms import beyond, norm
+from .._core.norms import norm, reciprocal
 from .._core.precision import FLOAT32
 from .._engine import constants as k
+from .._engine.activity import activity_between
 from .._engine.answer import blank_answer, log, with_rounded_units
-from .._engine.optimality import Optimality, activity_between, is_solution, step_size
 from .._engine.restart import neighbour
+from .._engine.scaling import positive_or
 from .._linear.dense import DenseBackend
 from .._linear.gauss_newton import GaussNewton
 from .._linear.orthogonal import Square, compress
 from .._problem import Answer, Problem, Settings, Start, Units
+from .._solution import Residuals
 from .._status import RUNNING, Status, first_status
 from .linear_model import LinearModel
 from .region import FIRST_RADIUS, next_axes, next_radius
 from .second_descent import SecondDescent, is_doubtful, second_start
 from .trial import try_step
 from .trust_region import Step, step_within
-
-_LARGE = 1e-4  # Residuals above this share of their terms have a curvature of their own.
+from .verification import Verdict, verify
 
 
 class _State(NamedTuple):
@@ -65,26 +66,20 @@ def run(problem: Problem, start: Start, settings: Settings) -> Answer:
         square = Square(columns * (model.slopes * axes / model.size)[:, None], target)
         step = _step(model, square, axes, state.radius)
 
-        units, finite, loose = model.units(origin), model.finite, state.idle >= k.IDLE
-        move = _beyond_rounding(model, square, axes, step, loose)
-        optimality, newton = model.optimality(units, tol, state.error), step_size(x, move, units.x)
-        # Where JᵀJ is singular at a minimum with large residuals, the radius stands for the rest
-        # of the Hessian.
-        large = loose & (model.square > _LARGE**2 * model.terms_square)
-        size = jnp.where(large, step_size(x, step.move * axes, units.x), newton)
-        regular = _is_regular(model, axes, step)
+        loose = state.idle >= k.IDLE
+        verdict = verify(model, square, axes, step, data_error=state.error, loose=loose, tol=tol)
+        finite, regular, newton = model.finite, verdict.regular, verdict.newton_size
         again = state.second.goes_on(model, state.answer, state.error)
-        converged = is_solution(optimality.error, size, zero, tol, loose)
         out_of_steps = ~again & (state.answer.steps >= settings.max_steps)
-        own = _status(model, converged, regular, out_of_steps, state.idle)
+        own = _status(model, verdict.converged, regular, out_of_steps, state.idle)
 
         # A variable whose slope is exactly zero at its start may be on a plane of symmetry.
         symmetric = (x == origin) & (model.gradient == 0) & (model.slopes > 0)
-        scale = jnp.minimum(jnp.where(axes > 0, axes, 1), units.x)
+        scale = jnp.minimum(positive_or(axes, 1), jnp.maximum(model.noticed, model.scale))
         free = jnp.where((step.side != 0) & (step.move == 0), 0, scale)
         begins = ~again & is_doubtful(model, own, (symmetric | ~regular).any(), free)
         kept = state.second.judged(state.answer, model, own, norm((x - state.answer.x) / scale))
-        noted = _noted(state.answer, model, optimality, step, units, tol)
+        noted = _noted(state.answer, model, step, verdict, tol)
         noted = noted._replace(status=jnp.where(begins, RUNNING, own), regular=regular.all()[None])
         answer = select(again, kept, noted)
 
@@ -153,46 +148,26 @@ def _step(model: LinearModel, square: Square, axes: Array, radius: Array) -> Ste
     bounds = model.problem.bounds
     # A radius of 0 would make the damping NaN.
     radius = jnp.maximum(radius, model.problem.eps**2)
-    return step_within(square, radius, bounds and (to(bounds[0]), to(bounds[1])))
+    if bounds is None:
+        return step_within(square, radius, None)
+    noise = model.problem.eps**0.75 * jnp.sqrt(model.terms_square) / model.size
+    return step_within(square, radius, (to(bounds[0]), to(bounds[1])), noise * model.slopes * axes)
 
 
-def _beyond_rounding(
-    model: LinearModel, square: Square, axes: Array, step: Step, loose: Array
-) -> Array:
-    """Return the Gauss-Newton step, less the part that the residuals' rounding may have caused.
-
-    That part is |J⁺| times the rounding. A parameter whose answer is zero never gets a shorter
-    step. An ill-conditioned J⁺ would hide any step, so the residuals must be within their rounding
-    too. Once the solve is `loose`, it is enough that the step's change in them is.
-    """
-    eps, factor, change = model.problem.eps, step.newton_factor, step.newton @ square.columns
-    noise = lambda: eps * (abs(factor.T @ (factor @ model.scaled_columns(axes))) @ model.terms)
-    gains_nothing = jnp.where(loose, change @ change, model.square) <= eps**2 * model.terms_square
-    return beyond(step.newton, lax.cond(gains_nothing, noise, lambda: jnp.zeros_like(axes))) * axes
-
-
-def _is_regular(model: LinearModel, axes: Array, step: Step) -> Array:
-    """For each free variable, whether JᵀJ determines it to rounding, with columns of one size."""
-    sizes = jnp.where(model.slopes > 0, model.slopes * axes / model.size, 1)
-    return (abs(step.newton_factor) * sizes < model.problem.eps**-0.5).all(0)
-
-
-def _noted(
-    answer: Answer, model: LinearModel, optimality: Optimality, step: Step, units: Units, tol: Array
-) -> Answer:
+def _noted(answer: Answer, model: LinearModel, step: Step, verdict: Verdict, tol: Array) -> Answer:
     """Enter the point, or if it is not finite, only that the residuals are to blame."""
     unit, no_rows = jnp.where(model.slopes > 0, model.noticed, 1), answer.y
     noted = answer._replace(
         x=model.x,
         f=model.cost,
         faulty=(jnp.zeros_like(answer.f), no_rows),
-        residuals=optimality.residuals,
+        residuals=Residuals(verdict.error, *[jnp.zeros_like(tol)] * 2),
         units=Units(unit, no_rows, model.size * model.size),
     )
     if model.problem.bounds is not None:
         held = (step.side != 0) & (step.move == 0)
-        multiplier = model.gradient / optimality.gradient_unit
-        of_x = activity_between(model.problem.bounds, model.x, units.x, multiplier, tol)
+        multiplier = model.gradient * reciprocal(verdict.terms)
+        of_x = activity_between(model.problem.bounds, model.x, verdict.length, multiplier, tol)
         z = jnp.where(held, model.gradient, 0)
         noted = noted._replace(z=z, activity=(answer.activity[0], of_x))
     blamed = answer._replace(faulty=(jnp.full_like(answer.f, jnp.inf), no_rows))

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.norms import norm, reciprocal, sum_each
-from .._engine import constants as k
-from .._engine.evaluation import Terms
-from .._engine.optimality import Optimality, assess
+from .._core.norms import ROUNDING, norm, reciprocal, sum_each
+from .._engine.optimality import stationarity
+from .._engine.scaling import resolution, variable_scales
 from .._linear.dense import DenseBackend
 from .._linear.gauss_newton import GaussNewton
-from .._problem import Problem, Units
+from .._problem import Problem
 
 _CANCELLING = 1e3  # Terms that cancel to this many times the data's error are worth a test.
 
@@ -38,6 +37,8 @@ class LinearModel(NamedTuple):
     rounding: Array
     """That of |b|²."""
     terms_square: Array
+    scale: Array
+    """The engine's scale for each variable, with the residuals as rows of one size."""
     finite: Array
 
     @classmethod
@@ -51,9 +52,13 @@ class LinearModel(NamedTuple):
         size = jnp.where(size > 0, size, float(jnp.finfo(x.dtype).tiny) ** 0.5)
         b, columns = r * (1 / size), columns * reciprocal(slopes)[:, None]
         terms = abs(b) + (abs(x) * slopes / size) @ abs(columns)
-        rounded = k.ROUNDING * problem.eps * abs(b) * terms
+        rounded = ROUNDING * problem.eps * abs(b) * terms
         square, rounding, bulk = sum_each(b * b, rounded, terms * terms)
-        return cls(problem, x, size, b, slopes, columns, terms, square, rounding, bulk, finite)
+        one = problem.user_units
+        rows = norm(jnp.maximum(slopes * jnp.minimum(abs(x), one.x), size))
+        scale = variable_scales(problem, x, slopes / jnp.maximum(rows, one.objective**0.5))
+        sums = square, rounding, bulk
+        return cls(problem, x, size, b, slopes, columns, terms, *sums, scale, finite)
 
     @property
     def cost(self) -> Array:
@@ -66,7 +71,7 @@ class LinearModel(NamedTuple):
     @property
     def is_exact(self) -> Array:
         """Whether the residuals are zero but for their rounding."""
-        return self.square <= (k.ROUNDING * self.problem.eps) ** 2 * self.terms_square
+        return self.square <= (ROUNDING * self.problem.eps) ** 2 * self.terms_square
 
     @property
     def noticed(self) -> Array:
@@ -76,13 +81,6 @@ class LinearModel(NamedTuple):
     def scaled_columns(self, scale: Array) -> Array:
         """Return the derivatives of b in the variables x / scale, with a row for each."""
         return self.columns * (self.slopes * scale / self.size)[:, None]
-
-    def units(self, origin: Array) -> Units:
-        """As in the general engine, they follow the distance from the start, and no offset."""
-        travel = abs(self.x - origin)
-        unit = jnp.maximum(self.noticed, jnp.clip(abs(self.x), self.problem.eps * travel, travel))
-        unit = jnp.where(unit > 0, unit, 1)
-        return Units(unit, self.b[:0], jnp.maximum(norm(self.slopes * unit), self.size) ** 2)
 
     def follows_rounding(self, step: Array, wanted: Array) -> Array:
         """Whether a step runs along columns that were dependent before their data were rounded.
@@ -100,13 +98,16 @@ class LinearModel(NamedTuple):
         suspect = wanted & (norm(effect) < _CANCELLING * rounded.error * abs(moves).sum())
         return lax.cond(suspect, is_swamped, lambda: suspect)
 
-    def optimality(self, units: Units, tol: Array, error: Array) -> Optimality:
-        """`error` is the relative one in J, as far as it exceeds that of arithmetic."""
-        x, none = self.x, self.b[:0]
-        of_gradient = abs(self.columns) @ self.terms * self.slopes * self.size
-        gradient = self.gradient
+    def stationarity(self, length: Array, error: Array) -> tuple[Array, Array]:
+        """Return each entry of the gradient beside its terms, and those terms.
+
+        Each variable is wanted beside its `length`. `error` is the relative one in J's data.
+        """
+        terms = abs(self.columns) @ self.terms * self.slopes * self.size
+        noise = ROUNDING * self.problem.eps * terms
         if self.problem.rounded is not None:
-            noise = error * abs(self.b).sum() * self.slopes * self.size
-            gradient -= jnp.clip(gradient, -noise, noise)
-        terms = Terms(none, of_gradient, jnp.zeros_like(x))
-        return assess(self.problem, x, none, none, gradient, terms, units, tol)
+            noise += error * abs(self.b).sum() * self.slopes * self.size
+        # The terms count only as far as `length` reaches, so that an offset in x is only rounding.
+        change = jnp.maximum(norm(self.slopes * length), self.size)
+        terms = resolution(terms, change * self.slopes)
+        return stationarity(self.problem, self.x, self.gradient, noise, length, terms), terms

@@ -7,27 +7,21 @@ a parameter with little effect, such as the rate of a tiny amplitude, leap on to
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.norms import reciprocal
+from .._engine.scaling import positive_or
 from .linear_model import LinearModel
 from .trial import MOST_BEND, Trial
 from .trust_region import Step
 
 FIRST_RADIUS = 0.5  # So a first step cannot take a parameter to 0, where others lose their effect.
-_OFFSET = 10  # A start whose effect is this many times the typical one is an offset.
 _STEADY = 0.1  # A column that a step changed by less than this share is that of a linear parameter.
 _STRIDE = 10  # The axis of such a parameter is at least this many times its last move.
 _GROWTH = 3  # The most that the radius grows in one step.
 
 
 def first_axes(model: LinearModel) -> Array:
-    """|x|, unless that is 0 or an offset. Then it is a move with a typical effect."""
-    x, size, effects = model.x, model.size, abs(model.x) * model.slopes
-    smaller = jnp.sum((effects[:, None] > effects) & (effects > 0), 1)
-    median = jnp.max(jnp.where(2 * smaller < jnp.sum(effects > 0), effects, 0))
-    typical = jnp.where(median > 0, median, size)
-    most = _OFFSET * jnp.minimum(typical, _OFFSET * size) / model.slopes
-    from_zero = jnp.minimum(typical, size) * reciprocal(model.slopes)
-    return jnp.where(x == 0, from_zero, jnp.minimum(abs(x), most))
+    """Return |x|, or its scale if that is less. From 0 it is the move that the residuals notice."""
+    axes = jnp.where(model.x == 0, model.noticed, jnp.minimum(abs(model.x), model.scale))
+    return axes if model.problem.x_scale is None else positive_or(model.problem.x_scale, axes)
 
 
 def next_axes(model: LinearModel, axes: Array, travel: Array, move: Array, slopes: Array) -> Array:

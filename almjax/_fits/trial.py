@@ -42,7 +42,9 @@ def try_step(model: LinearModel, square: Square, axes: Array, step: Step, wanted
     """`square` is the compressed linear model. It and the `step` are in multiples of the `axes`."""
     problem, b, rounding, inverse = model.problem, model.b, model.rounding, step.inverse_factor
     weights = model.slopes * axes / model.size
+    # Only the direction of `along` matters, and its square would underflow once the steps are tiny.
     linear, along = step.move @ square.columns, inverse @ step.move
+    along /= abs(along).max()
     predicted, expected = -linear @ (2 * square.target + linear), square.columns @ linear
 
     def attempt(last: _Attempt) -> _Attempt:

@@ -26,10 +26,13 @@ class Step(NamedTuple):
     is_final: Array
 
 
-def step_within(problem: Square, radius: Array, room: tuple[Array, Array] | None) -> Step:
+def step_within(
+    problem: Square, radius: Array, room: tuple[Array, Array] | None, noise: Array | float = 0.0
+) -> Step:
     """Minimise |Rp + b| over |p| ≤ radius and room[0] ≤ p ≤ room[1], roughly.
 
     λ rises from 0 by Newton's method on 1/|p|. A variable that then crosses a bound is put on it.
+    One on a bound is held from the start if its slope presses it there by more than `noise`.
     """
     columns, target = problem
     none, least = jnp.zeros_like(target), float(jnp.finfo(target.dtype).eps) ** 4
@@ -59,8 +62,8 @@ def step_within(problem: Square, radius: Array, room: tuple[Array, Array] | None
     side = none
     if room is not None:
         gradient = columns @ target
-        side = jnp.where((room[0] == 0) & ((gradient > 0) | (room[1] == 0)), -1, none)
-        side = jnp.where((room[1] == 0) & (gradient < 0), 1, side)
+        side = jnp.where((room[0] == 0) & ((gradient > noise) | (room[1] == 0)), -1, none)
+        side = jnp.where((room[1] == 0) & (gradient < -noise), 1, side)
     blank = jnp.zeros_like(columns)
     first = Step(none, blank, side, none[0], none, blank, jnp.bool_(False))
     return repeat(solve, first, until=lambda step: step.is_final, most=_MOST_SOLVES)

@@ -30,6 +30,12 @@ def checked_omega(name: str, omega: PyTree) -> PyTree:
     return as_floats(omega)
 
 
+def checked_scales(x_scale: PyTree) -> PyTree:
+    """Check `x_scale`, whose shapes are compared with x0's when it is spread."""
+    check_values("x_scale", x_scale, lambda v: (v > 0) & (v < np.inf), "finite and positive")
+    return as_floats(x_scale)
+
+
 def checked_bounds(bounds: Any, x0: PyTree, has_passengers: bool) -> tuple[PyTree, PyTree] | None:
     if bounds is None:
         return None

@@ -22,6 +22,7 @@ _BATCHABLE = (
     "ineq_omega",
     "bounds",
     "ineq_bounds",
+    "x_scale",
     "tol",
     "max_steps",
     "warm_start",

@@ -109,6 +109,7 @@ class Options(NamedTuple):
     derivative: Implicit = Implicit()
     hessian: BFGS | None = None
     precision: Any = None
+    x_scale: PyTree = None
     has_aux: bool = False
     history: int = 0
     verbose: bool = False

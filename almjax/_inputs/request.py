@@ -14,7 +14,14 @@ from .._linear.interface import LinearSolver
 from .._methods.interface import Method
 from .._solution import Multipliers, Solution
 from .._transforms.derivative import Convention
-from .arguments import as_arguments, as_floats, checked_bounds, checked_limits, checked_omega
+from .arguments import (
+    as_arguments,
+    as_floats,
+    checked_bounds,
+    checked_limits,
+    checked_omega,
+    checked_scales,
+)
 from .flat import Functions, stage_functions
 from .options import Fit, Options, convention_of
 from .precision import in_best_precision
@@ -35,6 +42,7 @@ class Request:
     bounds: tuple[PyTree, PyTree] | None
     ineq_bounds: tuple[PyTree, PyTree] | None
     """None for g ≥ 0."""
+    x_scale: PyTree
     smoothing: Any
     """None for none."""
     method: Method
@@ -106,6 +114,7 @@ def make_request(
         ineq_omega=ineq_omega,
         bounds=bounds,
         ineq_bounds=checked_limits(options.ineq_bounds, functions.rows[1].shapes),
+        x_scale=checked_scales(options.x_scale),
         smoothing=as_floats(mu) if isinstance(mu, jax.core.Tracer) or mu > 0 else None,
         method=options.method,
         tol=as_floats(1.0 if options.tol is None else options.tol),

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.costly import storing_costly
-from .._core.norms import largest, reciprocal
+from .._core.norms import largest
 from .._sparsity import patterns
 from .._sparsity.colouring import colour_columns, outliers
 from .._sparsity.patterns import Pattern, TooDense
@@ -94,18 +94,15 @@ class SparseMatrix(NamedTuple):
         sizes = largest(abs(self.dense) * v, axis=1)
         return self._with_dense_rows(self.layout.by_row.max(self.by_row, v), sizes)
 
-    def column_sizes(self, y: Array, of: Entrywise = abs) -> Array:
-        sizes = largest(of(self.dense) * y[self.dense_rows, None], axis=0)
-        return jnp.maximum(self.layout.by_column.max(self.by_column, y, of), sizes)
+    def column_sizes(self, y: Array) -> Array:
+        sizes = largest(abs(self.dense) * y[self.dense_rows, None], axis=0)
+        return jnp.maximum(self.layout.by_column.max(self.by_column, y), sizes)
 
     def row_sums(self, v: Array) -> Array:
         return self.times(v, of=abs)
 
     def column_sums(self, y: Array) -> Array:
         return self.transpose_times(y, of=abs)
-
-    def column_reach(self, r: Array) -> Array:
-        return self.column_sizes(r, of=lambda a: reciprocal(abs(a)))
 
     def diagonal(self) -> Array:
         return self.layout.on_diagonal.of(with_zero(self.values))

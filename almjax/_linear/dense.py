@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.costly import storing_costly
-from .._core.norms import reciprocal
 from .._core.record import record
 from . import cholesky, products
 from .interface import Backend, LinearSolver, Model
@@ -35,9 +34,6 @@ class DenseMatrix(NamedTuple):
 
     def column_sums(self, y: Array) -> Array:
         return products.transpose_times(abs(self.entries), y)
-
-    def column_reach(self, r: Array) -> Array:
-        return DenseMatrix(reciprocal(self.entries)).column_sizes(r)
 
     def diagonal(self) -> Array:
         return lax.slice_in_dim(self.entries.ravel(), 0, None, len(self.entries) + 1)

@@ -38,9 +38,6 @@ class _ConstraintRows(NamedTuple):
     def column_sums(self, y: Array) -> Array:
         return self.stacked.column_sums(self._padded(y))
 
-    def column_reach(self, r: Array) -> Array:
-        return self.stacked.column_reach(self._padded(r))
-
 
 class _Zero(NamedTuple):
     zeros: Array

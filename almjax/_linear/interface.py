@@ -46,9 +46,6 @@ class Jacobian(Protocol):
     def column_sums(self, y: Array) -> Array:
         """|J|ᵀ y for y ≥ 0, or an estimate."""
 
-    def column_reach(self, r: Array) -> Array:
-        """maxᵢ rᵢ / |Jᵢⱼ| over the nonzero entries, for r ≥ 0, or a lower estimate."""
-
 
 class Hessian(Protocol):
     """H, the second derivative of f − yᵀ(rows) at one point. Never a loop carry."""

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.norms import reciprocal
 from .._core.record import record, static
 from .._sparsity import products
 from .._sparsity.products import Product
@@ -82,9 +81,6 @@ class Operator:
 
     def column_sums(self, y: Array) -> Array:
         return self.row_probes.sums(self.transpose_times, y, self.x.size)
-
-    def column_reach(self, r: Array) -> Array:
-        return reciprocal(self.column_sizes(reciprocal(r)))
 
     def diagonal(self) -> Array:
         add = lambda total, probe: total + probe * self.times(probe)

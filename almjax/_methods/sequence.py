@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import iterate
-from .._engine.answer import blank_answer, log
+from .._engine.answer import best_of, blank_answer, log
 from .._engine.inspection import InitialPoint, inspect
 from .._linear.auto import for_derived_problem, quasi_newton
 from .._linear.interface import Backend, Model
@@ -102,7 +102,7 @@ class Sequence(Method):
 
             ended = lambda: (last, jnp.int32(0))
             following, taken = jax.lax.cond(answer.status < 0, next_round, ended)
-            answer = answer._replace(steps=steps + taken)
+            answer = best_of(state.answer, answer._replace(steps=steps + taken))
             return _State(following, state.rounds + 1, seen.units, answer)
 
         y = jnp.zeros_like(problem.omega) if start.y is None else start.y / scaling.multipliers
@@ -133,7 +133,9 @@ def solve_derived(
     else:
         backend = solver.prepare(model, like)
     derived = problem._replace(omega=omega, bounds=bounds, linear_solver=solver, backend=backend)
-    return MALM()._run(derived, start, settings)
+    # The problem is scaled already, so its own units are the ones to trust.
+    x_scale = jax.tree.map(lambda v: jnp.pad(v, (0, like.size - v.size)), problem.x_scale)
+    return MALM()._run(derived._replace(x_scale=x_scale, divisors=None), start, settings)
 
 
 def hard_violation(problem: Problem, x: Array) -> Array:

@@ -31,6 +31,7 @@ class Data(NamedTuple):
     limits: tuple[Array, Array] | None
     smoothing: Any
     """μ, or None."""
+    x_scale: Array | None
 
 
 Pose = Callable[[Data], Problem]

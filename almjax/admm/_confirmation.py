@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import repeat, select
-from ._optimality import ROUNDING, Criterion, Residuals
+from .._core.norms import ROUNDING
+from ._optimality import Criterion, Residuals
 from ._parts import Parts
 from ._splitting import Iterate
 from ._term import Point

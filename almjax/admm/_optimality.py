@@ -11,13 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.norms import probe
+from .._core.norms import OFFSET, ROUNDING, probe
 from ._equilibration import Scaling
 from ._parts import Parts, each
 from ._splitting import Iterate, Splitting
-
-ROUNDING = 10  # Errors of this many units in the last place are put down to rounding.
-_OFFSET = 100  # A term beyond this many times the move that the slopes ask for is an offset.
 
 
 class Residuals(NamedTuple):
@@ -99,7 +96,7 @@ class Criterion(NamedTuple):
         agreed = lambda terms, error, unit: (terms - error).clip(0) / unit
         balanced = each(agreed, residuals.terms, residuals.errors, units)
         move = jnp.minimum(largest(balanced.x), largest(balanced.y)) / self.scaling.rho
-        return jnp.minimum(residuals.terms.rows, _OFFSET * move * units.rows)
+        return jnp.minimum(residuals.terms.rows, OFFSET * move * units.rows)
 
     def excess(self, residuals: Residuals, maxima: Parts) -> Parts:
         """At most 1 for an entry that passes."""

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.loops import select
-from .._core.norms import largest
+from .._core.norms import ROUNDING, largest
 from ._equilibration import Scaling
-from ._optimality import ROUNDING
 from ._splitting import Splitting
 from ._status import Progress
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.norms import largest, largest_each, sum_each
+from .._core.norms import ROUNDING, largest, largest_each, sum_each
 from ._optimality import Point
-from ._problem import ROUNDING, Expansion, Problem
+from ._problem import Expansion, Problem
 
 _MARGIN = 100  # What a proof leaves unbalanced must be this much less than what it proves.
 

@@ -6,12 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.checks import tolerance
-from .._core.norms import finite, largest, largest_each, sum_each
-from ._problem import LEAST_FLOOR, ROUNDING, Expansion, Problem, rounding_scale
+from .._core.norms import OFFSET, ROUNDING, finite, largest, largest_each, sum_each
+from ._problem import LEAST_FLOOR, Expansion, Problem, rounding_scale
 
 _GAP_ROUNDING = 30  # The gap sums the errors of all the rows.
 _RESOLVED = 100  # An objective of this many gaps is not on its way to 0.
-_OFFSET = 100  # An objective beyond this many times its change among the constraints is an offset.
 _LEAST_BALANCE = 0.01  # The share of a linear cost that may be left, however small the cost.
 
 
@@ -124,7 +123,7 @@ def errors(
     # A constant in f inflates |f| and a shift of x inflates its terms. Neither may loosen tol.
     # With both, there is still f's change over the distance to the farthest constraint.
     extent = largest(finite(s / slopes.max(axis=1, initial=0)))
-    size = jnp.maximum(_OFFSET * extent * abs(at.gradient).sum(), floor)
+    size = jnp.maximum(OFFSET * extent * abs(at.gradient).sum(), floor)
     size = jnp.minimum(size, jnp.minimum(abs(at.value), variation + bend))
     # The floor is needed only while the optimum may be 0.
     least = jnp.where(size > _RESOLVED * slack_gap, 0, tol * LEAST_FLOOR * floor)

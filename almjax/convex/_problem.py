@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.checks import tolerance
-from .._core.norms import all_finite, finite, largest, largest_each, probe
+from .._core.norms import ROUNDING, all_finite, finite, largest, largest_each, probe
 from .._core.rounded_data import DATA_ERROR, unit_of_rounding
 from .._sparsity.degree import has_degree
 from ._cones import Product
@@ -17,7 +17,6 @@ from ._model import Function, Model
 from ._structure import is_curved, jacobian
 from ._units import variable_units
 
-ROUNDING = 10  # The error of a sum, in roundings of its largest term.
 LEAST_FLOOR = 1e-4  # A unit read from the data may be too large by the reciprocal of this.
 
 

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.loops import repeat
-from .._core.norms import largest
+from .._core.norms import ROUNDING, largest
 from .._transforms.derivative import Convention, Motion
 from ._active_set import ActiveSet
 from ._cones.interface import Map
 from ._model import Answer, Model
 from ._optimality import Point
-from ._problem import ROUNDING, prepare
+from ._problem import prepare
 
 _MOST_REFINEMENTS = 60  # Enough for a nearly weak pair, where each leaves over half the error.
 _STAGNANT = 0.8  # A correction that shrinks by less than this is rounding,

@@ -26,21 +26,12 @@ def growth(p, t, data):
     return p[0] * jnp.exp(p[1] / (t + p[2])) - data
 
 
-@pytest.mark.parametrize("seed", range(80))
-def test_no_success_in_a_narrow_valley_or_on_a_plateau(seed):
+def test_no_success_in_a_narrow_valley_or_on_a_plateau():
     t, truth = np.linspace(40, 130, 14), np.array([0.01, 5000, 300])
-    data = np.asarray(growth(truth, t, 0))
-    start = np.array([2, 3e5, 2e4]) * np.random.default_rng(seed).uniform(0.9, 1.1, 3)
-    sol = almjax.least_squares(growth, None, start, (t, data))
-    assert not sol.success or np.allclose(sol.x, truth, rtol=1e-5)
-
-
-@pytest.mark.parametrize("seed", range(40))
-def test_no_success_of_least_squares_on_an_asymptote(seed):
-    t, truth = np.linspace(40, 130, 14), np.array([0.01, 5000, 300])
-    start = np.array([2, 3e5, 2e4]) * np.random.default_rng(seed).uniform(0.9, 1.1, 3)
-    sol = almjax.least_squares(growth, None, start, (t, np.asarray(growth(truth, t, 0))))
-    assert not sol.success or np.allclose(sol.x, truth, rtol=1e-5)
+    fit = jax.jit(lambda x0: almjax.least_squares(growth, None, x0, (t, growth(truth, t, 0))))
+    wobbles = (np.random.default_rng(seed).uniform(0.9, 1.1, 3) for seed in range(80))
+    solved = [sol.x for sol in (fit(np.array([2, 3e5, 2e4]) * w) for w in wobbles) if sol.success]
+    assert len(solved) >= 72 and np.allclose(solved, truth, rtol=1e-5)
 
 
 @pytest.mark.parametrize("rate", [0.5, 1.0, 1.5])
@@ -85,15 +76,18 @@ def bell(p, t):
     return shape(p) - shape(np.array([0.4, 4.0, 450.0]))
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_a_bell_that_misses_the_data_succeeds_only_where_it_is_stationary(seed):
-    t, rng = np.linspace(400, 500, 35), np.random.default_rng(seed)
-    start = np.array([0.1, rng.uniform(3, 10), 450 + rng.choice([-1, 1]) * rng.uniform(80, 110)])
-    sol = almjax.solve(lambda *_: 0.0, bell, start, (t,), omega=1.0)
-    r, J = bell(sol.x, t), jax.jacfwd(bell)(sol.x, t)
-    stationary = (abs(r @ J) <= 1e-5 * np.linalg.norm(r) * np.linalg.norm(J, axis=0)).all()
-    plateau = abs(J).max() < 1e-20 and not sol.differentiable
-    assert not sol.success or stationary or plateau or np.linalg.norm(r) < 1e-8
+def test_no_success_for_a_bell_that_misses_the_data():
+    t, found = np.linspace(400, 500, 35), []
+    fit = jax.jit(lambda x0: almjax.solve(lambda *_: 0.0, bell, x0, (t,), omega=1.0))
+    for rng in map(np.random.default_rng, range(12)):
+        width, away = rng.uniform(3, 10), rng.choice([-1, 1]) * rng.uniform(80, 110)
+        sol = fit(np.array([0.1, width, 450 + away]))
+        r, J = bell(sol.x, t), jax.jacfwd(bell)(sol.x, t)
+        stationary = (abs(r @ J) <= 1e-5 * np.linalg.norm(r) * np.linalg.norm(J, axis=0)).all()
+        assert not sol.success or stationary or np.linalg.norm(r) < 1e-8
+        near = fit(np.array([0.1, width, 450 + away / 20]))
+        found.append(near.success and np.linalg.norm(bell(near.x, t)) < 1e-8)
+    assert sum(found) >= 10
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -58,10 +58,12 @@ def test_a_start_on_a_plateau_does_not_hide_the_other_variables(unit):
     model = lambda p: p[0] + p[1] * jnp.exp(-p[3] * t) + p[2] * jnp.exp(-p[4] * t)
     rows = lambda p: model(p) - model(np.array([0.4, 2, -1.5, 0.01 * unit, 0.03 * unit]))
     run = jax.jit(lambda x0: almjax.solve(lambda p: 0.0, rows, x0, omega=1.0))
+    slopes = []  # Those in p[0], at each success.
     for seed in range(30):
         wobble = np.random.default_rng(seed).uniform(0.9, 1.1, 5)
         sol = run(np.array([50, 150, -100, unit, 2 * unit]) * wobble)
-        assert not sol.success or abs(rows(sol.x).mean()) < 1e-2  # The slope in p[0].
+        slopes += [abs(rows(sol.x).mean())] if sol.success else []
+    assert len(slopes) >= 15 and max(slopes) < 1e-4
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -155,7 +157,7 @@ def test_a_long_fall_of_f_does_not_hide_the_slope_at_its_end(start):
 KINKS = {
     "a maximum in a row": (lambda x: -x @ np.array([1.0, 2, 3]), lambda x: 5 - x.max()),
     "an absolute value in f": (lambda x: abs(x - TARGET).sum() + x @ x / 10, None),
-    "a maximum in f": (lambda x: jnp.max((x - TARGET) ** 2) + x[0] / 10, None),
+    "a maximum in f": (lambda x: jnp.max((x - TARGET) ** 2) + x.sum() / 10, None),
 }
 
 

@@ -95,6 +95,8 @@ def test_a_wrong_pattern_gives_no_wrong_success():
     sol = almjax.solve(lambda x: x @ x, c, np.zeros(6), linear_solver=almjax.Sparse(band))
     J = np.eye(5, 6, 1) - np.eye(5, 6) - 0.2 * np.eye(6)[0]
     assert not sol.success or np.allclose(sol.x, np.linalg.pinv(J).sum(axis=1), atol=1e-6)
+    right = almjax.solve(lambda x: x @ x, c, np.zeros(6), linear_solver=almjax.Sparse(J != 0))
+    assert right.success and np.allclose(right.x, np.linalg.pinv(J).sum(axis=1), atol=1e-6)
 
 
 @pytest.mark.parametrize("omega", [1e-8, 1e-10, 1e-12])
@@ -105,9 +107,11 @@ def test_a_schedule_that_leaves_clashing_rows_alone_is_no_success(omega, start):
     method = almjax.MALM(almjax.schedules.Fixed(start))
     sol = almjax.solve(lambda x: -x.sum(), circles, [2.0, 1.0], omega=omega, method=method)
     assert not sol.success or sol.x[1] - sol.x[0] > 1e-4
+    default = almjax.solve(lambda x: -x.sum(), circles, [2.0, 1.0], omega=omega)
+    assert default.success and default.x[1] - default.x[0] > 1e-4
 
 
-def test_a_run_that_can_meet_the_tolerance_seldom_ends_on_the_looser_one():
+def test_every_success_meets_the_tolerance():
     """In float32 these steps are rounding, and wander on and off a weakly active row."""
 
     def solve(H, A, centre, start):
@@ -122,4 +126,4 @@ def test_a_run_that_can_meet_the_tolerance_seldom_ends_on_the_looser_one():
     with jax.enable_x64(False):
         sol = jax.device_get(jax.jit(lambda data: jax.lax.map(lambda d: solve(*d), data))(data))
     error = np.max(jax.tree.leaves(sol.residuals), axis=0)
-    assert sol.success.mean() > 0.97 and np.mean(sol.success & (error > 1e-5)) < 0.025
+    assert sol.success.mean() > 0.97 and error[sol.success].max() <= 1e-5

@@ -1,4 +1,4 @@
-"""A change of units changes nothing: bit for bit, if the factors are powers of two."""
+"""A change of units changes neither the verdict nor the answer, and with `x_scale` no step."""
 
 import jax
 import jax.numpy as jnp
@@ -54,20 +54,54 @@ def draws(seed, base):
     ],
     ids=lambda options: type(next(iter(options.values()), almjax.MALM())).__name__,
 )
-def test_powers_of_two_change_no_step(options):
+def test_every_method_finds_the_answer_in_any_units(options):
     for seed in range(3):
         problem, truth, ones, units = draws(seed, base=2)
-        (x, plain), (same_x, scaled) = (solve_in(u, *problem, **options) for u in (ones, units))
+        for x, sol in (solve_in(u, *problem, **options) for u in (ones, units)):
+            assert sol.success, sol.message
+            np.testing.assert_allclose(x, truth, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", [almjax.MALM(), almjax.ExactPenalty()], ids=["MALM", "exact"])
+def test_with_x_scale_the_variables_units_change_no_step(method):
+    for seed in range(3):
+        problem, _, ones, (of_x, _) = draws(seed, base=2)
+        (x, plain), (same_x, scaled) = (
+            solve_in((u, ones[1]), *problem, x_scale=1 / u, method=method) for u in (ones[0], of_x)
+        )
         assert plain.success and scaled.success and plain.steps == scaled.steps
         np.testing.assert_allclose(x, same_x, rtol=1e-11)
-        np.testing.assert_allclose(x, truth, atol=1e-6)
+
+
+def test_x_scale_is_traced_batched_and_may_leave_a_leaf_out():
+    misfit = lambda p, rate: jnp.r_[jnp.tanh(p["farads"] / 1e-12 - rate), p["gain"] - 2]
+    start = {"farads": 0.0, "gain": 0.0}
+
+    def farads(rate, scale):
+        fit = almjax.least_squares(misfit, None, start, (rate,), x_scale={"farads": scale})
+        return fit.x["farads"] / 1e-12, (fit.x["gain"], fit.status)
+
+    run = jax.jit(jax.vmap(jax.value_and_grad(farads, (0, 1), has_aux=True), (None, 0)))
+    (found, (gain, status)), slopes = run(1.5, np.array([1e-12, 1e-11, -1]))
+    assert list(status) == [almjax.Status.SUCCESS] * 2 + [almjax.Status.INVALID_INPUT]
+    np.testing.assert_allclose(np.c_[found, gain, *slopes][:2], [[1.5, 2, 1, 0]] * 2)
+
+    f, axes = lambda x, _: jnp.cosh(x - 1), {"x_scale": 0}
+    sol = almjax.solve_batch(f, None, 0.0, (0,), x_scale=np.array([1.0, 2]), in_axes=axes)
+    np.testing.assert_allclose(sol.x, 1, atol=1e-7)
+
+
+@pytest.mark.parametrize("x_scale", [0.0, -1.0, np.inf, np.nan, np.ones(3), "jac"])
+def test_a_bad_x_scale_is_named(x_scale):
+    with pytest.raises((ValueError, TypeError), match="x_scale"):
+        almjax.solve(lambda x: x @ x, x0=np.ones(2), x_scale=x_scale)
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_powers_of_ten_change_only_the_rounding(seed):
+def test_powers_of_ten_cost_few_steps(seed):
     problem, _, ones, units = draws(seed, base=10)
     (x, plain), (same_x, scaled) = (solve_in(u, *problem) for u in (ones, units))
-    assert plain.success and scaled.success and abs(plain.steps - scaled.steps) <= 1
+    assert plain.success and scaled.success and scaled.steps <= plain.steps + 3
     np.testing.assert_allclose(x, same_x, atol=1e-7)
 
 

@@ -123,9 +123,10 @@ def test_no_success_where_a_model_has_become_a_constant():
     growth = lambda p: p[0] * jnp.exp(p[1] / (np.linspace(40, 130, 14) + p[2]))
     rows = lambda p: growth(p) - growth(np.array([0.01, 5000, 300]))
     run = fitter(rows)
-    for seed in range(260, 290):
-        sol = run(np.array([2, 3e5, 2e4]) * np.random.default_rng(seed).uniform(0.9, 1.1, 3), ())
-        assert not sol.success or np.ptp(growth(sol.x)) > 1
+    wobbles = (np.random.default_rng(seed).uniform(0.9, 1.1, 3) for seed in range(260, 290))
+    fits = [run(np.array([2, 3e5, 2e4]) * wobble, ()) for wobble in wobbles]
+    ranges = [np.ptp(growth(sol.x)) for sol in fits if sol.success]
+    assert len(ranges) >= 27 and min(ranges) > 1
 
 
 def test_a_minimum_beyond_a_hinge_is_still_a_success():

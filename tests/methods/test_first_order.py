@@ -74,6 +74,7 @@ def test_known_solutions(name, x0, parameter, omega, x):
 def test_no_success_while_residuals_below_tol_still_move_x():
     sol = planar("circles", [2, 1], 1e-6, 1e-10)
     assert not sol.success or np.allclose(sol.x, [0.95933195, 1.03907758], atol=1e-5)
+    assert planar("circles", [2, 1], 1e-2, 1e-2).success
 
 
 @pytest.mark.parametrize(
@@ -204,3 +205,10 @@ def test_bad_arguments_are_named():
         FirstOrder(optax.lbfgs)
     with pytest.raises(TypeError, match="schedule"):
         FirstOrder(optax.lbfgs(), "fixed")
+
+
+def test_a_descent_that_diverges_returns_the_lowest_point_that_it_met():
+    f = lambda x: (x - 1) ** 2
+    sol = almjax.solve(f, x0=1.5, method=almjax.FirstOrder(optax.sgd(1.5)))
+    assert sol.status == almjax.Status.STALLED
+    assert_allclose(sol.x, 1.5, atol=1e-2)

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.norms import norm, sum_each
+from ..._core.norms import ROUNDING, norm, sum_each
 from .. import constants as k
 from ..box import inward
 from ..iterate import Iterate, Plan, Step
-from ..units import typical_objective
+from ..scaling import magnitudes
 from .interface import Move
 
 
@@ -33,7 +33,7 @@ def penalty_unit(it: Iterate, pinned: Array, sigma: Array) -> Array:
     """Σ stiffens the variables near their bounds. In the others, curvature may fade with μ."""
     eps, units, mu = it.problem.eps, it.units, it.bounds.mu
     fade = jnp.where(mu > 0, jnp.clip(100 * mu / units.objective, eps**0.25, 1), 1)
-    stiffness = fade * typical_objective(it.here, units) / units.x / units.x
+    stiffness = fade * units.objective / units.x / units.x
     # A δ that is large beside the Hessian would make a minimum look like a saddle. On the way
     # only the multipliers' part counts: that of f would leave too small a δ along an endless ray.
     curvature = it.here.hessian.row_sums(it.problem.movable(units.x))
@@ -58,9 +58,7 @@ def aim(it: Iterate, predictor: Step) -> Plan:
     mu = mean * jnp.clip(jnp.maximum((predicted / gap) ** 3, gain / gap), k.LEAST_SIGMA, 1)
     mu = jnp.maximum(mu, recentring(it, primal, mean))
     # A gap cannot close below the rounding of its own variable.
-    least = it.problem.eps * jnp.maximum(
-        it.problem.eps * objective, k.ROUNDING / 10 * norm(z * it.v)
-    )
+    least = it.problem.eps * jnp.maximum(it.problem.eps * objective, ROUNDING / 10 * norm(z * it.v))
     mu = jnp.maximum(mu, least)
     return predictor.plan._replace(mu=mu, products=mu - d_gaps * dz * primal * dual)
 
@@ -72,19 +70,21 @@ def recentring(it: Iterate, length: Array, mean: Array) -> Array:
 
 
 def gradient(it: Iterate, mu: Array, products: Array) -> Array:
-    """That of the barrier terms, if the `products` are all μ."""
+    """Return the gradient of the barrier terms, if the `products` are all μ."""
     return mu * _damping_slope(it) - it.box.net(products / it.gaps)
 
 
 def change(it: Iterate, mu: Array, v: Array) -> Array:
-    """That of each variable's barrier terms from `it.v` to v."""
+    """Return the change in each variable's barrier terms from `it.v` to v."""
     logs = jnp.where(it.box.exists, jnp.log1p(inward(v - it.v) / it.gaps), 0)
     return mu * (_damping_slope(it) * (v - it.v) - logs[0] - logs[1])
 
 
 def _damping_slope(it: Iterate) -> Array:
+    """Return Ipopt's linear term, without which the barrier pushes x along a ray of solutions."""
     one_sided = 1.0 * it.box.exists[0] - it.box.exists[1]
-    return k.BARRIER_DAMPING * one_sided / it.over_v(it.frame.x, it.units.rows)
+    scale = jnp.minimum(it.units.x, magnitudes(it.problem, it.origin.x))
+    return k.BARRIER_DAMPING * one_sided / it.over_v(scale, it.units.rows)
 
 
 def kept_share(it: Iterate, mu: Array) -> Array:

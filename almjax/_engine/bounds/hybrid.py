@@ -18,7 +18,7 @@ from .interface import Move, Review, Strategy
 def tries_crossover(it: Iterate) -> Array:
     """Whether the barrier has come far enough to try the active set that it points to."""
     mu = it.bounds.mu
-    return (mu > 0) & (mu <= it.bounds.crossover) & (it.optimality.error < k.CROSSOVER)
+    return (mu > 0) & (mu <= it.bounds.crossover) & (it.error < k.CROSSOVER)
 
 
 class Hybrid(Strategy):
@@ -92,10 +92,7 @@ class Hybrid(Strategy):
         return box.onto(plan.on_set & plan.active & (length == 1), v)
 
     def reset_slacks(self, it: Iterate, plan: Plan, slacks: Array, ideal: Array) -> Array:
-        edges = it.box.edges[:, it.n :]
-        least, most = (1 - k.SLACK_RESET) * edges + k.SLACK_RESET * slacks
-        inside = jnp.where((least < ideal) & (ideal < most), ideal, slacks)
-        return jnp.where(plan.on_set, jnp.clip(ideal, *edges), inside)
+        return jnp.where(plan.on_set, jnp.clip(ideal, *it.box.edges[:, it.n :]), slacks)
 
     def barrier_change(self, it: Iterate, plan: Plan, v: Array) -> Array:
         return jnp.where(plan.on_set, 0, barrier.change(it, plan.mu, v))

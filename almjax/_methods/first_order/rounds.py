@@ -12,7 +12,7 @@ from jax import Array
 from ..._core.loops import repeat, select
 from ..._core.norms import beyond, largest
 from ..._engine import outer
-from ..._engine.answer import log
+from ..._engine.answer import best_of, log
 from ..._engine.inspection import Inspection
 from ..._problem import Units
 from ..._status import RUNNING
@@ -36,7 +36,10 @@ def outer_iteration(run: Run, state: State) -> State:
         confirmations=state.confirmations + seen.solved.astype(jnp.int32),
     )
     answer = seen.noted(state.answer, run.scaling, state.omega_tilde)
-    state = state._replace(answer=answer._replace(status=stopping.decide(run, state, seen)))
+    answer = answer._replace(status=stopping.decide(run, state, seen))
+    best = best_of(state.best, answer)._replace(history=None)
+    answer = select(best.status == RUNNING, answer, best._replace(history=answer.history))
+    state = state._replace(answer=answer, best=best)
     state = _next_subproblem(run, state, seen, ran_away, still)
 
     sub, first_step = run.subproblem(state), answer.steps
@@ -72,7 +75,7 @@ def _progress(run: Run, state: State, last: Inspection) -> Progress:
     stationarity, violation = largest(gradient * units.x) / unit, largest(residuals)
     solved = stationarity <= _INEXACT * jnp.minimum(violation, 1)
     enough = tol / 2 / stopping.multiplier_excess(last)
-    solved |= largest(gradient / optimality.gradient_unit) <= enough
+    solved |= largest(gradient / optimality.scales.gradient) <= enough
     return Progress(
         steps=state.answer.steps,
         omega_tilde=state.omega_tilde,

@@ -80,6 +80,7 @@ def begin(
         failures=jnp.int32(0),
         confirmations=jnp.int32(0),
         answer=answer,
+        best=answer._replace(history=None),
     )
 
 

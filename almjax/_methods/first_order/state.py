@@ -36,6 +36,8 @@ class State(NamedTuple):
     confirmations: Array
     """Rounds that ended within the tolerance."""
     answer: Answer
+    best: Answer
+    """The answer at the best point that a round has begun from, without its history."""
 
     @property
     def status(self) -> Array:
