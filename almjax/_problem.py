@@ -186,6 +186,18 @@ class Start(NamedTuple):
     """Zeros leave it to the schedule."""
     warm: Array | bool = True
     """Whether to use the two above."""
+    steps: Array | int = 0
+    """The steps that the opening has taken, with their `history`."""
+    history: History | None = None
+    stopped: Array | bool = False
+    """Whether the user's callback has ended the solve at x."""
+
+    def multipliers(self, like: Array) -> Array:
+        """Return y for the rows of `like`, with zeros for a cold start and a fit's residuals."""
+        if self.y is None:
+            return jnp.zeros_like(like)
+        y = jnp.where(self.warm & jnp.isfinite(self.y), self.y, 0)
+        return jnp.pad(y, (like.size - y.size, 0))
 
 
 class Settings(NamedTuple):

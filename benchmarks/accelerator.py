@@ -27,6 +27,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import almjax
+from almjax._transforms.executable import LOOPS_IN_GRAPHS
 
 BATCHES = {
     "quadrotor": [2**10],
@@ -78,7 +79,7 @@ def _measure(call: Callable[[], tuple[problems.Answer, Any]]) -> str:
 
 
 def _compiled(function: Callable[..., Any], data: np.ndarray) -> Run:
-    program = jax.jit(function).lower(data).compile()
+    program = jax.jit(function, compiler_options=LOOPS_IN_GRAPHS).lower(data).compile()
     return lambda: _measure(functools.partial(program, jax.device_put(data)))
 
 

@@ -23,6 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+from compiled_casadi import compiled
 from small_problems import Arm, Oscillator
 
 import almjax
@@ -56,20 +57,25 @@ def compare(family: Any, count: int) -> None:
     nlp, peers, call = family.peers()
     some = data[:PEER_BATCH]
     for name, options in peers.items():
-        peer = casadi.nlpsol(name, name, nlp, options).map(PEER_BATCH)
-        try:
-            x, seconds, _ = timed(lambda peer=peer: np.array(peer(p=some.T, **call)["x"]).T, 2)
-        except RuntimeError:
-            print(f"  {name} raised an error")
-            continue
+        solver = casadi.nlpsol(name, name, nlp, options)
+        if name == "ipopt":  # Its time is not spent in CasADi's interpreter.
+            mapped = solver.map(PEER_BATCH)
+            peer = lambda rows, mapped=mapped: np.array(mapped(p=rows.T, **call)["x"]).T
+        else:
+            peer = compiled(solver, call, PEER_BATCH)
+        x, seconds, _ = timed(functools.partial(peer, some), 2)
         each, share = seconds / PEER_BATCH, verify(x, some).mean()
         print(
-            f"  {name} {each * 1e6:.0f} µs, {share:.2%} verified: {each / ours:.1f} times as long"
+            f"  {name} {each * 1e6:.1f} µs, {share:.2%} verified: {each / ours:.1f} times as long"
         )
 
 
 def arm() -> None:
     compare(Arm(7), 16384)
+
+
+def limited_arm() -> None:
+    compare(Arm(7, limited=True), 16384)
 
 
 def long_arm() -> None:
@@ -184,7 +190,7 @@ def devices() -> None:
         subprocess.run([sys.executable, __file__, "million"], env=environment, check=True)
 
 
-PARTS = [single, arm, long_arm, mpc, stragglers, scaling, gradient, precision]
+PARTS = [single, arm, limited_arm, long_arm, mpc, stragglers, scaling, gradient, precision]
 
 if __name__ == "__main__":
     known = {part.__name__: part for part in [*PARTS, million, devices]}

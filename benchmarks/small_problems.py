@@ -10,20 +10,25 @@ import numpy as np
 
 import almjax
 
-QUIET = {"print_time": False, "error_on_fail": False}
+QUIET = {"print_time": False, "error_on_fail": False, "calc_lam_p": False}
 IPOPT = {**QUIET, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 FATROP = {**QUIET, "fatrop.print_level": 0}
 SQP = {
     **QUIET,
     **dict.fromkeys(["print_header", "print_iteration", "print_status"], False),
-    "convexify_strategy": "eigen-reflect",
     "tol_pr": 1e-8,
     "tol_du": 1e-8,
-    "qpsol": "qrqp",
-    "qpsol_options": dict.fromkeys(
-        ["print_iter", "print_header", "print_info", "error_on_fail"], False
-    ),
+    "max_iter": 200,
+    "qpsol": "daqp",
+    "qpsol_options": {"error_on_fail": False},
 }
+
+
+def gauss_newton_sqp(nlp: dict, diagonal: np.ndarray) -> dict:
+    """Return the options for SQP with f's own Hessian, which keeps each subproblem convex."""
+    weights = casadi.SX.sym("of_f"), casadi.SX.sym("of_rows", nlp["g"].numel())
+    hessian = casadi.SX(casadi.diag(diagonal))
+    return SQP | {"hess_lag": casadi.Function("f_only", [nlp["x"], nlp["p"], *weights], [hessian])}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +36,13 @@ class Arm:
     """A planar arm of length 1 reaches for a target and stays near its rest pose."""
 
     joints: int
+    limited: bool = False
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shoulder turns freely. In a `limited` arm, the other joints bend only one way."""
+        bends = self.limited & (np.arange(self.joints) > 0)
+        return np.where(bends, 0.05, -np.inf), np.where(bends, 0.75, np.inf)
 
     @property
     def x0(self) -> np.ndarray:
@@ -48,12 +60,16 @@ class Arm:
         return jnp.stack([jnp.cos(heading).mean(), jnp.sin(heading).mean()]) - target
 
     def solve(self, target: jax.Array, **options: Any) -> almjax.Solution:
+        options |= {"bounds": self.bounds if self.limited else None}
         return almjax.solve(self.cost, self.miss, self.x0, (target,), **options)
 
     def verify(self, q: jax.Array, target: jax.Array) -> jax.Array:
-        normals = jax.jacfwd(self.miss)(q, target)
-        along = jnp.linalg.solve(normals @ normals.T, normals @ (q - self.x0)) @ normals
-        return jnp.abs(jnp.r_[q - self.x0 - along, self.miss(q, target)]).max() < 1e-6
+        """The joints away from their limits give the multipliers, and a projected step the test."""
+        normals, (lower, upper) = jax.jacfwd(self.miss)(q, target), self.bounds
+        inner = normals * (jnp.minimum(q - lower, upper - q) > 1e-4)
+        along = jnp.linalg.solve(inner @ inner.T, inner @ (q - self.x0)) @ normals
+        step = jnp.clip(self.x0 + along, lower, upper) - q
+        return (abs(step).max() < 1e-4) & (abs(self.miss(q, target)).max() < 1e-6)
 
     def peers(self) -> tuple[dict, dict, dict]:
         """The problem, each solver's options, and the arguments of a call."""
@@ -66,8 +82,10 @@ class Arm:
             "f": casadi.sumsqr(q - self.x0) / 2,
             "g": tip / self.joints - target,
         }
-        options = {"ipopt": IPOPT, "fatrop": FATROP | {"equality": [True] * 2}, "sqpmethod": SQP}
-        return nlp, options, {"x0": self.x0, "lbg": 0, "ubg": 0}
+        options = {"ipopt": IPOPT, "fatrop": FATROP | {"equality": [True] * 2}}
+        options["sqpmethod"] = gauss_newton_sqp(nlp, np.ones(self.joints))
+        limits = dict(zip(("lbx", "ubx"), self.bounds, strict=True))
+        return nlp, options, {"x0": self.x0, "lbg": 0, "ubg": 0, **limits}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,4 +168,5 @@ class Oscillator:
         structured = FATROP | {"equality": equality, "structure_detection": "auto"}
         limits = dict(zip(("lbx", "ubx"), self.bounds, strict=True))
         call = {"x0": self.x0, "lbg": 0, "ubg": np.where(equality, 0, np.inf), **limits}
-        return nlp, {"ipopt": IPOPT, "fatrop": structured}, call
+        sqp = gauss_newton_sqp(nlp, 2 * weights)
+        return nlp, {"ipopt": IPOPT, "fatrop": structured, "sqpmethod": sqp}, call

@@ -11,6 +11,8 @@ from .._core.checks import check_size, tolerance
 from .._core.layout import Layout
 from .._core.precision import Precision
 from .._core.trees import merged, parted, split
+from .._engine import opening
+from .._engine.certificate import certify
 from .._fits.covariance import MATRICES
 from .._inputs.derivatives import explaining_failure
 from .._inputs.handles import lending_callback
@@ -93,30 +95,48 @@ def _solve(request: Request) -> Solution:
     valid = _is_valid(data) & scales_valid & (tol > 0)
     if (loss := request.functions.loss) is not None:
         valid &= (loss.scale > 0) & (loss.scale < jnp.inf)
-    start = Start(
-        *(Layout.flatten(v, dtype) for v in (request.x0, request.multipliers, request.omega_tilde))
-    )
+    given = request.x0, request.multipliers, request.omega_tilde
+    x0, y0, omega_tilde = (Layout.flatten(v, dtype) for v in given)
+    start = Start(x0, y0, omega_tilde)
     method, method_skeleton = split(request.method)
     max_steps = jnp.where(valid, request.max_steps, 0).astype(jnp.int32)
     check_size("history", 8 * request.history, dtype, "Ask for fewer entries.")
     history, watcher = request.history, _watcher(request, variables)
 
-    def search(data: Data, controls: _Controls) -> Answer:
+    def settings(data: Data, controls: _Controls) -> Settings:
         observe: Any = watcher and watcher.observer(controls.callback, poser.summary(data))
-        settings = Settings(controls.tol, controls.max_steps, history, observe)
+        return Settings(controls.tol, controls.max_steps, history, observe)
+
+    def opened(data: Data, controls: _Controls) -> Start:
+        return opening.run(poser.for_search(data), controls.start, settings(data, controls))
+
+    def confirm(data: Data, controls: _Controls) -> tuple[Answer, Array]:
+        answer, proved = certify(poser.for_search(data), controls.start, settings(data, controls))
+        return answer, proved & controls.valid
+
+    def finish(data: Data, controls: _Controls) -> Answer:
         method = method_skeleton.fill(controls.method)
-        answer = method._run(poser.for_search(data), controls.start, settings)
+        answer = method._run(poser.for_search(data), controls.start, settings(data, controls))
         status = jnp.where(controls.valid, answer.status, jnp.int32(Status.INVALID_INPUT))
         if poser.least_squares:  # A sum of squares is bounded below, even where x runs off.
             status = jnp.where(status == Status.UNBOUNDED, jnp.int32(Status.STALLED), status)
         answer = answer._replace(status=status)
         return watcher.finish(answer) if watcher else answer
 
+    def search(data: Data, controls: _Controls) -> Answer:
+        if not request.method._opens(poser.for_search(data), controls.start):
+            return memberwise(finish, diverging=has_bounds)(data, controls)
+        if watcher:  # Each member of a batch shows all of its steps before the next begins.
+            both = lambda data, given: finish(data, given._replace(start=opened(data, given)))
+            return memberwise(both)(data, controls)
+        controls = controls._replace(start=memberwise(opened)(data, controls))
+        return memberwise(finish, shortcut=confirm)(data, controls)
+
     changes = implicit_changes(poser.exact)
     if has_bounds and smoothing is not None:
         changes = smoothed_changes(poser.exact, variables.size, changes)
     controls = _Controls(start, tol, max_steps, valid, method, split(request.callback)[0])
-    answer = searched(memberwise(search, diverging=has_bounds), data, controls)
+    answer = searched(search, data, controls)
     answer = with_derivative(answer, data, changes, request.convention)
     spread = poser.covariance(data, answer, request.convention) if request.covariance else None
     differentiable = jnp.bool_(False)

@@ -28,10 +28,10 @@ def blank_answer(problem: Problem, start: Start, settings: Settings) -> Answer:
         f=unknown,
         faulty=(jnp.zeros_like(unknown), rows),
         status=jnp.int32(RUNNING),
-        steps=jnp.int32(0),
+        steps=jnp.int32(start.steps),
         residuals=Residuals(unknown, unknown, unknown),
         omega_tilde=rows,
-        history=history,
+        history=start.history or history,
         rank=(jnp.full_like(unknown, jnp.inf), unknown),
         units=Units(*map(jnp.ones_like, (x, rows, unknown))),
     )

@@ -11,6 +11,8 @@ from .._core.loops import select
 from .._core.norms import finite, norm
 from .._linear.quasi_newton import LowRank, QuasiNewton
 from .._problem import Problem
+from .._sparsity.degree import has_degree
+from .._sparsity.products import is_reverse_only
 from . import constants as k
 from .evaluation import Evaluation, evaluate
 from .iterate import Iterate
@@ -111,6 +113,17 @@ class Secants(Exact):
         return select(
             here.finite, memory._replace(values=values, gradient=gradient, last=here.x), memory
         )
+
+
+def with_constant_derivatives(problem: Problem, x: Array) -> tuple[Problem, bool]:
+    """Evaluate the derivatives of a quadratic program once. Also return whether it is one."""
+    if problem.backend.first_order or is_reverse_only(problem.model, x):
+        return problem, False
+    f, rows = (lambda x: problem.model(x)[0]), (lambda x: problem.model(x)[1])
+    if not (has_degree(rows, x, 1) and has_degree(f, x, 2)):
+        return problem, False
+    backend = problem.backend.for_quadratic(problem.model, x, jnp.zeros_like(problem.omega))
+    return problem._replace(backend=backend), True
 
 
 def derivatives_of(problem: Problem, x: Array) -> Exact:

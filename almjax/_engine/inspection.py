@@ -100,6 +100,11 @@ class Inspection(NamedTuple):
 
     def noted(self, answer: Answer, scaling: Units, omega_tilde: Array) -> Answer:
         """`answer`, which is in the user's units, at this point."""
+        scaled = _rescaled(answer, jax.tree.map(jnp.reciprocal, scaling))
+        return with_rounded_units(_rescaled(self.entered(scaled, omega_tilde), scaling))
+
+    def entered(self, answer: Answer, omega_tilde: Array) -> Answer:
+        """Return `answer`, which is in the problem's own units, at this point."""
         here, problem, units = self.here, self.here.problem, self.units
         of_x = jnp.full(here.x.shape, INACTIVE)
         if problem.bounds is not None:
@@ -109,8 +114,8 @@ class Inspection(NamedTuple):
         of_rows = activity_between(
             problem.row_limits, here.shifted_rows, units.rows, multiplier, self.tol
         )
-        noted = note_point(
-            _rescaled(answer, jax.tree.map(jnp.reciprocal, scaling)),
+        return note_point(
+            answer,
             here,
             units,
             residuals=self.optimality.residuals,
@@ -121,7 +126,6 @@ class Inspection(NamedTuple):
             omega_tilde=omega_tilde,
             rank=rank_of(problem, here, self.optimality.scales, self.tol),
         )
-        return with_rounded_units(_rescaled(noted, scaling))
 
 
 def _rescaled(answer: Answer, scaling: Units) -> Answer:
@@ -140,13 +144,13 @@ def inspect(
     x: Array,
     y: Array,
     *,
-    initial: InitialPoint,
+    origin: Array,
     units: Units,
     tol: Array,
     second_order: bool,
 ) -> Inspection:
-    """`units` are those of the last inspection."""
+    """`origin` is where the solve began, and `units` are those of the last inspection."""
     here = _evaluate(problem, x, problem.admissible(y), second_order)
     optimality = assess(here, tol)
-    units = step_scales(here, optimality.scales, initial.x, units)
+    units = step_scales(here, optimality.scales, origin, units)
     return Inspection(here, units, optimality, tol)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -47,9 +48,12 @@ class Iterate(NamedTuple):
         restoring = state.phase.restoring
         optimality = assess(here, tol, restoring, state.phase.flat)
         origin = select(state.fresh, Origin(here.x, here.objective), state.origin)
-        units = step_scales(here, optimality.scales, origin.x, state.units, restoring)
-        loose, rounding = state.records.idle >= k.IDLE, ROUNDING * problem.eps * abs(here.x)
         converged = optimality.error <= tol
+        # The step that verifies a point must not depend on the way there, so it has no memory.
+        forgotten = here.x, jax.tree.map(jnp.zeros_like, state.units)
+        memory = select(converged & ~restoring, forgotten, (origin.x, state.units))
+        units = step_scales(here, optimality.scales, *memory, restoring)
+        loose, rounding = state.records.idle >= k.IDLE, ROUNDING * problem.eps * abs(here.x)
         weights = jnp.sqrt(1 / jnp.maximum(units.penalty, problem.omega))  # Faster than rsqrt.
         row_curvature = here.jacobian.column_sizes(weights) ** 2
         # To verify a point, each variable's curvature is judged beside its own terms. The rows'

@@ -8,15 +8,13 @@ from .._core.loops import iterate, select
 from .._core.norms import norm
 from .._linear.gauss_newton import GaussNewton
 from .._problem import ACTIVE, INACTIVE, Answer, Problem, Settings, Start
-from .._sparsity.degree import has_degree
-from .._sparsity.products import is_reverse_only
 from .._status import RUNNING, Status
 from .activity import activity
 from .answer import best_of, blank_answer, log, note_point, rank_of, with_rounded_units
 from .bounds.interface import Move
 from .box import Box, inward
 from .curvature import find_saddle
-from .derivatives import derivatives_of
+from .derivatives import derivatives_of, with_constant_derivatives
 from .direction import newton_direction, next_damping
 from .flatness import is_flat_along
 from .iterate import Iterate, Plan, Step
@@ -30,12 +28,18 @@ from .status import Decision, judge
 
 
 def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> Answer:
+    if (observe := settings.observe) is not None:
+        # After a stop in the opening, the engine only assesses that point, and shows nothing.
+        settings = settings._replace(
+            max_steps=jnp.where(start.stopped, start.steps, settings.max_steps),
+            observe=lambda *seen: lax.cond(start.stopped, lambda: False, lambda: observe(*seen)),
+        )
     # Not a scalar, which the loop would pack with others: so XLA can drop it if nobody reads it.
     blank = blank_answer(problem, start, settings)._replace(regular=jnp.zeros(1, bool))
     user, n, strategy = problem.derived(_residuals_as_rows), blank.x.size, engine.strategy
     first, box = first_state(user, start, engine.schedule, blank), Box.of(user, n)
-    if user.has_bounds and _is_quadratic(user, blank.x):
-        user = user._replace(backend=user.backend.for_quadratic(user.model, blank.x, first.y))
+    if user.has_bounds:
+        user = with_constant_derivatives(user, blank.x)[0]
     derivatives = derivatives_of(user, blank.x)
     first = first._replace(derivatives=derivatives.first_memory())
 
@@ -125,14 +129,9 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         return following._replace(answer=answer, derivatives=memory)
 
     answer = with_rounded_units(iterate(advance, first).answer)
+    if observe is not None:
+        answer = answer._replace(status=jnp.where(start.stopped, Status.STOPPED, answer.status))
     return answer._replace(regular=None) if first.derivatives else answer
-
-
-def _is_quadratic(problem: Problem, x: Array) -> bool:
-    if problem.backend.first_order or is_reverse_only(problem.model, x):
-        return False
-    f, rows = (lambda x: problem.model(x)[0]), (lambda x: problem.model(x)[1])
-    return has_degree(rows, x, 1) and has_degree(f, x, 2)
 
 
 def _residuals_as_rows(problem: Problem) -> Problem:
@@ -160,6 +159,8 @@ def _noted(
     here, units, restoring = it.here, it.units, state.phase.restoring
     found = _activity(it, plan) if it.problem.has_bounds else state.answer.activity
     bound, residuals = (found[1] != INACTIVE) & ~restoring, it.optimality.residuals
+    if it.problem.bounds is not None:  # A bound that x does not touch exerts no force.
+        bound &= (found[1] == ACTIVE) | (it.box.exists & (it.gaps == 0))[:, : it.n].any(axis=0)
     feasibility = jnp.where(restoring, decision.infeasibility, residuals.feasibility)
     failing = decision.violation > jnp.minimum(it.tol, decision.infeasibility / 2) * units.rows
     return note_point(

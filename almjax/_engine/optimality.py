@@ -53,6 +53,17 @@ def is_solution(error: Array, newton: NewtonCheck, tol: Array) -> Array:
     return (error <= tol) & settled & (newton.shift <= k.CURVATURE)
 
 
+def rows_conflict(
+    problem: Problem, optimality: Optimality, residual: Array, left: Array, tol: Array
+) -> Array:
+    """Return whether the linearised rows contradict each other, so that Newton's step is none.
+
+    `left` is what the step leaves of their `residual`.
+    """
+    unexplained = beyond(left, optimality.row_noise + abs(residual) / 2)
+    return (problem.hard & ~(unexplained <= k.CONFLICT * tol * optimality.scales.rows)).any()
+
+
 def longest_step(tol: Array) -> Array:
     """Return the longest Newton step at a solution. A step of this size gains about `tol` in f."""
     return jnp.sqrt(k.STEP * tol)

@@ -21,11 +21,13 @@ from .watchdog import Watchdog
 def first_state(problem: Problem, start: Start, schedule: Schedule, answer: Answer) -> State:
     x, slacks = answer.x, jnp.zeros(problem.n_ineq, answer.x.dtype)
     zero, rows, no = jnp.zeros((), x.dtype), jnp.zeros_like(problem.omega), jnp.bool_(False)
-    y, omega_tilde = rows, jnp.full_like(rows, schedule.start)
-    if start.y is not None and start.omega_tilde is not None:
-        warm = lambda v: jnp.pad(jnp.where(start.warm, v, 0), (rows.size - v.size, 0))
-        y = problem.admissible(warm(jnp.where(jnp.isfinite(start.y), start.y, 0)))
-        omega_tilde = jnp.where(warm(start.omega_tilde) > 0, warm(start.omega_tilde), omega_tilde)
+    y, omega_tilde = (
+        problem.admissible(start.multipliers(rows)),
+        jnp.full_like(rows, schedule.start),
+    )
+    if (given := start.omega_tilde) is not None:
+        given = jnp.pad(jnp.where(start.warm, given, 0), (rows.size - given.size, 0))
+        omega_tilde = jnp.where(given > 0, given, omega_tilde)
     return State(
         v=joined(x, slacks),
         y=y,

@@ -15,11 +15,11 @@ from .direction import Direction
 from .iterate import Iterate
 from .line_search import is_crossover
 from .merit import Merit
-from .optimality import NewtonCheck, is_solution, longest_step
+from .optimality import NewtonCheck, is_solution, longest_step, rows_conflict
 from .resolution import is_resolved
 from .scaling import magnitudes
 from .state import State
-from .verification import check_step, rows_conflict
+from .verification import check_step
 
 
 class Decision(NamedTuple):
@@ -93,7 +93,9 @@ def _is_optimal(merit: Merit, newton: NewtonCheck, last_chance: Array) -> Array:
     """
     it = merit.it
     error, feasibility = it.optimality.error, it.optimality.residuals.feasibility
-    passes = it.here.finite & is_solution(error, newton, it.tol) & ~rows_conflict(merit)
+    left = it.problem.admissible(-merit.residual - merit.residual_change)
+    passes = it.here.finite & is_solution(error, newton, it.tol)
+    passes &= ~rows_conflict(it.problem, it.optimality, merit.residual, left, it.tol)
     exact = (newton.size <= k.STEP * it.tol) | (error <= it.problem.eps)
     exact |= newton.singular & (newton.size > longest_step(it.tol))
     on_bounds = ~is_crossover(merit) & ~active_set.reaches_bound(it, merit.step.plan)

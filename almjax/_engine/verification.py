@@ -1,14 +1,12 @@
 """What the engine's Newton step says of its point, in the terms of the test of success."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from .._core.norms import beyond, norm, sum_each
+from .._core.norms import norm, sum_each
 from . import constants as k
 from .direction import Direction
 from .merit import Merit
 from .optimality import NewtonCheck, longest_step, relative_moves
-from .scaling import positive_or
 from .state import Phase
 
 
@@ -41,12 +39,3 @@ def check_step(merit: Merit, direction: Direction, phase: Phase) -> NewtonCheck:
     if phase.flat is not None:  # The gradient is known only to the rounding of f's data.
         singular, level = singular | phase.flat, level | phase.flat
     return NewtonCheck(size, step.shift, singular, level)
-
-
-def rows_conflict(merit: Merit) -> Array:
-    """Return whether the linearised rows contradict each other, so that Newton's step is none."""
-    it = merit.it
-    left = it.problem.admissible(-merit.residual - merit.residual_change)
-    left = beyond(left, it.optimality.row_noise + abs(merit.residual) / 2)
-    scale = positive_or(it.optimality.scales.rows, it.units.rows)
-    return norm(jnp.where(it.problem.hard, left / scale, 0)) > k.CONFLICT * it.tol

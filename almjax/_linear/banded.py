@@ -18,10 +18,11 @@ from jax import Array, lax
 from .._core.platforms import with_accelerator_version
 from .._sparsity import ordering
 from .._sparsity.patterns import Pattern
-from . import banded_blocks
+from . import banded_blocks, cyclic_reduction
 from .tables import Indices, take, with_zero
 
 _LONGEST_UNROLLED = 32
+_WIDEST_REDUCED = 33  # The widest window that an accelerator factors by cyclic reduction.
 
 
 class BandFactor(NamedTuple):
@@ -31,6 +32,8 @@ class BandFactor(NamedTuple):
     """The band of L by rows."""
     low_rank: Array
     """U."""
+    reduced: Array
+    """The factor of `cyclic_reduction`. A platform fills in either this or the first two."""
 
 
 class Band:
@@ -72,13 +75,33 @@ class Band:
             [np.full(self._window, -1), np.arange(self._window, first), pairs]
         )
         front = jax.nn.one_hot(partners, self.front_size, dtype=entries.dtype)
-        eliminate = with_accelerator_version(_factor, banded_blocks.factor)
-        (columns,) = eliminate(front, self._band.of(entries), low_rank)
-        return BandFactor(columns, _by_rows(columns, self._window), low_rank)
+        eliminate = with_accelerator_version(_factor, _factor_on_accelerator)
+        columns, reduced = eliminate(front, self._band.of(entries), low_rank)
+        return BandFactor(columns, _by_rows(columns, self._window), low_rank, reduced)
 
     def solve(self, factor: BandFactor, rhs: Array) -> Array:
-        substitute = with_accelerator_version(_substitute, banded_blocks.substitute)
+        substitute = with_accelerator_version(_substitute, _substitute_on_accelerator)
         return self._restore.of(substitute(*factor, self._permute.of(rhs))[0])
+
+
+def _reduced_shape(band: Array, low_rank: Array) -> tuple[int, ...]:
+    """Return (0,) unless cyclic reduction applies. A part of low rank would couple all blocks."""
+    applies = not low_rank.size and band.shape[1] <= _WIDEST_REDUCED
+    return cyclic_reduction.factor_shape(*band.shape) if applies else (0,)
+
+
+def _factor_on_accelerator(front: Array, band: Array, low_rank: Array) -> list[Array]:
+    if _reduced_shape(band, low_rank) == (0,):
+        return [banded_blocks.factor(front, band, low_rank), jnp.zeros(0, band.dtype)]
+    return [jnp.zeros_like(band), cyclic_reduction.factor(band)]
+
+
+def _substitute_on_accelerator(
+    columns: Array, rows: Array, u: Array, reduced: Array, rhs: Array
+) -> list[Array]:
+    if reduced.size:
+        return [cyclic_reduction.solve(reduced, rhs)]
+    return [banded_blocks.substitute(columns, rows, u, rhs)]
 
 
 def _advance(array: Array, window: int, axis: int = 0) -> Array:
@@ -100,7 +123,8 @@ def _factor(front: Array, band: Array, low_rank: Array) -> list[Array]:
         front = _advance(_advance(front, window, 0), window, 1)
         return front, jnp.where(jnp.arange(column.size) == 0, inverse, multipliers)
 
-    return [lax.scan(eliminate, front, (band, low_rank))[1]]
+    unused = jnp.zeros(_reduced_shape(band, low_rank), band.dtype)
+    return [lax.scan(eliminate, front, (band, low_rank))[1], unused]
 
 
 def _by_rows(columns: Array, window: int) -> Array:
@@ -111,7 +135,7 @@ def _by_rows(columns: Array, window: int) -> Array:
     return take(columns.ravel(), column * size + back)
 
 
-def _substitute(columns: Array, rows: Array, u: Array, rhs: Array) -> list[Array]:
+def _substitute(columns: Array, rows: Array, u: Array, _: Array, rhs: Array) -> list[Array]:
     inverse, band, far = jnp.split(columns, [1, rows.shape[1] + 1], axis=1)
     halfway = _sweep(rows, u, far, rhs, reverse=False)
     return [_sweep(band, far, u, inverse[:, 0] * halfway, reverse=True)]

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from .tables import in_blocks
+
 _BLOCK = 32  # Variables, or the band's width if that is more.
 
 
-def factor(front: Array, band: Array, low_rank: Array) -> list[Array]:
+def factor(front: Array, band: Array, low_rank: Array) -> Array:
     """Eliminate each block by a dense Cholesky factorisation, and keep L in the same form."""
     (n, window), rank = band.shape, low_rank.shape[1]
     size = max(_BLOCK, window)
@@ -35,17 +37,17 @@ def factor(front: Array, band: Array, low_rank: Array) -> list[Array]:
         return front, inverse * jnp.hstack([inverse, near, far])
 
     ones = jnp.zeros((-n % size, window), band.dtype).at[:, 0].set(1)
-    blocks = _spread(_in_blocks(jnp.vstack([band, ones]), size)), _in_blocks(low_rank, size)
-    return [lax.scan(eliminate, front, blocks)[1].reshape(-1, window + rank)[:n]]
+    blocks = _spread(in_blocks(jnp.vstack([band, ones]), size)), in_blocks(low_rank, size)
+    return lax.scan(eliminate, front, blocks)[1].reshape(-1, window + rank)[:n]
 
 
-def substitute(columns: Array, rows: Array, u: Array, rhs: Array) -> list[Array]:
+def substitute(columns: Array, rows: Array, u: Array, rhs: Array) -> Array:
     """Solve LDLᵀx = rhs. What one block passes to the next is a window, and a sum over U."""
     window = rows.shape[1] + 1
     size = max(_BLOCK, window)
-    inverse, u = _in_blocks(columns[:, 0], size), _in_blocks(u, size)
-    near = _spread(_in_blocks(columns[:, :window], size))
-    far = _in_blocks(columns[:, window:], size)
+    inverse, u = in_blocks(columns[:, 0], size), in_blocks(u, size)
+    near = _spread(in_blocks(columns[:, :window], size))
+    far = in_blocks(columns[:, window:], size)
     upper, onward = near[..., :size] + far @ u.mT, jnp.concatenate([near[..., size:], far], -1)
     inward = jnp.concatenate(
         [jnp.zeros_like(near[..., size:]) + np.eye(size, window, dtype=u.dtype), u], -1
@@ -62,13 +64,8 @@ def substitute(columns: Array, rows: Array, u: Array, rhs: Array) -> list[Array]
         none = jnp.zeros(kept.size, rhs.dtype)
         return lax.scan(step, none, (upper, left, right, rhs), reverse=reverse)[1]
 
-    halfway = sweep(inward, onward, _in_blocks(rhs, size), reverse=False)
-    return [sweep(onward, inward, inverse * halfway, reverse=True).ravel()[: rhs.size]]
-
-
-def _in_blocks(array: Array, size: int) -> Array:
-    padded = jnp.pad(array, [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1))
-    return padded.reshape(len(padded) // size, size, *array.shape[1:])
+    halfway = sweep(inward, onward, in_blocks(rhs, size), reverse=False)
+    return sweep(onward, inward, inverse * halfway, reverse=True).ravel()[: rhs.size]
 
 
 def _spread(bands: Array) -> Array:

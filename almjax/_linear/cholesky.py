@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from .._core.platforms import with_accelerator_version
 from .products import times, transpose_times
 
 # Up to here plain loops beat a LAPACK call, and let a batch run in lanes.
@@ -20,6 +21,30 @@ def factor(matrix: Array) -> Array:
     if n > _LOOP_LIMIT:
         # LAPACK is column-major, so the transposes spare copies.
         return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+    versions = (lambda a: [_by_rows(a)]), (lambda a: [by_rank_one_updates(a)])
+    return with_accelerator_version(*versions)(matrix)[0]
+
+
+def by_rank_one_updates(matrix: Array) -> Array:
+    """Return U⁻ᵀ by elimination. Each column takes one kernel, which suits an accelerator."""
+    index = np.arange(len(matrix), dtype=np.int32)
+
+    def eliminate(both: Array, j: Array) -> tuple[Array, None]:
+        """From column j on, `both` holds what is left of the matrix, and before it U⁻ᵀ."""
+        given = lax.dynamic_index_in_dim(both, j, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(given, j, keepdims=False, allow_negative_indices=False)
+        scale = lax.rsqrt(jnp.where(pivot > 0, pivot, jnp.nan))
+        row = jnp.where(index == j, 1, given) * scale
+        below = jnp.where(index == j, 0, both) - (given * scale)[:, None] * row
+        done = jnp.where(index[:, None] == j, jnp.where(index <= j, row, 0), both)
+        return jnp.where(index[:, None] > j, below, done), None
+
+    return lax.scan(eliminate, matrix, jnp.asarray(index))[0]
+
+
+def _by_rows(matrix: Array) -> Array:
+    """Return U⁻ᵀ one row at a time. That writes each entry once, which suits a CPU."""
+    n = len(matrix)
     index, zeros = np.arange(n, dtype=np.int32), jnp.zeros_like(matrix)
 
     def add_row(j: Array, both: Array) -> Array:

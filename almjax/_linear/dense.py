@@ -12,6 +12,7 @@ from . import cholesky, products
 from .interface import Backend, LinearSolver, Model
 
 _MOST_BYTES = 2**30  # For one matrix; a solve holds several.
+_GRAM = ((0,), (0,)), ((), ())  # AᵀB, with no transposed copy of A.
 
 
 class DenseMatrix(NamedTuple):
@@ -61,7 +62,8 @@ class DenseBackend(Backend):
     def factor(
         self, hessian: DenseMatrix | None, jacobian: DenseMatrix, diagonal: Array, weights: Array
     ) -> Array:
-        matrix = jnp.diag(diagonal) + jacobian.entries.T @ (weights[:, None] * jacobian.entries)
+        weighted = weights[:, None] * jacobian.entries
+        matrix = jnp.diag(diagonal) + lax.dot(jacobian.entries, weighted, dimension_numbers=_GRAM)
         return cholesky.factor(matrix if hessian is None else matrix + hessian.entries)
 
     def solve(

@@ -45,6 +45,12 @@ def with_zero(vector: Array) -> Array:
     return lax.pad(vector, jnp.zeros((), vector.dtype), [(0, 1, 0)])
 
 
+def in_blocks(array: Array, size: int) -> Array:
+    """Return the array cut into blocks of `size` rows, of which the last is filled with zeros."""
+    padded = jnp.pad(array, [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1))
+    return padded.reshape(len(padded) // size, size, *array.shape[1:])
+
+
 def ranks(groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Each item's number within its group, and the size of each group."""
     sizes = np.bincount(groups, minlength=count)

@@ -16,6 +16,10 @@ class Method(abc.ABC):
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
         """Solve the flat problem."""
 
+    def _opens(self, problem: Problem, start: Start) -> bool:
+        """Return whether the opening's plain steps come before `_run`."""
+        return False
+
     def _default_linear_solver(self) -> LinearSolver:
         return Auto()
 

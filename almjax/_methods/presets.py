@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.record import record
-from .._engine import loop
+from .._engine import loop, opening
 from .._engine.bounds import Hybrid, Projected, Shifted, Strategy
 from .._engine.outer import Engine
 from .._engine.subproblem import Subproblem
@@ -32,14 +32,20 @@ class _Preset(Method):
     def _strategy(self) -> Strategy:
         return Hybrid()
 
+    @property
+    def _is_default(self) -> bool:
+        """Whoever chooses another method or schedule is to get it, from the first step on."""
+        return type(self) is MALM and type(self.schedule) is Adaptive
+
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
-        # Whoever chooses another method or schedule is to get it, even for a dense fit.
-        is_default = type(self) is MALM and type(self.schedule) is Adaptive
-        if is_default and levenberg_marquardt.suits(problem):
+        if self._is_default and levenberg_marquardt.suits(problem):
             return levenberg_marquardt.run(problem, start, settings)
         strategy = self._strategy() if problem.has_bounds else Strategy()
         engine = Engine(self.schedule, strategy, self._subproblem, self.scale)
         return loop.run(problem, start, settings, engine)
+
+    def _opens(self, problem: Problem, start: Start) -> bool:
+        return self._is_default and opening.suits(problem, start)
 
 
 @record

@@ -75,7 +75,7 @@ class Sequence(Method):
                 problem,
                 last.x,
                 last.y,
-                initial=initial,
+                origin=initial.x,
                 units=state.units,
                 tol=tol,
                 second_order=True,

@@ -5,6 +5,7 @@ taken. Here members share a row of lanes, and each gives up its own when it is d
 members that are large, few or unalike run one after another.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,20 +18,26 @@ from jax.extend import core
 from .._core.internals import needs_vmap
 from .._core.jaxprs import equations, largest_array
 from .._core.platforms import by_platform, is_platform_choice, tuned_for_cpu
-from .lanes import Value, in_lanes, is_plain_arithmetic
+from .lanes import Queue, Value, has_one_shape, in_lanes, is_plain_arithmetic
 
 Function = Callable[..., Any]
 
-_FEWEST_CPU_LANES, _CPU_LANES = 8, 32
-# Entries in the largest array of all lanes together: what suits the first cache, and the second.
-_CPU_ENTRIES, _MOST_CPU_ENTRIES = 2**11, 2**14
-_FEWEST_CPU_MEMBERS = 128  # Lanes take twice as long to compile, which a small batch never repays.
+_CPU_LANES = 64  # LLVM unrolls a shorter loop in full, and then does not vectorise it.
+_WAITING_CPU_LANES = 16  # An inner loop waits for its slowest lane, so fewer are better there.
+_CPU_ENTRIES = 2**10  # In a member's largest array. With more, the lanes outgrow the second cache.
+_MOST_JOINED = 2**14  # Likewise for a single solve whose kernels are joined into one.
+_FEWEST_CPU_MEMBERS = 512  # Lanes take longer to compile, which a small batch never repays.
 _ACCELERATOR_LANES = 2**14  # About as many threads as a GPU runs at once.
 _ACCELERATOR_ENTRIES = 2**27
+_NARROWING = 8  # Those whom a shortcut leaves undone get this many times fewer lanes.
 
 
 def memberwise(
-    function: Function, shared_work: int = 0, diverging: bool = False, chunk: int = 0
+    function: Function,
+    shared_work: int = 0,
+    diverging: bool = False,
+    chunk: int = 0,
+    shortcut: Function | None = None,
 ) -> Function:
     """`function`, with that rule. It must close over no tracers, and not be differentiated.
 
@@ -42,6 +49,9 @@ def memberwise(
 
     A `chunk` is for a function that spends its time in LAPACK, and guards its rare work with
     `branching.when`. It is left to `vmap`, and a CPU takes that many members at a time.
+
+    A `shortcut` takes the same arguments, and returns results and whether they are right. A batch
+    in lanes runs it first, and gathers for `function` only the members that it leaves undone.
     """
     compiled = jax.jit(function)
 
@@ -49,8 +59,9 @@ def memberwise(
         program, shapes = jax.make_jaxpr(compiled, return_shape=True)(*args)
         leaves = jax.tree.leaves(args)
         costly = len(jax.tree.leaves(args[: shared_work or None]))
-        alone = _Batch(program, costly, diverging, chunk, (), ((),) * len(leaves))
-        run = tuned_for_cpu(alone.with_rule(), joined=largest_array(program) <= _MOST_CPU_ENTRIES)
+        quick = shortcut and functools.partial(_traced, shortcut, jax.tree.structure(args))
+        alone = _Batch(program, costly, diverging, chunk, quick, (), ((),) * len(leaves))
+        run = tuned_for_cpu(alone.with_rule(), joined=largest_array(program) <= _MOST_JOINED)
         return jax.tree.unflatten(jax.tree.structure(shapes), run(*leaves))
 
     return call
@@ -64,6 +75,8 @@ class _Batch(NamedTuple):
     """The number of leading operands in which the cost lies."""
     diverging: bool
     chunk: int
+    shortcut: Callable[[Any], Any] | None
+    """It traces that function for the operands' types, which a single solve never needs."""
     shape: tuple[int, ...]
     flags: tuple[tuple[bool, ...], ...]
     """For each operand, which of the batch's axes it has. They come first."""
@@ -98,7 +111,7 @@ class _Batch(NamedTuple):
         avals = zip(self.program.in_avals, is_batched, strict=True)
         own = [_with_axes(aval, (size,) * flag) for aval, flag in avals]
         program = jax.make_jaxpr(_vmapped(core.jaxpr_as_fun(self.program), is_batched, size))(*own)
-        results = self._replace(program=program).with_rule()(*arrays)
+        results = self._replace(program=program, shortcut=None).with_rule()(*arrays)
         return [jnp.moveaxis(v, len(self.shape), 0) for v in results]
 
     def _run(self, *arrays: Array) -> list[Array]:
@@ -120,12 +133,14 @@ class _Batch(NamedTuple):
     def _on_cpu(self, *arrays: Array) -> list[Array]:
         if self.chunk:
             return self._in_chunks(*arrays) if self.chunk > 1 else self._in_turn(*arrays)
-        width = max(self._width(_CPU_LANES, _CPU_ENTRIES), _FEWEST_CPU_LANES)
-        pays = self._width(width, _MOST_CPU_ENTRIES) == width
-        pays &= self.expected_size >= _FEWEST_CPU_MEMBERS
-        if pays and not self.diverging and all(map(is_plain_arithmetic, equations(self.program))):
-            return self._in_lanes(width, arrays, accelerator=False)
-        return self._in_turn(*arrays)
+        pays = self.expected_size >= _FEWEST_CPU_MEMBERS and not self.diverging
+        if not (pays and _suits_cpu_lanes((quick := self._quick()).program)):
+            return self._in_turn(*arrays)
+        width = _CPU_LANES if has_one_shape(quick.program) else _WAITING_CPU_LANES
+        results = quick._in_lanes(width, arrays, accelerator=False)
+        if self.shortcut is not None:
+            results = self._rest_in_turn(arrays, Queue.of(~results[-1]), results[:-1])
+        return self._unflattened(results)
 
     def _on_accelerator(self, *arrays: Array) -> list[Array]:
         # A batch inside a member has no rule in lanes. `vmap` joins it with this one, and the
@@ -133,12 +148,20 @@ class _Batch(NamedTuple):
         left_to_vmap = lambda eqn: needs_vmap(eqn) or is_platform_choice(eqn)
         if self.chunk or any(map(left_to_vmap, equations(self.program))):
             return self._by_vmap(*arrays)
-        width = self._width(_ACCELERATOR_LANES, _ACCELERATOR_ENTRIES)
-        return self._in_lanes(width, arrays, accelerator=True)
+        quick = self._quick()
+        fitting = max(int(_ACCELERATOR_ENTRIES / largest_array(quick.program)), 1)
+        width = min(self.expected_size, _ACCELERATOR_LANES, 1 << (fitting.bit_length() - 1))
+        results = quick._in_lanes(width, arrays, accelerator=True)
+        if self.shortcut is not None:
+            rest, width = (Queue.of(~results[-1]), results[:-1]), -(-width // _NARROWING)
+            results = self._in_lanes(width, arrays, accelerator=True, rest=rest)
+        return self._unflattened(results)
 
-    def _width(self, lanes: int, entries: int) -> int:
-        fitting = max(int(entries / largest_array(self.program)), 1)
-        return min(self.expected_size, lanes, 1 << (fitting.bit_length() - 1))
+    def _quick(self) -> "_Batch":
+        """Return the batch that all members run first."""
+        if self.shortcut is None:
+            return self
+        return self._replace(program=self.shortcut(self.program.in_avals), shortcut=None)
 
     def _by_vmap(self, *arrays: Array) -> list[Array]:
         function = core.jaxpr_as_fun(self.program)
@@ -160,12 +183,30 @@ class _Batch(NamedTuple):
         results = lax.map(lambda k: together(*self._members(arrays, k)), members.reshape(-1, width))
         return self._unflattened([lax.collapse(v, 0, 2)[: self.size] for v in results])
 
-    def _in_lanes(self, width: int, arrays: tuple[Array, ...], accelerator: bool) -> list[Array]:
+    def _rest_in_turn(self, arrays: Any, queue: Queue, results: list[Array]) -> list[Array]:
+        def solve(turn: Array, results: list[Array]) -> list[Array]:
+            member = queue.members(turn)
+            found = core.jaxpr_as_fun(self.program)(*self._members(arrays, member))
+            return [whole.at[member].set(v) for whole, v in zip(results, found, strict=True)]
+
+        return lax.fori_loop(jnp.int32(0), queue.length, solve, results)
+
+    def _in_lanes(
+        self,
+        width: int,
+        arrays: tuple[Array, ...],
+        accelerator: bool,
+        rest: tuple[Queue, list[Array]] | None = None,
+    ) -> list[Array]:
+        """Run all members, or the `rest`: a queue, and the results that it is to complete."""
+
         def arguments(members: Array) -> list[Value]:
             pairs = zip(self._members(arrays, members), map(any, self.flags), strict=True)
             return [Value(jnp.moveaxis(v, 0, -1) if flag else v, flag) for v, flag in pairs]
 
-        return self._unflattened(in_lanes(self.program, arguments, self.size, width, accelerator))
+        blank = lambda aval: jnp.zeros((self.size, *aval.shape), aval.dtype)
+        queue, results = rest or (Queue(self.size), list(map(blank, self.program.out_avals)))
+        return in_lanes(self.program, arguments, queue, results, width, accelerator)
 
     def _members(self, arrays: tuple[Array, ...], members: Array) -> list[Array]:
         """The operands of one member, or of a vector of them."""
@@ -175,6 +216,15 @@ class _Batch(NamedTuple):
 
     def _unflattened(self, results: list[Array]) -> list[Array]:
         return [v.reshape(self.shape + v.shape[1:]) for v in results]
+
+
+def _suits_cpu_lanes(program: Any) -> bool:
+    is_small = largest_array(program) <= _CPU_ENTRIES
+    return is_small and all(map(is_plain_arithmetic, equations(program)))
+
+
+def _traced(function: Function, structure: Any, avals: Any) -> Any:
+    return jax.make_jaxpr(function)(*jax.tree.unflatten(structure, avals))
 
 
 def _vmapped(function: Function, is_batched: Any, size: int) -> Function:

@@ -20,12 +20,17 @@ from .._eager.evaluator import Evaluator
 from .._eager.kernels import to_host
 
 _USUAL_STEPS = 20  # A problem is large if this many steps on NumPy would cost a compilation.
+# By default XLA leaves loops out of CUDA graphs, and each pass then waits for the host.
+_IN_GRAPHS = "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE"
+LOOPS_IN_GRAPHS = {"xla_gpu_enable_command_buffer": _IN_GRAPHS}
 
 
 class Executable:
     def __init__(self, program: Any) -> None:
         self.program = program
-        self.compiled = jax.jit(core.jaxpr_as_fun(program))
+        self.nested = jax.jit(core.jaxpr_as_fun(program))
+        """For a call within another program, since only the outermost `jit` takes options."""
+        self.compiled = jax.jit(core.jaxpr_as_fun(program), compiler_options=LOOPS_IN_GRAPHS)
 
     @functools.cached_property
     def _evaluator(self) -> Evaluator:

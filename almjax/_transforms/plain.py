@@ -145,7 +145,7 @@ _call = new_primitive(
     "almjax_call",
     run=lambda *arrays, bound: bound.executable(*arrays),
     types=lambda *_, bound: bound.executable.program.out_avals,
-    staged=lambda *arrays, bound: bound.executable.compiled(*arrays),
+    staged=lambda *arrays, bound: bound.executable.nested(*arrays),
     jvp=_jvp,
     transpose=_transpose,
     vmap=_vmap,

@@ -68,12 +68,12 @@ def test_a_kink_ends_soon():
 
 def test_a_batch_in_lanes_agrees_with_single_fits():
     rng = np.random.default_rng(0)
-    curves = sigmoid(rng.uniform([1, 3, 0.5], [3, 6, 1], (130, 3)).T[..., None], T[::3])
+    curves = sigmoid(rng.uniform([1, 3, 0.5], [3, 6, 1], (520, 3)).T[..., None], T[::3])
     curves += 0.02 * rng.normal(size=curves.shape)
     misfit = lambda p, y: sigmoid(p, T[::3]) - y
     fit = lambda y: almjax.least_squares(misfit, None, [1.0, 5, 1], (y,), covariance=True)
     batch = jax.jit(jax.vmap(fit))(curves)
     assert batch.success.all()
-    for k in 0, 77, 129:
+    for k in 0, 77, 519:
         assert_allclose(batch.x[k], fit(curves[k]).x, rtol=1e-6)
         assert_allclose(batch.covariance[k], fit(curves[k]).covariance, rtol=1e-4)

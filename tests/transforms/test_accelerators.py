@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 import almjax
 from almjax._core import platforms
 from almjax._core.jaxprs import equations
-from almjax._linear import banded, banded_blocks, frontal
+from almjax._linear import banded, banded_blocks, cholesky, cyclic_reduction, frontal
 from almjax._sparsity.patterns import Pattern
 from almjax._transforms import batching
 
@@ -72,15 +72,23 @@ def control_flow(program):
 
 
 @pytest.mark.parametrize(
-    "solve",
-    [arm, functools.partial(arm, bounds=(0, 1), ineq=lambda q: q[:2] - q[2:4]), chain, peak],
+    ("solve", "refilled", "iterated"),
+    [
+        (arm, 3, 2),
+        (functools.partial(arm, bounds=(0, 1), ineq=lambda q: q[:2] - q[2:4]), 3, 2),
+        (chain, 3, 2),
+        (peak, 1, 1),
+    ],
     ids=["equalities", "inequalities", "band", "fit"],
 )
-def test_a_batched_step_holds_three_loops_and_no_conditional(solve):
+def test_a_batched_step_holds_three_loops_and_no_conditional(solve, refilled, iterated):
+    """Around a step are its own loop and the one that refills the lanes.
+
+    The opening, the certificate and the engine each have lanes, and the certificate has no steps.
+    """
     found = control_flow(lowered(solve))
-    # Around the step are the loop that refills the lanes, and the solver's own.
     assert found.pop(("loop", 2)) <= 3
-    assert found == {("loop", 0): 1, ("loop", 1): 1}
+    assert found == {("loop", 0): refilled, ("loop", 1): iterated}
 
 
 def test_a_batched_gradient_holds_no_conditional():
@@ -126,16 +134,16 @@ def band_with_low_rank(n, window, rank, shift):
 @pytest.mark.parametrize("shape", [(5, 1, 0), (64, 3, 0), (75, 5, 2), (100, 40, 3)])
 def test_blocks_give_the_factor_and_the_solution_of_single_variables(shape):
     matrix, rhs = band_with_low_rank(*shape, shift=4), np.cos(np.arange(shape[0]))
-    (columns,) = jax.jit(banded._factor)(*matrix)
+    columns, unused = jax.jit(banded._factor)(*matrix)
     assert np.isfinite(columns).all()
-    assert_allclose(jax.jit(banded_blocks.factor)(*matrix)[0], columns, atol=1e-12)
-    system = columns, banded._by_rows(columns, shape[1]), matrix[2], rhs
-    expected = jax.jit(banded._substitute)(*system)
-    assert_allclose(jax.jit(banded_blocks.substitute)(*system), expected, atol=1e-12)
+    assert_allclose(jax.jit(banded_blocks.factor)(*matrix), columns, atol=1e-12)
+    factor = columns, banded._by_rows(columns, shape[1]), matrix[2]
+    (expected,) = jax.jit(banded._substitute)(*factor, unused, rhs)
+    assert_allclose(jax.jit(banded_blocks.substitute)(*factor, rhs), expected, atol=1e-12)
 
 
 def test_blocks_notice_a_matrix_that_is_not_definite():
-    assert np.isnan(jax.jit(banded_blocks.factor)(*band_with_low_rank(75, 5, 2, 0))[0]).any()
+    assert np.isnan(jax.jit(banded_blocks.factor)(*band_with_low_rank(75, 5, 2, 0))).any()
 
 
 def test_blocks_take_a_tenth_of_the_passes():
@@ -146,6 +154,63 @@ def test_blocks_take_a_tenth_of_the_passes():
     assert 0 < passes(banded_blocks.factor) <= passes(banded._factor) / 10
     single = jax.jit(lambda target: chain(target, 400).x).trace(TARGETS[0])
     assert "tensor<13x32x" in single.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def full(band):
+    n, window = band.shape
+    upper = scipy.sparse.diags_array(band.T, offsets=np.arange(window), shape=(n, n + window))
+    return upper.toarray()[:, :n] + np.triu(upper.toarray()[:, :n], 1).T
+
+
+def reduced_solution(band, rhs):
+    factor = cyclic_reduction.factor(band)
+    assert factor.shape == cyclic_reduction.factor_shape(*band.shape)
+    return cyclic_reduction.solve(factor, rhs)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (7, 1), (6, 6), (12, 4), (21, 4), (75, 6)])
+def test_cyclic_reduction_solves_a_band(shape):
+    band, rhs = band_with_low_rank(*shape, 0, shift=4)[1], np.cos(np.arange(shape[0]))
+    assert_allclose(full(band) @ traced(reduced_solution)(band, rhs), rhs, atol=1e-12)
+
+
+def test_cyclic_reduction_is_stable_beside_a_stiff_penalty():
+    """The matrix is I + 1e9 JᵀJ for the dynamics of a double integrator."""
+    stage = np.array([[-1, -0.1, 0, 1, 0, 0], [0, -1, -0.1, 0, 1, 0]])
+    rows = np.vstack([np.pad(stage, [(0, 0), (3 * k, 54 - 3 * k)]) for k in range(19)])
+    matrix, rhs = np.eye(60) + 1e9 * rows.T @ rows, np.cos(np.arange(60))
+    band = np.stack([np.pad(np.diagonal(matrix, k), (0, k)) for k in range(5)], axis=1)
+    assert_allclose(traced(reduced_solution)(band, rhs), np.linalg.solve(matrix, rhs), atol=1e-5)
+
+
+@pytest.mark.parametrize("place", [0, 4, 37, 74])
+def test_cyclic_reduction_notices_a_matrix_that_is_not_definite(place):
+    band = band_with_low_rank(75, 5, 0, shift=4)[1]
+    band[place, 0] = -1e-3
+    assert np.isnan(traced(reduced_solution)(band, np.ones(75))).any()
+
+
+def test_rank_one_updates_read_only_the_upper_triangle():
+    matrix = full(band_with_low_rank(9, 9, 0, shift=4)[1])
+    inverse = jax.jit(cholesky.by_rank_one_updates)(np.triu(matrix))
+    assert_allclose(inverse, np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-14)
+
+
+def plan(target):
+    """A narrow band with bounds, and no dense row."""
+    rows = lambda x: x[2::2] - jnp.sin(x[:-2:2] + x[1:-1:2])
+    f = lambda x: jnp.sum((x - target[0]) ** 2) + target[1] * jnp.sum(x[1::2] ** 2)
+    return almjax.solve(f, rows, np.zeros(61), bounds=(-1, 0.4))
+
+
+def test_a_narrow_band_needs_no_library_and_its_opening_no_inner_loop(as_on_an_accelerator):
+    program = lowered(plan)
+    assert not re.search("custom_call|triangular_solve|stablehlo.cholesky", program.as_text())
+    # The two loops within a step are the engine's.
+    assert control_flow(program) == {("loop", 0): 3, ("loop", 1): 2, ("loop", 2): 2}
+    sol = traced(jax.vmap(plan))(TARGETS)
+    assert sol.success.all() and (sol.x == 0.4).any()
+    assert_allclose(sol.x, [plan(target).x for target in TARGETS], atol=1e-9)
 
 
 def dense(matrix):
@@ -217,9 +282,9 @@ def test_a_batch_of_solves_that_each_hold_a_batch_of_solves(monkeypatch):
 
 def test_only_a_cpus_lanes_hold_barriers():
     """Each would cost a GPU a launch."""
-    program = jax.jit(jax.vmap(lambda target: arm(target).x)).trace(np.ones((128, 2)))
+    program = jax.jit(jax.vmap(lambda target: arm(target).x)).trace(np.ones((512, 2)))
     text = lambda platform: program.lower(lowering_platforms=(platform,)).as_text()
-    of_lanes = lambda text: re.findall(r"optimization_barrier .*[<x](?:32|128)x[a-z]", text)
+    of_lanes = lambda text: re.findall(r"optimization_barrier .*[<x](?:64|512)x[a-z]", text)
     assert of_lanes(text("cpu")) and not of_lanes(text("cuda"))
 
 

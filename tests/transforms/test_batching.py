@@ -51,10 +51,10 @@ def test_a_large_batch_and_its_gradient_run_in_lanes():
     def nearest(point):
         return almjax.solve(lambda x: (x - point) @ (x - point), lambda x: x @ x - 1, point).x
 
-    points = np.random.default_rng(0).normal(size=(150, 3))
+    points = np.random.default_rng(0).normal(size=(520, 3))
     loss = lambda points: (lambda x: (x[:, 0].sum(), x))(jax.vmap(nearest)(points))
     lowered = jax.jit(jax.grad(loss, has_aux=True)).lower(points)
-    assert "tensor<3x3x32xf64>" in lowered.as_text()
+    assert "tensor<3x3x64xf64>" in lowered.as_text()
     slopes, x = lowered.compile()(points)
     radius = np.linalg.norm(points, axis=1, keepdims=True)
     np.testing.assert_allclose(x, points / radius, atol=1e-8)

@@ -18,7 +18,7 @@ def examine(run: Run, state: State) -> Inspection:
     """Assess the point as a solution of the user's problem."""
     x, y, tol = state.point.x, _polished(run, state), run.settings.tol
     return inspect(
-        run.problem, x, y, initial=run.initial, units=state.units, tol=tol, second_order=False
+        run.problem, x, y, origin=run.initial.x, units=state.units, tol=tol, second_order=False
     )
 
 

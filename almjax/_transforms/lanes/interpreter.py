@@ -20,7 +20,7 @@ from .rules import across_lanes
 from .values import Value, varying, where
 
 _SHORT_BRANCH = 8  # Equations. Testing whether a lane needs so few costs as much as running them.
-_MOST_UNROLLED = 2500  # Equations, in all passes of a scan that an accelerator runs without tests.
+_MOST_UNROLLED = 600  # Equations, in all passes of a scan that an accelerator runs without tests.
 
 
 class _Pass(NamedTuple):

@@ -78,6 +78,12 @@ def main_loops(program: Any) -> list[Any]:
     return []
 
 
+def has_one_shape(program: Any) -> bool:
+    """Return whether a pass of the main loop, if there is one, holds no loop of varying length."""
+    bodies = [loop.params["body_jaxpr"] for loop in main_loops(program)[-1:]]
+    return all(eqn.primitive.name != "while" for body in bodies for eqn in equations(body))
+
+
 def forgetting(lanes: Array, loops: list[Suspended]) -> list[Suspended]:
     """For lanes that have completed the pass which holds these loops."""
     return [loop._replace(begun=loop.begun & ~lanes) for loop in loops]

@@ -12,6 +12,9 @@ from ..._core.jaxprs import apply, callee
 from . import sums
 from .values import Rule, Store, Value, by_vmap
 
+# An accelerator writes out only sums this short. It would store each term of a longer one.
+_ACCELERATOR_TERMS = 16
+
 
 def across_lanes(eqn: Any, operands: list[Value], width: int, accelerator: bool) -> list[Array]:
     """Run an equation that has no loop or branch. One of its operands varies."""
@@ -93,11 +96,13 @@ def _scatter(eqn: Any, operands: list[Value], width: int) -> list[Array]:
     return apply(eqn, *arrays, dimension_numbers=numbers)
 
 
-def _storing_rules(store: Store) -> dict[str, Rule]:
+def _platform_rules(most_terms: int, store: Store) -> dict[str, Rule]:
     return {
         **dict.fromkeys(COSTLY, functools.partial(_costly, store)),
-        **dict.fromkeys(["reduce", *sums.COMBINERS], functools.partial(sums.reduce, store)),
-        "dot_general": functools.partial(sums.product, store),
+        **dict.fromkeys(
+            ["reduce", *sums.COMBINERS], functools.partial(sums.reduce, most_terms, store)
+        ),
+        "dot_general": functools.partial(sums.product, most_terms, store),
     }
 
 
@@ -113,7 +118,7 @@ _KEEPING_LANES = "bitcast_convert_type empty2 iota optimization_barrier pad slic
 _LEFT_TO_VMAP = frozenset([*_KEEPING_LANES.split(), "cond", "platform_index", "scan", "while"])
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
-    **_storing_rules(lax.optimization_barrier),
+    **_platform_rules(sums.MOST_TERMS, lax.optimization_barrier),
     **dict.fromkeys(_ON_LEADING_AXES.split(), _on_leading_axes),
     **dict.fromkeys(["scatter", "scatter-add"], _scatter),
     "broadcast_in_dim": _broadcast,
@@ -128,6 +133,6 @@ _RULES: dict[str, Rule] = {
 # lanes add no barrier there, and drop those that the member's program holds for the sake of a CPU.
 _ACCELERATOR_RULES: dict[str, Rule] = {
     **_RULES,
-    **_storing_rules(lambda arrays: arrays),
+    **_platform_rules(_ACCELERATOR_TERMS, lambda arrays: arrays),
     "optimization_barrier": lambda eqn, operands, width: [v.spread(width) for v in operands],
 }

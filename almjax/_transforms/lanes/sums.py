@@ -27,19 +27,18 @@ COMBINERS = {
     "reduce_prod": lax.mul,
     "reduce_sum": lax.add,
 }
-_MOST_TERMS = 64
+MOST_TERMS = 64  # A longer product goes to a library, and a longer cumulative sum to XLA.
 
 
-def reduce(store: Store, eqn: Any, operands: list[Value], width: int) -> list[Array]:
-    """One of `COMBINERS`, or a joint reduction."""
+def reduce(most: int, store: Store, eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    """Run one of `COMBINERS` or a joint reduction, term by term if it has up to `most`."""
     values, starts = operands[: len(eqn.outvars)], operands[len(eqn.outvars) :]
     if any(v.varies for v in starts):
         return by_vmap(eqn, operands, width)
     arrays, axes = [v.spread(width) for v in values], eqn.params["dimensions" if starts else "axes"]
-    if not 1 < math.prod(values[0].shape[k] for k in axes) <= _MOST_TERMS:
+    if not 1 < math.prod(values[0].shape[k] for k in axes) <= most:
         return apply(eqn, *arrays, *(v.array for v in starts))
-    # Unless the operand is stored, each term is compiled with a copy of all that leads to it.
-    terms = [_terms(v, axes) for v in store(arrays)]
+    terms = [_terms(v, axes) for v in arrays]
     if not starts:
         return store([functools.reduce(COMBINERS[eqn.primitive.name], *terms)])
     combine = core.jaxpr_as_fun(eqn.params["jaxpr"])
@@ -51,11 +50,12 @@ def reduce(store: Store, eqn: Any, operands: list[Value], width: int) -> list[Ar
     return store(results)
 
 
-def product(store: Store, eqn: Any, operands: list[Value], width: int) -> list[Array]:
+def product(most: int, store: Store, eqn: Any, operands: list[Value], width: int) -> list[Array]:
+    """Run a `dot_general`: term by term if it has up to `most`, and otherwise as one reduction."""
     (summed, batched), result = eqn.params["dimension_numbers"], eqn.outvars[0].aval
     lengths = [operands[0].shape[k] for k in summed[0]]
     # Half precision must be summed in more, which only a true product does.
-    if result.dtype.name not in ("float32", "float64") or not 0 < math.prod(lengths) <= _MOST_TERMS:
+    if result.dtype.name not in ("float32", "float64") or not 0 < math.prod(lengths) <= MOST_TERMS:
         return by_vmap(eqn, operands, width)
     shape, shared = (*lengths, *result.shape, width), len(lengths) + len(batched[0])
     factors, start = [], shared
@@ -69,16 +69,20 @@ def product(store: Store, eqn: Any, operands: list[Value], width: int) -> list[A
         # The operand keeps its order of axes until it is in terms. Transposing it would copy it.
         order = [k for k in range(len(shape)) if k not in axes] + axes
         array = jnp.broadcast_to(v.spread(width).astype(result.dtype), [shape[k] for k in order])
+        start += len(own)
+        if math.prod(lengths) > most:
+            factors.append([lax.transpose(array, np.argsort(order).tolist())])
+            continue
         terms = _terms(array, [order.index(k) for k in range(len(lengths))])
         back = np.argsort([k for k in order if k >= len(lengths)]).tolist()
         factors.append([lax.transpose(term, back) for term in terms])
-        start += len(own)
-    return store([functools.reduce(lax.add, map(lax.mul, *factors))])
+    total = functools.reduce(lax.add, map(lax.mul, *factors))
+    return store([total.sum(tuple(range(total.ndim - result.ndim - 1)))])
 
 
 def accumulate(eqn: Any, operands: list[Value], width: int) -> list[Array]:
     array, axis = operands[0].array, eqn.params["axis"]
-    if not 0 < array.shape[axis] <= _MOST_TERMS:
+    if not 0 < array.shape[axis] <= MOST_TERMS:
         return apply(eqn, array)
     way = -1 if eqn.params["reverse"] else 1
     terms = lax.split(array, [1] * array.shape[axis], axis)
