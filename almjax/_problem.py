@@ -186,6 +186,8 @@ class Start(NamedTuple):
     """Zeros leave it to the schedule."""
     warm: Array | bool = True
     """Whether to use the two above."""
+    resumes: Array | bool = False
+    """Whether it continues an unfinished solve, whose progress the opening would throw away."""
     steps: Array | int = 0
     """The steps that the opening has taken, with their `history`."""
     history: History | None = None

@@ -97,7 +97,7 @@ def _solve(request: Request) -> Solution:
         valid &= (loss.scale > 0) & (loss.scale < jnp.inf)
     given = request.x0, request.multipliers, request.omega_tilde
     x0, y0, omega_tilde = (Layout.flatten(v, dtype) for v in given)
-    start = Start(x0, y0, omega_tilde)
+    start = Start(x0, y0, omega_tilde, resumes=request.last_status != Status.SUCCESS)
     method, method_skeleton = split(request.method)
     max_steps = jnp.where(valid, request.max_steps, 0).astype(jnp.int32)
     check_size("history", 8 * request.history, dtype, "Ask for fewer entries.")

@@ -13,6 +13,7 @@ from .._core.trees import is_numeric
 from .._linear.interface import LinearSolver
 from .._methods.interface import Method
 from .._solution import Multipliers, Solution
+from .._status import Status
 from .._transforms.derivative import Convention
 from .arguments import (
     as_arguments,
@@ -52,6 +53,8 @@ class Request:
     multipliers: list[Any]
     """Of the rows, from a warm start. Zeros for a cold one, so that both share a program."""
     omega_tilde: Any
+    last_status: Any
+    """That of the warm start, or SUCCESS if there is none."""
     callback: Callable[..., Any] | None
     fixed_leaves: FixedLeaves | None
     """The rest of x0, for the callback."""
@@ -122,6 +125,7 @@ def make_request(
         max_steps=steps if isinstance(steps, jax.Array) else np.int32(steps),
         multipliers=multipliers,
         omega_tilde=omega_tilde,
+        last_status=getattr(options.warm_start, "status", np.int32(Status.SUCCESS)),
         callback=options.callback,
         fixed_leaves=watched.without_arrays() if watched else None,
         precision=precision,

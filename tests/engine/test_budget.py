@@ -11,10 +11,10 @@ from almjax._core.jaxprs import equations
 f, c = (lambda x: x @ x), (lambda x: jnp.sin(x[:2]) - x[2:] ** 2)
 T = np.linspace(0, 1, 20)
 SOLVES = {
-    "equalities": (lambda x: almjax.solve(f, c, x), 3100),
+    "equalities": (lambda x: almjax.solve(f, c, x), 3150),
     "bounds and inequalities": (
         lambda x: almjax.solve(f, c, x, ineq=jnp.prod, bounds=(0, 5)),
-        4750,
+        4850,
     ),
     "a fit": (lambda x: almjax.least_squares(lambda p: jnp.exp(jnp.polyval(p, T)) - T, x0=x), 1300),
 }

@@ -156,6 +156,19 @@ def test_a_stop_and_a_limit_on_steps_return_the_point_of_that_step(last):
     assert_allclose([stopped.x, limited.x], [seen[-1]] * 2)
 
 
+def test_a_solve_that_is_continued_in_short_pieces_ends_soon():
+    """If each piece began with the opening, it would enter the barrier anew and never end."""
+    rng = np.random.default_rng(0)
+    root, slope = rng.normal(size=(20, 20)), 5 * rng.normal(size=20)
+    f = lambda x: jnp.sum((root @ x) ** 2) / 20 + slope @ x
+    solve = lambda x0, **options: almjax.solve(f, x0=x0, bounds=(-1, 1), **options)
+    whole, sol = solve(np.zeros(20)), solve(np.zeros(20), max_steps=2)
+    for _ in range(whole.steps):
+        sol = solve(sol.x, warm_start=sol, max_steps=2)
+    assert whole.steps > 2 and sol.success
+    assert_allclose(sol.x, whole.x, atol=1e-7)
+
+
 def test_newtons_steps_do_not_leap_to_a_worse_minimum():
     """Each angle's turn by 2π gives a pose that reaches the same target, at a far higher cost."""
     tip = lambda q: jnp.stack([jnp.cos(jnp.cumsum(q)).mean(), jnp.sin(jnp.cumsum(q)).mean()])

@@ -136,7 +136,7 @@ def run(problem: Problem, start: Start, settings: Settings) -> Start:
         shift=zero,
         progress=Progress.first(tol),
         steps=jnp.int32(0),
-        status=first_status((settings.max_steps == 0, Status.MAX_STEPS)),
+        status=first_status(((settings.max_steps == 0) | start.resumes, Status.MAX_STEPS)),
         record=Record.blank(problem, start, settings),
     )
     return _handover(iterate(advance, first), limits, start, settings)
