@@ -27,6 +27,7 @@ from almjax._core.jaxprs import constants_as_arguments, equations
 # What stands in for each safeguard. Paths are within `almjax._engine`.
 SWITCHES: dict[str, dict[str, Any]] = {
     "nothing": {},
+    "the opening": {"opening.suits": lambda *_: False},
     "second-order corrections": {"line_search._corrected": lambda d, v, y, *_: (v + jnp.inf, y)},
     "the limit on a step": {"constants.REACH": np.inf},
     "damping after a short step": {"loop.next_damping": lambda last, *_: last.damping},
@@ -40,7 +41,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "the barrier's linear term": {"bounds.barrier._damping_slope": lambda it: jnp.zeros_like(it.v)},
     "the moves that a start needs": {"scaling._needed_moves": lambda *_: 0.0},
     "the limit on a held variable's slope": {"constants.DWARFING": np.inf},
-    "the test for conflicting rows": {"status.rows_conflict": lambda _: jnp.bool_(False)},
+    "the test for conflicting rows": {"status.rows_conflict": lambda *_: jnp.bool_(False)},
     "no progress by damped steps": {"constants.HEAVY_DAMPING": np.inf},
     "early restoration": {"status._seems_infeasible": lambda *_: jnp.bool_(False)},
     "the second start": {"restart._second_start": lambda it, first: first.v},

@@ -56,6 +56,14 @@ def _band(target: Array, **options: Any) -> almjax.Solution:
     return almjax.solve(f, c, jnp.zeros(70), **options)
 
 
+def _narrow_band(target: Array, **options: Any) -> almjax.Solution:
+    """The same chain without its dense row, which an accelerator factors by cyclic reduction."""
+    f = lambda x: jnp.sum((x - target[0]) ** 2) + target[1] * jnp.sum(jnp.diff(x) ** 4)
+    c = lambda x: x[2::2] - jnp.sin(x[:-2:2] + x[1:-1:2])
+    options |= {"bounds": (-1, 0.7), "linear_solver": almjax.Sparse()}
+    return almjax.solve(f, c, jnp.zeros(70), **options)
+
+
 def _fronts(target: Array, **options: Any) -> almjax.Solution:
     """A mesh that is wide enough for nested dissection to beat a band."""
     mesh = Heating(24)
@@ -115,6 +123,7 @@ SOLVES: dict[str, Callable[..., Any]] = {
     "fronts": _fronts,
     "nested": _nested,
     "band": _band,
+    "narrow band": _narrow_band,
     "dense": functools.partial(_arm, bounds=(0, 0.6), ineq=lambda q, _: q[0] - q[1]),
     "large dense": _large_dense,
     "matrix-free": functools.partial(_arm, linear_solver=almjax.MatrixFree()),

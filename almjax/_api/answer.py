@@ -11,7 +11,6 @@ from .._core.checks import check_size, tolerance
 from .._core.layout import Layout
 from .._core.precision import Precision
 from .._core.trees import merged, parted, split
-from .._engine import opening
 from .._engine.certificate import certify
 from .._fits.covariance import MATRICES
 from .._inputs.derivatives import explaining_failure
@@ -108,7 +107,8 @@ def _solve(request: Request) -> Solution:
         return Settings(controls.tol, controls.max_steps, history, observe)
 
     def opened(data: Data, controls: _Controls) -> Start:
-        return opening.run(poser.for_search(data), controls.start, settings(data, controls))
+        method = method_skeleton.fill(controls.method)
+        return method._open(poser.for_search(data), controls.start, settings(data, controls))
 
     def confirm(data: Data, controls: _Controls) -> tuple[Answer, Array]:
         answer, proved = certify(poser.for_search(data), controls.start, settings(data, controls))

@@ -78,10 +78,10 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         if flat is not None:  # A step that follows only rounding is not taken.
             found = is_flat_along(it, step, going & direction.found & ~flat)
             flat, going = flat | found, going & ~found
-        longest = first_length(merit)
+        initial = first_length(merit)
         size = jnp.where(direction.found, decision.newton_size, 1)
         records = note_progress(state.records, it, size, state.last.damping)
-        trial = search(merit, direction, derivatives, longest, going & direction.found, trusted)
+        trial = search(merit, direction, derivatives, initial, going & direction.found, trusted)
         y = _damped_multipliers(it, step, trial.v, trial.y, state.phase.restoring)
         move = strategy.accept(it, step, Move(trial.v, y, it.bounds), trial.length)
 
@@ -90,7 +90,7 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         move = select(enters, strategy.enter_barrier(it, errors.largest), move)
         counts = going & ~enters & (trial.accepted | ~is_crossover(merit))
 
-        last, damping = state.last, next_damping(state.last, step, trial.length / longest)
+        last, damping = state.last, next_damping(state.last, step, trial.length / initial)
         following = state._replace(
             v=move.v,
             y=move.y,

@@ -8,6 +8,7 @@ from jax import Array, lax
 from .._core.norms import beyond, largest_each
 from .._engine import constants as k
 from .._engine.optimality import NewtonCheck, is_solution, longest_step, relative_moves
+from .._engine.scaling import positive_or
 from .._linear.orthogonal import Square
 from .linear_model import LinearModel
 from .trust_region import Step
@@ -41,7 +42,7 @@ def verify(
     loose: Array,
     tol: Array,
 ) -> Verdict:
-    """Test the point from which `step` leads. The fit is `loose` once it has ceased to progress.
+    """Test the point from which `step` leads. Once the fit is `loose`, it is polished no further.
 
     The Gauss-Newton step shows nothing along a direction that was dropped from J as rounding. Nor
     does it where JᵀJ is nearly singular at a minimum with large residuals: there the trust region
@@ -53,13 +54,15 @@ def verify(
     own = jnp.maximum(model.noticed, jnp.minimum(abs(x), model.scale))
     length = jnp.maximum(own, eps * model.scale)
     errors, terms = model.stationarity(length, data_error)
-    move = _beyond_rounding(model, square, axes, step, loose)
+    move = _beyond_rounding(model, square, axes, step)
     # While steps gain, they go on to what the region resolves, though x be next to nothing.
-    finest = jnp.maximum(own, eps * jnp.where(axes > 0, axes, 1))
+    finest = jnp.maximum(own, eps * positive_or(axes, 1))
+    at_rounding = model.square <= eps**2 * model.terms_square
+    pursued = jnp.where(loose | at_rounding, move, step.newton * axes)
     error, size, newton_size, damped_size, offsets = largest_each(
         errors,
         relative_moves(x, move, length),
-        relative_moves(x, move, finest),
+        relative_moves(x, pursued, finest),
         relative_moves(x, step.move * axes, length),
         beyond(x, model.scale) * model.slopes,
     )
@@ -67,7 +70,7 @@ def verify(
     columns = jnp.where(model.slopes > 0, model.slopes * axes / model.size, 1)
     condition = jnp.max(abs(step.newton_factor) * columns, axis=0)
     dropped = ((model.slopes > 0) & ~(condition < eps**-k.LEVEL)).any()
-    large = loose & (model.square > _LARGE**2 * model.terms_square) & (size > longest)
+    large = (model.square > _LARGE**2 * model.terms_square) & (size > longest)
     level = jnp.where(large, damped_size, size) <= longest
     level &= model.is_exact | (offsets <= _CANCELLING * model.size)
     passes = is_solution(error, NewtonCheck(size, jnp.zeros_like(tol), dropped | large, level), tol)
@@ -78,16 +81,14 @@ def verify(
     return Verdict(passes & polished, error, terms, length, newton_size, condition < eps**-0.5)
 
 
-def _beyond_rounding(
-    model: LinearModel, square: Square, axes: Array, step: Step, loose: Array
-) -> Array:
+def _beyond_rounding(model: LinearModel, square: Square, axes: Array, step: Step) -> Array:
     """Return the Gauss-Newton step, less the part that the residuals' rounding may have caused.
 
     That part is |J⁺| times the rounding. A parameter whose answer is zero never gets a shorter
-    step. An ill-conditioned J⁺ would hide any step, so the residuals must be within their rounding
-    too. Once the solve is `loose`, it is enough that the step's change in them is.
+    step. An ill-conditioned J⁺ would hide any step, so the step's change in the residuals must be
+    within their rounding too.
     """
     eps, factor, change = model.problem.eps, step.newton_factor, step.newton @ square.columns
     noise = lambda: eps * (abs(factor.T @ (factor @ model.scaled_columns(axes))) @ model.terms)
-    gains_nothing = jnp.where(loose, change @ change, model.square) <= eps**2 * model.terms_square
+    gains_nothing = change @ change <= eps**2 * model.terms_square
     return beyond(step.newton, lax.cond(gains_nothing, noise, lambda: jnp.zeros_like(axes))) * axes

@@ -33,17 +33,18 @@ def factor(band: Array) -> Array:
         if len(diagonal) % 2 == 0:
             diagonal, coupling = jnp.concatenate([diagonal, identity]), _padded(coupling, 0, 1)
         inverse = jax.vmap(cholesky.by_rank_one_updates)(diagonal[::2])
-        left, right = inverse @ _padded(coupling[1::2], 1, 0).mT, inverse @ coupling[::2]
+        left = _product(inverse, _padded(coupling[1::2], 1, 0).mT)
+        right = _product(inverse, coupling[::2])
         levels.append(jnp.stack([inverse, left, right], axis=1))
         before, after = right[:-1], left[1:]
-        diagonal = diagonal[1::2] - before.mT @ before - after.mT @ after
-        coupling = -after.mT @ right[1:]
+        diagonal = diagonal[1::2] - _product(before.mT, before) - _product(after.mT, after)
+        coupling = -_product(after.mT, right[1:])
     return jnp.concatenate(levels)
 
 
 def solve(factored: Array, rhs: Array) -> Array:
     """Substitute forwards through the levels, and then backwards."""
-    times = lambda blocks, v: jnp.einsum("kij,kj->ki", blocks, v)
+    times = lambda blocks, v: (blocks * v[:, None]).sum(-1)
     rest, halfway = in_blocks(rhs, factored.shape[-1]), []
     counts = _eliminated(len(rest))
     levels = [v.swapaxes(0, 1) for v in jnp.split(factored, np.cumsum(counts[:-1], dtype=int))]
@@ -57,6 +58,11 @@ def solve(factored: Array, rhs: Array) -> Array:
         even = times(inverse.mT, own - times(left, odd[:-1]) - times(right, odd[1:]))
         x = jnp.stack([even, odd[1:]], axis=1).reshape(-1, even.shape[-1])
     return x.ravel()[: rhs.size]
+
+
+def _product(a: Array, b: Array) -> Array:
+    """Multiply stacks of blocks. As a sum it fuses with its neighbours, and calls no library."""
+    return (a[..., None] * b[:, None]).sum(-2)
 
 
 def _block_size(window: int) -> int:

@@ -17,8 +17,12 @@ class Method(abc.ABC):
         """Solve the flat problem."""
 
     def _opens(self, problem: Problem, start: Start) -> bool:
-        """Return whether the opening's plain steps come before `_run`."""
+        """Return whether `_open` comes before `_run`."""
         return False
+
+    def _open(self, problem: Problem, start: Start, settings: Settings) -> Start:
+        """Return a better start for `_run`, found by cheaper steps."""
+        return start
 
     def _default_linear_solver(self) -> LinearSolver:
         return Auto()

@@ -45,7 +45,12 @@ class _Preset(Method):
         return loop.run(problem, start, settings, engine)
 
     def _opens(self, problem: Problem, start: Start) -> bool:
-        return self._is_default and opening.suits(problem, start)
+        return self._is_default and self.scale and opening.suits(problem, start)
+
+    def _open(self, problem: Problem, start: Start, settings: Settings) -> Start:
+        # The opening's ω̃ is tiny from the first step, so a user's higher floor on it rules it out.
+        has_floor = self.schedule.start > 2 * Adaptive.start
+        return opening.run(problem, start, settings, skip=start.resumes | has_floor)
 
 
 @record
@@ -54,7 +59,8 @@ class MALM(_Preset):
 
     Each subproblem minimises f + |c − ω̃λ|² / (2(ω + ω̃)), so it stays as well conditioned as ω̃
     makes it, however small ω is. Inequalities and bounds are held as an active set, with a
-    primal-dual barrier for as long as that set is hard to guess.
+    primal-dual barrier for as long as that set is hard to guess. With the default schedule, a small
+    problem opens with plain Newton steps, and pays for safeguards only if those fail.
 
     Attributes:
         schedule: How ω̃ and λ move; see `almjax.schedules`.

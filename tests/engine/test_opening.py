@@ -169,6 +169,13 @@ def test_a_solve_that_is_continued_in_short_pieces_ends_soon():
     assert_allclose(sol.x, whole.x, atol=1e-7)
 
 
+def test_a_chosen_floor_on_omega_tilde_holds_from_the_first_step():
+    floors = almjax.schedules.Adaptive(), almjax.schedules.Adaptive(start=0.1)
+    usual, chosen = (reach(np.full(2, 0.6), method=almjax.MALM(s), history=30) for s in floors)
+    assert usual.success and chosen.success
+    assert usual.history.omega_tilde[0] < 1e-8 and np.isclose(chosen.history.omega_tilde[0], 0.1)
+
+
 def test_newtons_steps_do_not_leap_to_a_worse_minimum():
     """Each angle's turn by 2π gives a pose that reaches the same target, at a far higher cost."""
     tip = lambda q: jnp.stack([jnp.cos(jnp.cumsum(q)).mean(), jnp.sin(jnp.cumsum(q)).mean()])

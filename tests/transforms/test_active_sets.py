@@ -85,20 +85,23 @@ def test_every_product_of_a_gradient_asks_for_full_precision_under_strict_modes(
     assert products and all("HIGHEST" in line for line in products)
 
 
-def test_a_solve_that_ends_in_the_barrier_reports_its_active_bounds():
+@pytest.mark.parametrize("opens", [False, True])
+def test_a_solve_that_ends_in_the_barrier_reports_its_active_bounds(opens):
     """Many constraints nearly meet at one vertex of this polytope, where a crossover may fail."""
     rng = np.random.default_rng(0)
     p, G, w = rng.normal(size=(4096, 6)), rng.normal(size=(3, 6)), np.arange(6.0)
     rows = lambda x: G @ (x - 1 / 6) + 0.2
+    # A floor on ω̃ leaves the solve to the engine. The opening finds every set exactly.
+    method = almjax.MALM(almjax.schedules.Adaptive(start=1e-8 if opens else 1e-7))
 
     def layer(p):
         f, c = lambda x: jnp.sum((x - p) ** 2), lambda x: x.sum() - 1
-        sol = almjax.solve(f, c, jnp.full(6, 1 / 6), ineq=rows, bounds=(0, 0.6))
+        sol = almjax.solve(f, c, jnp.full(6, 1 / 6), ineq=rows, bounds=(0, 0.6), method=method)
         return sol.x @ w, sol
 
     slopes, sol = jax.jit(jax.vmap(jax.grad(layer, has_aux=True)))(p)
     x, m = np.asarray(sol.x), sol.multipliers
-    assert sol.differentiable.all() and ((x > 0) & (x < 1e-7)).any()
+    assert sol.differentiable.all() and ((x > 0) & (x < 1e-7)).any() != opens
     assert_allclose(2 * (x - p), m.eq[:, None] + m.ineq @ G + m.lower - m.upper, atol=1e-6)
     normals = np.vstack([np.ones(6), G, np.eye(6), np.eye(6)])
     gaps = np.c_[np.zeros(len(x)), jax.vmap(rows)(x), x, 0.6 - x]

@@ -55,8 +55,8 @@ def suits(problem: Problem, start: Start) -> bool:
     return start.x.size <= _MOST_VARIABLES and not (backend.iterative or backend.first_order)
 
 
-def run(problem: Problem, start: Start, settings: Settings) -> Start:
-    """Return the start from which the engine is to go on."""
+def run(problem: Problem, start: Start, settings: Settings, skip: Array | bool = False) -> Start:
+    """Return the start from which the engine is to go on. If `skip`, that is `start` itself."""
     x0, tol = problem.clip(start.x), settings.tol
     problem, is_quadratic = with_constant_derivatives(problem, x0)
     limits, zero = Limits.of(problem, x0), jnp.zeros_like(tol)
@@ -136,7 +136,7 @@ def run(problem: Problem, start: Start, settings: Settings) -> Start:
         shift=zero,
         progress=Progress.first(tol),
         steps=jnp.int32(0),
-        status=first_status(((settings.max_steps == 0) | start.resumes, Status.MAX_STEPS)),
+        status=first_status(((settings.max_steps == 0) | skip, Status.MAX_STEPS)),
         record=Record.blank(problem, start, settings),
     )
     return _handover(iterate(advance, first), limits, start, settings)

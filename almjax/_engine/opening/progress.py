@@ -59,11 +59,14 @@ class Progress(NamedTuple):
         slow = move.on_set & (step.stride < _NEAR) & (step.change > _CONTRACTION * self.change)
         slow |= self.passes >= _MOST_PASSES
         if move.mode is not None:
-            slow |= ~move.mode.on_set & (move.mode.mu < _LEAST_MU * here.units.objective)
+            slow |= move.taken & ~move.on_set & (move.mode.mu < _LEAST_MU * here.units.objective)
 
         setbacks = jnp.maximum(self.setbacks + _setbacks(move), 0)
         failed = (setbacks >= _MOST_SETBACKS) | move.taken & (move.length < _JAMMED)
         failed |= move.on_set & step.leaps | is_first & _is_badly_scaled(here)
+        # A slow run is kept only if it has come to a feasible point with positive curvature.
+        promising = step.definite & ~step.shifted & (merit.violation <= _NEAR)
+        failed |= slow & ~converged & ~promising
         # A point that is higher than a feasible start is no gain.
         ceiling = jnp.where(is_first & (merit.violation <= tol), merit.objective, self.ceiling)
         failed |= (converged | slow) & (merit.objective > ceiling + tol * here.units.objective)
