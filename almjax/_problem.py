@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._linear.interface import Backend, Jacobian, LinearSolver, Model
+from ._core.fusion import sharing_work
+from ._linear.interface import Backend, Hessian, Jacobian, LinearSolver, Model
 from ._linear.kkt import InexactRows
 from ._solution import History, Residuals
 
@@ -141,8 +142,13 @@ class Problem(NamedTuple):
         return jax.vjp(self.model, x)[1]((jnp.ones((), x.dtype), -y))[0]
 
     def linearise(self, x: Array) -> Linearisation:
-        (f, rows), gradient = jax.value_and_grad(self.model, has_aux=True)(x)
+        (f, rows), gradient = sharing_work(lambda: jax.value_and_grad(self.model, has_aux=True)(x))
         return Linearisation(f, rows, gradient, self.backend.jacobian(self.model, x))
+
+    def expand(self, x: Array, y: Array) -> tuple[Linearisation, Hessian]:
+        """Also return the Lagrangian's Hessian. If they are stored, the two share their work."""
+        both = lambda: (self.linearise(x), self.backend.hessian(self.model, x, y))
+        return both() if self.backend.iterative or self.backend.first_order else sharing_work(both)
 
     def movable(self, v: Array) -> Array:
         """v, with zeros for the variables that equal bounds fix."""

@@ -16,6 +16,18 @@ _CALLEES = "call_jaxpr", "jaxpr", "call"
 SOLVE_SCOPE = "almjax_solve"  # The `named_scope` of a solve's own equations.
 FLOAT64_CALL = "almjax_float64"  # It is not among the calls, since its program needs x64 enabled.
 
+_TRIGONOMETRIC = "acos acosh asin asinh atan atan2 atanh cos cosh sin sinh tan"
+COSTLY = frozenset([*_TRIGONOMETRIC.split(), "cbrt", "digamma", "lgamma", "polygamma"])
+"""The functions that XLA takes for cheap, and so evaluates anew for each entry that needs them."""
+_EXPONENTIAL = "erf erfc exp exp2 expm1 log log1p log2 logistic pow tanh"
+TRANSCENDENTAL = COSTLY.union(_EXPONENTIAL.split())
+_ARITHMETIC = """
+    abs add add_any and ceil clamp convert_element_type copy div eq floor ge gt integer_pow
+    is_finite le lt max min mul ne neg not one_minus_square or rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sqrt square stop_gradient sub xor
+"""
+ELEMENTWISE = TRANSCENDENTAL.union(_ARITHMETIC.split())
+
 
 def opened(program: Any) -> Any:
     """The jaxpr of a program. JAX 0.10 wraps one that has constants in another class."""

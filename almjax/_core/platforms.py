@@ -10,11 +10,13 @@ from jax import Array, lax
 from jax.extend import core
 
 from .internals import in_one_kernel, new_primitive, with_zeros
-from .jaxprs import largest_array, rewritten
+from .jaxprs import constants_as_arguments, largest_array, rewritten
 from .precision import x64_set_to
 from .settings import own_settings
 
 Function = Callable[..., Sequence[Array]]
+Tuning = Callable[[Any], Function]
+"""It takes a program, and returns a function with the same results that a CPU runs faster."""
 
 _TINY = 64  # Entries. XLA joins the kernels of so small a program unasked, and folds more of it.
 
@@ -24,7 +26,7 @@ def with_accelerator_version(on_cpu: Function, on_accelerator: Function) -> Func
 
     All else sees the CPU's program. The other is traced only if it is lowered.
     """
-    return functools.partial(_call, on_cpu, on_accelerator, False)
+    return functools.partial(_call, on_cpu, on_accelerator, core.jaxpr_as_fun)
 
 
 def tuned_for_cpu(function: Callable[..., Any], joined: bool = False) -> Callable[..., Any]:
@@ -35,10 +37,17 @@ def tuned_for_cpu(function: Callable[..., Any], joined: bool = False) -> Callabl
 
     def call(*args: Any) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        results = _bind(program, None, joined, jax.tree.leaves(args))
+        tuning = _joined if joined else core.jaxpr_as_fun
+        results = _bind(program, None, tuning, jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
+
+
+def with_cpu_tuning(program: Any, tuning: Tuning) -> Sequence[Array]:
+    """Run a program that takes no arguments. For a CPU, `tuning(program)` is lowered instead."""
+    closed = core.ClosedJaxpr(constants_as_arguments(program), ())
+    return _bind(closed, None, tuning, program.consts)
 
 
 def accelerator_version(eqn: Any) -> Any:
@@ -62,24 +71,27 @@ def _deferred(trace: Callable[[], Any]) -> Callable[[], Any]:
     return functools.cache(x64_set_to(x64)(own_settings()(trace)))
 
 
-def _call(on_cpu: Function, other: Function | None, joined: bool, *arrays: Array) -> Any:
+def _call(on_cpu: Function, other: Function | None, tuning: Tuning, *arrays: Array) -> Any:
     types = list(map(jax.typeof, arrays))
     traced = other and _deferred(lambda: jax.make_jaxpr(other)(*types))
-    return _bind(jax.make_jaxpr(on_cpu)(*types), traced, joined, arrays)
+    return _bind(jax.make_jaxpr(on_cpu)(*types), traced, tuning, arrays)
 
 
-def _bind(program: Any, other: Any, joined: bool, arrays: Sequence[Array]) -> Sequence[Array]:
+def _bind(program: Any, other: Any, tuning: Tuning, arrays: Sequence[Array]) -> Sequence[Array]:
     # JAX must see effects, and the compiler must be free to partition a program over a mesh.
     on_mesh = any(jax.typeof(v).sharding.mesh.size > 1 for v in arrays)
     if other is None and (program.effects or on_mesh):
         return core.jaxpr_as_fun(program)(*arrays)
-    return _primitive.bind(*arrays, jaxpr=program, other=other, joined=joined)
+    return _primitive.bind(*arrays, jaxpr=program, other=other, tuning=tuning)
 
 
-def _on_cpu(*arrays: Array, jaxpr: Any, joined: bool = False, **_: Any) -> Sequence[Array]:
-    function = core.jaxpr_as_fun(rewritten(jaxpr, "dot_general", _in_default_precision))
-    joined = joined and largest_array(jaxpr) > _TINY
-    return (in_one_kernel(function) if joined else function)(*arrays)
+def _on_cpu(*arrays: Array, jaxpr: Any, tuning: Tuning = core.jaxpr_as_fun, **_: Any) -> Any:
+    return tuning(rewritten(jaxpr, "dot_general", _in_default_precision))(*arrays)
+
+
+def _joined(program: Any) -> Function:
+    function = core.jaxpr_as_fun(program)
+    return in_one_kernel(function) if largest_array(program) > _TINY else function
 
 
 def _in_default_precision(eqn: Any) -> Any:
@@ -89,10 +101,10 @@ def _in_default_precision(eqn: Any) -> Any:
 
 
 def _transformed(
-    transform: Callable[[Function], Function], jaxpr: Any, other: Any, joined: bool
+    transform: Callable[[Function], Function], jaxpr: Any, other: Any, tuning: Tuning
 ) -> Function:
     later = lambda *arrays: transform(core.jaxpr_as_fun(other()))(*arrays)
-    return functools.partial(_call, transform(core.jaxpr_as_fun(jaxpr)), other and later, joined)
+    return functools.partial(_call, transform(core.jaxpr_as_fun(jaxpr)), other and later, tuning)
 
 
 def _vmap(axis: Any, operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> Any:
@@ -108,7 +120,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, jaxpr: Any, **_: 
     return jax.jvp(core.jaxpr_as_fun(jaxpr), tuple(primals), tuple(map(with_zeros, tangents)))
 
 
-def _pruned(used: Sequence[bool], *, jaxpr: Any, other: Any, joined: bool) -> dict[str, Any]:
+def _pruned(used: Sequence[bool], *, jaxpr: Any, other: Any, tuning: Tuning) -> dict[str, Any]:
     """XLA drops no result of a joined call, and so none of the work that leads to one."""
 
     def shorter(program: Any) -> Any:
@@ -116,7 +128,7 @@ def _pruned(used: Sequence[bool], *, jaxpr: Any, other: Any, joined: bool) -> di
         return jax.make_jaxpr(some)(*program.in_avals)
 
     later = other and _deferred(lambda: shorter(other()))
-    return {"jaxpr": shorter(jaxpr), "other": later, "joined": joined}
+    return {"jaxpr": shorter(jaxpr), "other": later, "tuning": tuning}
 
 
 _primitive = new_primitive(

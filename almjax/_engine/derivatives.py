@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.fusion import sharing_work
 from .._core.linearisation import Stages, Tape, Values
 from .._core.loops import select
 from .._core.norms import finite, norm
@@ -28,14 +29,14 @@ class Exact:
         return None
 
     def evaluate(self, problem: Problem, x: Array, y: Array, memory: Any) -> tuple[Evaluation, Any]:
-        return evaluate(problem, x, y, problem.backend.hessian(problem.model, x, y)), memory
+        return evaluate(problem, x, y), memory
 
     def with_hessian(self, it: Iterate, memory: Any, fresh: Array) -> tuple[Iterate, Any]:
         return it, memory
 
     def values(self, x: Array) -> tuple[Values, Any]:
         """At a trial point, with what its evaluation can use if it is accepted."""
-        return self.model(x), None
+        return sharing_work(lambda: self.model(x)), None
 
     def remember(self, it: Iterate, memory: Any, y: Array, x: Array, kept: Any) -> Any:
         """For the next pass, which has the multipliers y. The line search ended at x."""

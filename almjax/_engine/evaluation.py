@@ -52,8 +52,10 @@ class Evaluation(NamedTuple):
         return self.problem.margins(self.rows)
 
 
-def evaluate(problem: Problem, x: Array, y: Array, hessian: Hessian) -> Evaluation:
-    f, rows, f_gradient, jacobian = problem.linearise(x)
+def evaluate(problem: Problem, x: Array, y: Array, estimate: Hessian | None = None) -> Evaluation:
+    """The Hessian is the backend's, unless an `estimate` of it is given."""
+    first, hessian = problem.expand(x, y) if estimate is None else (problem.linearise(x), estimate)
+    f, rows, f_gradient, jacobian = first
     if problem.linear_solver.trusts_pattern:  # A wrong pattern must not pass for a solution.
         gradient = problem.lagrangian_gradient(x, y)
     else:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.norms import finite, power_of_two, probe
-from .._linear.interface import Hessian
 from .._problem import ACTIVE, INACTIVE, Answer, Problem, Units
 from .activity import activity_between
 from .answer import note_point, rank_of, with_rounded_units
@@ -40,10 +39,8 @@ class Secant(NamedTuple):
 
 
 def _evaluate(problem: Problem, x: Array, y: Array, second_order: bool) -> Evaluation:
-    hessian: Hessian = Secant(problem, x, y)
-    if second_order and not problem.backend.first_order:
-        hessian = problem.backend.hessian(problem.model, x, y)
-    return evaluate(problem, x, y, hessian)
+    is_exact = second_order and not problem.backend.first_order
+    return evaluate(problem, x, y, None if is_exact else Secant(problem, x, y))
 
 
 class InitialPoint(NamedTuple):

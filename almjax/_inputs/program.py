@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,9 @@ PyTree = Any
 
 _LARGEST_FOLDED = 2**22  # Elements.
 _MOST_SCALARS = 100  # Each is an argument of the compiled call, and costs a microsecond.
+# A Runge-Kutta step traces one formula four times. In a model with more than a few scalars, those
+# that recur so often share one parameter, so that the compiler sees what is the same.
+_FEW_SCALARS, _REPEATS = 24, 4
 _SPARSE_SHARE = 0.25  # Of zeros in an array, from which on their places count as code.
 
 
@@ -141,10 +145,14 @@ class _Reader:
         self.parameters: dict[int, _Parameter] = {}
         self.values: list[Any] = []
         self.fixed: dict[int, Any] = {}
-        self._placed: dict[int, tuple[int, _Known]] = {}
+        self._placed: dict[Any, tuple[int, _Known]] = {}
         self._find_zeros = find_zeros
         atoms = (v for eqn in traced.eqns for v in eqn.invars)
-        self._scalars = sum(isinstance(v, core.Literal) and is_real(v.aval) for v in atoms)
+        literals: list[Any] = [v for v in atoms if isinstance(v, core.Literal) and is_real(v.aval)]
+        self._scalars = len(literals)
+        counts = Counter(_scalar_key(v.val, v.aval) for v in literals if not v.aval.shape)
+        is_long = self._scalars > _FEW_SCALARS
+        self._repeated = {key for key, count in counts.items() if is_long and count >= _REPEATS}
 
     def _new_slot(self) -> int:
         self.slots += 1
@@ -187,9 +195,12 @@ class _Reader:
     def slot(self, operand: Any, keep: bool = False) -> int:
         if not isinstance(operand, _Known):
             return operand
-        if id(operand) not in self._placed:
-            self._placed[id(operand)] = self._place(operand, keep), operand
-        return self._placed[id(operand)][0]
+        key: Any = id(operand)
+        if _is_constant(operand) and not operand.aval.shape and not keep:
+            key = same if (same := _scalar_key(*operand)) in self._repeated else key
+        if key not in self._placed:
+            self._placed[key] = self._place(operand, keep), operand
+        return self._placed[key][0]
 
     def _place(self, known: _Known, keep: bool) -> int:
         slot, (value, aval), nonzero = self._new_slot(), known, None
@@ -214,6 +225,10 @@ class _Reader:
         if self._scalars > _MOST_SCALARS:
             return bool(np.isfinite(scalar) and np.real(scalar) % 0.5 != 0)
         return not (self._find_zeros and scalar == 0)
+
+
+def _scalar_key(value: Any, aval: Any) -> tuple[Any, bytes]:
+    return aval, np.asarray(value, aval.dtype).tobytes()
 
 
 def _is_constant(operand: Any) -> bool:

@@ -8,7 +8,7 @@ positive definite.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,11 @@ from .._core.platforms import with_accelerator_version
 from .._sparsity import ordering
 from .._sparsity.patterns import Pattern
 from . import banded_blocks, cyclic_reduction
+from .products import transpose_times
 from .tables import Indices, take, with_zero
 
 _LONGEST_UNROLLED = 32
+_WIDE = 10  # From this window on, a CPU factors a plain band faster by products than by updates.
 _WIDEST_REDUCED = 33  # The widest window that an accelerator factors by cyclic reduction.
 
 
@@ -111,6 +113,42 @@ def _advance(array: Array, window: int, axis: int = 0) -> Array:
 
 
 def _factor(front: Array, band: Array, low_rank: Array) -> list[Array]:
+    is_wide = not low_rank.size and band.shape[1] >= _WIDE
+    columns = _left_looking(band) if is_wide else _right_looking(front, band, low_rank)
+    return [columns, jnp.zeros(_reduced_shape(band, low_rank), band.dtype)]
+
+
+def _left_looking(band: Array) -> Array:
+    """Find each column from those before it, by one product, for which XLA has vector code.
+
+    Row and column i of the matrix have the place i mod `window` in a ring, so nothing is shifted.
+    """
+    n, window = band.shape
+    unchecked = {"allow_negative_indices": False}
+    put = functools.partial(lax.dynamic_update_index_in_dim, **unchecked)
+    rotated = lambda v, first: lax.dynamic_slice_in_dim(
+        jnp.append(v, v), first, window, **unchecked
+    )
+
+    def eliminate(last: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Array]:
+        (ring, inverses), (a, place) = last, row
+        multipliers = _at(ring, place, axis=1) * inverses
+        column = lax.optimization_barrier(
+            rotated(a, window - place) - transpose_times(ring, multipliers)
+        )
+        pivot = _at(column, place)
+        inverse = jnp.where(pivot > 0, 1 / pivot, jnp.nan)
+        # The place passes to a later row, in which the columns so far have no entry.
+        ring = put(put(ring, column, place, 0), jnp.zeros_like(a), place, 1)
+        found = jnp.where(np.arange(window) == 0, 1, rotated(column, place)) * inverse
+        return (ring, put(inverses, inverse, place, 0)), found
+
+    blank = jnp.zeros((window, window), band.dtype), jnp.zeros(window, band.dtype)
+    return lax.scan(eliminate, blank, (band, jnp.arange(n, dtype=jnp.int32) % window))[1]
+
+
+def _right_looking(front: Array, band: Array, low_rank: Array) -> Array:
+    """Subtract each column's part from the front, which holds all that later columns need."""
     window = band.shape[1]
 
     def eliminate(front: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -123,8 +161,7 @@ def _factor(front: Array, band: Array, low_rank: Array) -> list[Array]:
         front = _advance(_advance(front, window, 0), window, 1)
         return front, jnp.where(jnp.arange(column.size) == 0, inverse, multipliers)
 
-    unused = jnp.zeros(_reduced_shape(band, low_rank), band.dtype)
-    return [lax.scan(eliminate, front, (band, low_rank))[1], unused]
+    return lax.scan(eliminate, front, (band, low_rank))[1]
 
 
 def _by_rows(columns: Array, window: int) -> Array:
@@ -136,27 +173,32 @@ def _by_rows(columns: Array, window: int) -> Array:
 
 
 def _substitute(columns: Array, rows: Array, u: Array, _: Array, rhs: Array) -> list[Array]:
-    inverse, band, far = jnp.split(columns, [1, rows.shape[1] + 1], axis=1)
-    halfway = _sweep(rows, u, far, rhs, reverse=False)
-    return [_sweep(band, far, u, inverse[:, 0] * halfway, reverse=True)]
+    width = rows.shape[1]
+    inverse, far = columns[:, 0], columns[:, width + 1 :]
+    halfway = _sweep(rows, slice(width), u, far, rhs, reverse=False)
+    return [_sweep(columns, slice(1, width + 1), far, u, inverse * halfway, reverse=True)]
 
 
-def _at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+def _at(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
 
 
-def _sweep(band: Array, left: Array, right: Array, rhs: Array, reverse: bool) -> Array:
+def _sweep(
+    table: Array, band: slice, left: Array, right: Array, rhs: Array, reverse: bool
+) -> Array:
     """Solve with one triangle of: the identity, plus a band, plus left · rightᵀ.
 
-    The recent elements are read from the solution itself. Shifting a window of them along takes
-    more than twice as long.
+    The `band` is those columns of the `table`. The recent elements are read from the solution
+    itself. Shifting a window of them along takes more than twice as long.
     """
-    n, width = band.shape
+    n, width = table[:, band].shape
 
     def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (x, sums), j = carry, n - 1 - k if reverse else k
         recent = lax.dynamic_slice_in_dim(x, j + reverse, width, allow_negative_indices=False)
-        terms = _at(band, j) * recent
+        terms = _at(table, j)[band] * recent
         # The term that waits for the last element comes last.
         parts = (
             list(terms)[:: -1 if reverse else 1] if width <= _LONGEST_UNROLLED else [terms.sum()]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.costly import storing_costly
+from .._core.fusion import sharing_work
 from .._core.norms import largest
 from .._sparsity import patterns
 from .._sparsity.colouring import colour_columns, outliers
@@ -45,7 +45,8 @@ class Layout:
 
     def place(self, values: Array) -> Array:
         """The vector of values, from those that `best` was told of."""
-        return values.ravel() if self._sources is None else self._sources.of(stored(values).ravel())
+        flat = stored(values).ravel()
+        return flat if self._sources is None else self._sources.of(flat)
 
     @functools.cached_property
     def by_row(self) -> Contraction:
@@ -149,8 +150,8 @@ class CompressedJacobian:
         )
 
     def evaluate(self, times: Product, transpose_times: Product, dtype: jnp.dtype) -> SparseMatrix:
-        values = storing_costly(lambda: self._forward.products(times, dtype))
-        dense = storing_costly(lambda: self._reverse.products(transpose_times, dtype))
+        values = sharing_work(lambda: self._forward.products(times, dtype))
+        dense = sharing_work(lambda: self._reverse.products(transpose_times, dtype))
         return SparseMatrix.of(self.layout, values, self.dense_rows, dense)
 
 
@@ -172,7 +173,7 @@ class CompressedHessian:
 
     def evaluate(self, times: Product, dtype: jnp.dtype) -> SparseMatrix:
         n, _ = self.layout.shape
-        values = storing_costly(lambda: self._seeds.products(times, dtype))
+        values = sharing_work(lambda: self._seeds.products(times, dtype))
         none = np.zeros(0, int), jnp.zeros((0, n), dtype)
         return SparseMatrix.of(self.layout, values, *none)
 
@@ -215,6 +216,6 @@ class Condensation:
         if hessian is not None:
             total += self._from_hessian.of(with_zero(hessian.values))
         if jacobian.values.size:
-            weighted = (jacobian.values.reshape(-1, weights.size) * weights).ravel()
+            weighted = stored(jacobian.values.reshape(-1, weights.size) * weights).ravel()
             total += self._product.sum(self._product.arrange(weighted), jacobian.values)
         return stored(total)

@@ -114,7 +114,7 @@ class LinearSolver(abc.ABC):
 
     @property
     def trusts_pattern(self) -> bool:
-        """Whether J is only as right as a pattern that the user gave."""
+        """Whether J or H is only as right as a pattern that the user gave."""
         return False
 
     def seeks_sparsity(self, variables: int) -> bool:

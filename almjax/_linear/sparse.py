@@ -203,7 +203,7 @@ class Sparse(LinearSolver):
 
     @property
     def trusts_pattern(self) -> bool:
-        return self.jacobian is not None
+        return self.jacobian is not None or self.hessian is not None
 
     def seeks_sparsity(self, variables: int) -> bool:
         return True

@@ -9,12 +9,12 @@ from jax import Array
 from .._core.loops import repeat
 from .._core.norms import largest, sum_each
 from .._engine.optimality import curvature_error
-from .._linear.kkt import KKT
+from .._linear.kkt import KKT, MOST_KRYLOV_STEPS
 from .._linear.shifts import least_shifted
 from .._problem import Problem, Units
 
 _MOST_SHIFTS = 12
-_MOST_REFINEMENTS = 6
+_PLAIN_REFINEMENTS, _MOST_REFINEMENTS = 2, 8
 _MOST_LEFT = 1e-3  # A residual above this share of the right-hand side shows a singular system.
 _LONGEST = 100  # A correction, in multiples of the plain one.
 _VERTEX_CONDITION = 30  # By about this much, the rows at a vertex magnify their error in x.
@@ -67,8 +67,8 @@ class _Factored(NamedTuple):
     def at(cls, problem: Problem, at: ActiveSet) -> "_Factored":
         problem, units = problem.in_units(at.units), at.units
         at = at._replace(x=at.x / units.x, y=jnp.where(at.binding, at.y / units.multipliers, 0))
-        x, eps, backend, model = at.x, problem.eps, problem.backend, problem.model
-        jacobian, hessian = backend.jacobian(model, x), backend.hessian(model, x, at.y)
+        x, eps, backend = at.x, problem.eps, problem.backend
+        (*_, f_gradient, jacobian), hessian = problem.expand(x, at.y)
 
         positive = lambda v: jnp.where(v > jnp.finfo(x.dtype).tiny ** 0.4, v, 1)
         ones = jnp.where(at.held, 0, jnp.ones_like(x))
@@ -91,31 +91,47 @@ class _Factored(NamedTuple):
 
         like, shifts = jax.eval_shape(kkt.factor, x), (jnp.zeros((), x.dtype), 100 * eps, 100)
         factor = least_shifted(shifted, like, shifts=shifts, most=_MOST_SHIFTS)
-        left = largest(jnp.where(at.held, 0, problem.lagrangian_gradient(x, at.y)))
+        gradient = f_gradient - jacobian.transpose_times(at.y)
+        if problem.linear_solver.trusts_pattern:
+            gradient = problem.lagrangian_gradient(x, at.y)
+        left = largest(jnp.where(at.held, 0, gradient))
         slope, error = jnp.maximum(slope, curvature), curvature_error(left)
         return cls(problem, at, kkt, factor, curvature, slope, row_sizes, error)
 
 
+def _image(system: _Factored, dx: Array, dy: Array) -> tuple[Array, Array]:
+    """Return the changes in the Lagrangian's gradient and in c + ωy that a move makes."""
+    problem, at, kkt = system.problem, system.point, system.kkt
+    if not problem.linear_solver.trusts_pattern:  # A user's pattern may lack entries.
+        of_gradient = kkt.hessian.times(dx) - kkt.jacobian.transpose_times(dy)
+        return of_gradient, kkt.jacobian.times(dx) + problem.omega * dy
+
+    def conditions(x: Array, y: Array) -> tuple[Array, Array]:
+        return problem.lagrangian_gradient(x, y), problem.model(x)[1] + problem.omega * y
+
+    return jax.jvp(conditions, (at.x, at.y), (dx, dy))[1]
+
+
 def _refined(system: _Factored, a: Array, b: Array) -> tuple[Array, Array]:
-    """Iterative refinement, with the products of the user's own functions.
+    """Solve by iterative refinement, with the products of the exact matrix.
 
     A correction takes the length that leaves the least residual. Plain ones would diverge where
     the factor is far off: along a slight curvature, or a negative one short of a minimum.
     """
-    problem, at, eps = system.problem, system.point, system.problem.eps
+    at, eps = system.point, system.problem.eps
     free, bound = (lambda v: jnp.where(at.held, 0, v)), (lambda v: jnp.where(at.binding, v, 0))
-
-    def conditions(x: Array, y: Array) -> tuple[Array, Array]:
-        return problem.lagrangian_gradient(x, y), problem.model(x)[1] + problem.omega * y
 
     def error(a: Array, b: Array) -> Array:
         return jnp.maximum(largest(a) / system.curvature, largest(b / system.row_sizes))
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        dx, dy, left_a, left_b = carry
-        more = system.kkt.solve(system.factor, left_a, left_b, eps**0.5)
+        dx, dy, left_a, left_b, count = carry
+        # The factor alone suits independent rows. Rounded data need a test of their independence.
+        is_plain = (count < _PLAIN_REFINEMENTS) & (system.kkt.inexact is None)
+        most = jnp.where(is_plain, 1, MOST_KRYLOV_STEPS)
+        more = system.kkt.solve(system.factor, left_a, left_b, eps**0.5, most=most)
         more = more[0], bound(more[1])
-        image = jax.jvp(conditions, (at.x, at.y), (dx + more[0], dy + more[1]))[1]
+        image = _image(system, dx + more[0], dy + more[1])
         gain_a, gain_b = left_a - free(a - image[0]), left_b - bound(b - image[1])
         weighted = lambda a, b: jnp.concatenate([a / system.slope, b / system.row_sizes])
         left, gain = weighted(left_a, left_b), weighted(gain_a, gain_b)
@@ -125,19 +141,19 @@ def _refined(system: _Factored, a: Array, b: Array) -> tuple[Array, Array]:
         searches = dx.any() & (square > 0) & (largest(left[: a.size]) > largest(left[a.size :]))
         length = jnp.where(searches, jnp.clip(along / square, 0, _LONGEST), 1)
         changes = *more, -gain_a, -gain_b
-        return tuple(v + length * change for v, change in zip(carry, changes, strict=True))
+        return *(v + length * dv for v, dv in zip(carry[:4], changes, strict=True)), count + 1
 
-    first: tuple[Array, ...] = jnp.zeros_like(a), jnp.zeros_like(b), a, b
+    first: tuple[Array, ...] = jnp.zeros_like(a), jnp.zeros_like(b), a, b, jnp.int32(0)
 
     def small(carry: tuple[Array, ...]) -> Array:
-        dx, _, left_a, left_b = carry
+        dx, _, left_a, left_b, _ = carry
         # At a vertex a moves only y. Over a slight curvature it would hide a large error in x.
         least = largest(a) / (_VERTEX_CONDITION * system.slope)
         moved = jnp.maximum(error(0 * a, b), jnp.maximum(largest(dx), least))
         unmet = error(0 * a, left_b) > eps**0.7 * moved
         return ~(unmet | (error(left_a, left_b) > eps**0.7 * error(a, b)))
 
-    dx, dy, left_a, _ = repeat(improve, first, until=small, most=_MOST_REFINEMENTS)
+    dx, dy, left_a, *_ = repeat(improve, first, until=small, most=_MOST_REFINEMENTS)
     unsolved = largest(left_a) / system.curvature > _MOST_LEFT * error(a, b)
     # Nor is there one if the rows do not explain dx, and only the curvature's error holds it.
     is_unexplained = largest(dx) * eps**0.5 > error(0 * a, b)

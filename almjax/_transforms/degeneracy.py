@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.fusion import sharing_work
 from .._linear.conjugate_gradients import conjugate_gradients
 from .._problem import Answer, Problem
 
@@ -30,15 +31,18 @@ def _can_leave(problem: Problem, answer: Answer) -> Array:
     """
     x, units = answer.x, answer.units
     (binding, held), (weak_rows, weak_bounds) = answer.active, answer.weak
-    rows, push = jax.linearize(lambda v: problem.model(x + v * units.x)[1], jnp.zeros_like(x))
-    pull = jax.linear_transpose(push, x)
+    rows_at, zero = lambda v: problem.model(x + v * units.x)[1], jnp.zeros_like(x)
+    push = lambda v: sharing_work(lambda: jax.jvp(rows_at, (zero,), (v,))[1])
+    pull = lambda u: sharing_work(lambda: jax.vjp(rows_at, zero)[1](u))
     weights = jnp.where((binding | weak_rows) & problem.hard, 1 / units.rows, 0)
     free = ~(held | weak_bounds)
 
     def inward(limits: tuple[Array, Array], value: Array, weak: Array) -> Array:
         return jnp.where(value - limits[0] <= limits[1] - value, 1, -1) * weak.astype(x.dtype)
 
-    wanted = inward(problem.row_limits, rows, weak_rows & problem.hard)
+    wanted = (weak_rows & problem.hard).astype(x.dtype)
+    if problem.limits is not None:
+        wanted = inward(problem.limits, sharing_work(lambda: rows_at(zero)), wanted)
     if problem.bounds is not None:
         wanted -= weights * push(inward(problem.bounds, x, weak_bounds))
 

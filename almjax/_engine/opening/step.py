@@ -58,8 +58,7 @@ class Expansion(NamedTuple):
     def at(cls, problem: Problem, limits: Limits, point: Point) -> "Expansion":
         """The user's units are trusted for x. The rows and f are scaled by their derivatives."""
         x, y = point.x, limits.on_rows(point.y, net(point.z))
-        f, rows, gradient, jacobian = problem.linearise(x)
-        hessian = problem.backend.hessian(problem.model, x, y)
+        (f, rows, gradient, jacobian), hessian = problem.expand(x, y)
         scale, rows = magnitudes(problem, x), rows + problem.omega * y
         objective = norm((abs(gradient) + abs(hessian.diagonal()) * scale) * scale)
         units = Units(scale, positive_or(jacobian.row_sizes(scale), 1), positive_or(objective, 1))

@@ -7,8 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.costly import COSTLY
-from ..._core.jaxprs import apply, callee
+from ..._core.jaxprs import COSTLY, ELEMENTWISE, apply, callee
 from . import sums
 from .values import Rule, Store, Value, by_vmap
 
@@ -106,18 +105,12 @@ def _platform_rules(most_terms: int, store: Store) -> dict[str, Rule]:
     }
 
 
-_ELEMENTWISE = """
-    abs add add_any and ceil clamp convert_element_type copy div eq erf erfc exp exp2 expm1 floor
-    ge gt integer_pow is_finite le log log1p log2 logistic lt max min mul ne neg not
-    one_minus_square or pow rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sqrt square stop_gradient sub tanh xor
-"""
 _ON_LEADING_AXES = "argmax argmin concatenate cummax cummin cumprod rev split squeeze stack unstack"
 # JAX's own rules leave the lanes where they are, or these have no operand that varies.
 _KEEPING_LANES = "bitcast_convert_type empty2 iota optimization_barrier pad slice tile transpose"
 _LEFT_TO_VMAP = frozenset([*_KEEPING_LANES.split(), "cond", "platform_index", "scan", "while"])
 _RULES: dict[str, Rule] = {
-    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
     **_platform_rules(sums.MOST_TERMS, lax.optimization_barrier),
     **dict.fromkeys(_ON_LEADING_AXES.split(), _on_leading_axes),
     **dict.fromkeys(["scatter", "scatter-add"], _scatter),
