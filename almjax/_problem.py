@@ -1,7 +1,7 @@
 """The flat problem that every method solves, and the flat answer that it gives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from ._core.fusion import sharing_work
 from ._linear.interface import Backend, Hessian, Jacobian, LinearSolver, Model
 from ._linear.kkt import InexactRows
 from ._solution import History, Residuals
+
+T = TypeVar("T")
 
 INACTIVE, WEAK, ACTIVE = map(np.int32, range(3))
 
@@ -142,13 +144,19 @@ class Problem(NamedTuple):
         return jax.vjp(self.model, x)[1]((jnp.ones((), x.dtype), -y))[0]
 
     def linearise(self, x: Array) -> Linearisation:
-        (f, rows), gradient = sharing_work(lambda: jax.value_and_grad(self.model, has_aux=True)(x))
-        return Linearisation(f, rows, gradient, self.backend.jacobian(self.model, x))
+        """Return the values and the first derivatives at x."""
+        return self._together(lambda: self._linearise(x))
 
     def expand(self, x: Array, y: Array) -> tuple[Linearisation, Hessian]:
-        """Also return the Lagrangian's Hessian. If they are stored, the two share their work."""
-        both = lambda: (self.linearise(x), self.backend.hessian(self.model, x, y))
-        return both() if self.backend.iterative or self.backend.first_order else sharing_work(both)
+        """Also return the Lagrangian's Hessian at (x, y)."""
+        return self._together(lambda: (self._linearise(x), self.backend.hessian(self.model, x, y)))
+
+    def _linearise(self, x: Array) -> Linearisation:
+        (f, rows), gradient = jax.value_and_grad(self.model, has_aux=True)(x)
+        return Linearisation(f, rows, gradient, self.backend.jacobian(self.model, x))
+
+    def _together(self, evaluate: Callable[[], T]) -> T:
+        return sharing_work(evaluate) if self.backend.stores_derivatives else evaluate()
 
     def movable(self, v: Array) -> Array:
         """v, with zeros for the variables that equal bounds fix."""

@@ -130,6 +130,8 @@ def _solve(request: Request) -> Solution:
             both = lambda data, given: finish(data, given._replace(start=opened(data, given)))
             return memberwise(both)(data, controls)
         controls = controls._replace(start=memberwise(opened)(data, controls))
+        if poser.least_squares:  # A fit's first pass is as cheap as a certificate would be.
+            return memberwise(finish, diverging=has_bounds)(data, controls)
         return memberwise(finish, shortcut=confirm)(data, controls)
 
     changes = implicit_changes(poser.exact)

@@ -28,12 +28,6 @@ from .status import Decision, judge
 
 
 def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> Answer:
-    if (observe := settings.observe) is not None:
-        # After a stop in the opening, the engine only assesses that point, and shows nothing.
-        settings = settings._replace(
-            max_steps=jnp.where(start.stopped, start.steps, settings.max_steps),
-            observe=lambda *seen: lax.cond(start.stopped, lambda: False, lambda: observe(*seen)),
-        )
     # Not a scalar, which the loop would pack with others: so XLA can drop it if nobody reads it.
     blank = blank_answer(problem, start, settings)._replace(regular=jnp.zeros(1, bool))
     user, n, strategy = problem.derived(_residuals_as_rows), blank.x.size, engine.strategy
@@ -129,8 +123,6 @@ def run(problem: Problem, start: Start, settings: Settings, engine: Engine) -> A
         return following._replace(answer=answer, derivatives=memory)
 
     answer = with_rounded_units(iterate(advance, first).answer)
-    if observe is not None:
-        answer = answer._replace(status=jnp.where(start.stopped, Status.STOPPED, answer.status))
     return answer._replace(regular=None) if first.derivatives else answer
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.fusion import sharing_work
 from .._core.norms import ROUNDING, norm, reciprocal, sum_each
 from .._engine.optimality import stationarity
 from .._engine.scaling import resolution, variable_scales
@@ -19,6 +20,19 @@ _CANCELLING = 1e3  # Terms that cancel to this many times the data's error are w
 def residuals(problem: Problem, x: Array) -> Array:
     assert isinstance(problem.backend, GaussNewton)
     return problem.backend.stacked(x)[1]
+
+
+def jacobian_columns(problem: Problem, x: Array) -> Array:
+    """Return Jᵀ, which has a row for each variable."""
+    as_rows = lambda x: (x, residuals(problem, x))
+    return sharing_work(lambda: DenseBackend().jacobian(as_rows, x).entries).T
+
+
+def parameter_scales(problem: Problem, x: Array, slopes: Array, size: Array) -> Array:
+    """Return the engine's scales, for columns of J and residuals of these sizes."""
+    one = problem.user_units
+    rows = norm(jnp.maximum(slopes * jnp.minimum(abs(x), one.x), size))
+    return variable_scales(problem, x, slopes / jnp.maximum(rows, one.objective**0.5))
 
 
 class LinearModel(NamedTuple):
@@ -44,7 +58,7 @@ class LinearModel(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, x: Array) -> "LinearModel":
         r = residuals(problem, x)
-        columns = DenseBackend().jacobian(lambda x: (x, residuals(problem, x)), x).entries.T
+        columns = jacobian_columns(problem, x)
         slopes, size = problem.movable(jnp.max(abs(columns), axis=1, initial=0)), norm(r)
         finite = jnp.isfinite(size + slopes.sum())
         # Residuals far below their terms, or of zero, would make the squares of `terms` overflow.
@@ -54,9 +68,7 @@ class LinearModel(NamedTuple):
         terms = abs(b) + (abs(x) * slopes / size) @ abs(columns)
         rounded = ROUNDING * problem.eps * abs(b) * terms
         square, rounding, bulk = sum_each(b * b, rounded, terms * terms)
-        one = problem.user_units
-        rows = norm(jnp.maximum(slopes * jnp.minimum(abs(x), one.x), size))
-        scale = variable_scales(problem, x, slopes / jnp.maximum(rows, one.objective**0.5))
+        scale = parameter_scales(problem, x, slopes, size)
         sums = square, rounding, bulk
         return cls(problem, x, size, b, slopes, columns, terms, *sums, scale, finite)
 
@@ -77,6 +89,11 @@ class LinearModel(NamedTuple):
     def noticed(self) -> Array:
         """The move of each variable that changes the residuals by their own size."""
         return self.size * reciprocal(self.slopes)
+
+    @property
+    def lengths(self) -> Array:
+        """The length beside which each variable is wanted: its size, or a noticed move."""
+        return jnp.maximum(self.noticed, jnp.minimum(abs(self.x), self.scale))
 
     def scaled_columns(self, scale: Array) -> Array:
         """Return the derivatives of b in the variables x / scale, with a row for each."""

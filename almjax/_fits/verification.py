@@ -50,13 +50,11 @@ def verify(
     must not hide a gain, as it does far along an asymptote, where huge parameters cancel.
     """
     x, eps, longest = model.x, model.problem.eps, longest_step(tol)
-    # The residuals give a fit a length of its own, which is the move that they would notice.
-    own = jnp.maximum(model.noticed, jnp.minimum(abs(x), model.scale))
-    length = jnp.maximum(own, eps * model.scale)
+    length = jnp.maximum(model.lengths, eps * model.scale)
     errors, terms = model.stationarity(length, data_error)
     move = _beyond_rounding(model, square, axes, step)
     # While steps gain, they go on to what the region resolves, though x be next to nothing.
-    finest = jnp.maximum(own, eps * positive_or(axes, 1))
+    finest = jnp.maximum(model.lengths, eps * positive_or(axes, 1))
     at_rounding = model.square <= eps**2 * model.terms_square
     pursued = jnp.where(loose | at_rounding, move, step.newton * axes)
     error, size, newton_size, damped_size, offsets = largest_each(

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.fusion import sharing_work
 from .._core.norms import largest
 from .._sparsity import patterns
 from .._sparsity.colouring import colour_columns, outliers
@@ -150,8 +149,8 @@ class CompressedJacobian:
         )
 
     def evaluate(self, times: Product, transpose_times: Product, dtype: jnp.dtype) -> SparseMatrix:
-        values = sharing_work(lambda: self._forward.products(times, dtype))
-        dense = sharing_work(lambda: self._reverse.products(transpose_times, dtype))
+        values = self._forward.products(times, dtype)
+        dense = self._reverse.products(transpose_times, dtype)
         return SparseMatrix.of(self.layout, values, self.dense_rows, dense)
 
 
@@ -173,7 +172,7 @@ class CompressedHessian:
 
     def evaluate(self, times: Product, dtype: jnp.dtype) -> SparseMatrix:
         n, _ = self.layout.shape
-        values = sharing_work(lambda: self._seeds.products(times, dtype))
+        values = self._seeds.products(times, dtype)
         none = np.zeros(0, int), jnp.zeros((0, n), dtype)
         return SparseMatrix.of(self.layout, values, *none)
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.fusion import sharing_work
 from .._core.record import record
 from . import cholesky, products
 from .interface import Backend, LinearSolver, Model
@@ -50,11 +49,11 @@ class DenseBackend(Backend):
         if m == 0:
             return DenseMatrix(jnp.zeros((0, x.size), x.dtype))
         derivative = jax.jacrev if m <= x.size else jax.jacfwd
-        return DenseMatrix(sharing_work(lambda: derivative(rows)(x)))
+        return DenseMatrix(derivative(rows)(x))
 
     def hessian(self, model: Model, x: Array, y: Array) -> DenseMatrix:
         gradient = lambda x: jax.vjp(model, x)[1]((jnp.ones((), x.dtype), -y))[0]
-        return DenseMatrix(sharing_work(lambda: jax.jacfwd(gradient)(x).T))  # As it is computed.
+        return DenseMatrix(jax.jacfwd(gradient)(x).T)  # As it is computed.
 
     def for_quadratic(self, model: Model, x: Array, y: Array) -> Backend:
         return _Constant(self.jacobian(model, x).entries, self.hessian(model, x, y).entries)

@@ -61,6 +61,10 @@ class _WithoutHessian(Backend):
     def in_units(self, x: Array, rows: Array, objective: Array) -> Backend:
         return _WithoutHessian(self.inner.in_units(x, rows, objective))
 
+    @property
+    def stores_derivatives(self) -> bool:
+        return self.inner.stores_derivatives
+
     def condition_limit(self, dtype: Any) -> float:
         return self.inner.condition_limit(dtype)
 

@@ -72,6 +72,11 @@ class Backend(Protocol):
     quasi_newton: bool = False
     """Whether the engine estimates the Hessian from gradients."""
 
+    @property
+    def stores_derivatives(self) -> bool:
+        """Whether J and H are held in arrays, and not as functions."""
+        return True
+
     def in_units(self, x: Array, rows: Array, objective: Array) -> "Backend":
         """The backend for the model whose variables, rows and objective are divided by these."""
         return self

@@ -128,6 +128,10 @@ class MatrixFreeBackend(Backend):
         backend._preconditioner = converted
         return backend
 
+    @property
+    def stores_derivatives(self) -> bool:
+        return False
+
     def jacobian(self, model: Model, x: Array) -> Operator:
         times = products.jacobian_times(model, x, self._reverse_only)
         transpose_times = products.jacobian_transpose_times(model, x)

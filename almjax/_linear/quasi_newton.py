@@ -124,6 +124,10 @@ class QuasiNewton(Backend):
     def describe(self) -> tuple[str | None, int | None]:
         return self.inner.describe()
 
+    @property
+    def stores_derivatives(self) -> bool:
+        return self.inner.stores_derivatives
+
     def jacobian(self, model: Model, x: Array) -> Any:
         return self.inner.jacobian(model, x)
 

@@ -1,5 +1,7 @@
 """The methods that are presets of the engine: a subproblem, and a strategy for bounds."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +11,7 @@ from .._engine.bounds import Hybrid, Projected, Shifted, Strategy
 from .._engine.outer import Engine
 from .._engine.subproblem import Subproblem
 from .._fits import levenberg_marquardt
+from .._fits import opening as fit_opening
 from .._problem import Answer, Problem, Settings, Start
 from ..schedules import Adaptive, DifficultyDriven, Schedule
 from .interface import Method
@@ -37,17 +40,23 @@ class _Preset(Method):
         """Whoever chooses another method or schedule is to get it, from the first step on."""
         return type(self) is MALM and type(self.schedule) is Adaptive
 
+    def _fits(self, problem: Problem) -> bool:
+        return self._is_default and levenberg_marquardt.suits(problem)
+
     def _run(self, problem: Problem, start: Start, settings: Settings) -> Answer:
-        if self._is_default and levenberg_marquardt.suits(problem):
-            return levenberg_marquardt.run(problem, start, settings)
         strategy = self._strategy() if problem.has_bounds else Strategy()
         engine = Engine(self.schedule, strategy, self._subproblem, self.scale)
-        return loop.run(problem, start, settings, engine)
+        run = partial(loop.run, engine=engine)
+        run = partial(levenberg_marquardt.run if self._fits(problem) else run, problem, start)
+        return opening.unless_stopped(run, start, settings)
 
     def _opens(self, problem: Problem, start: Start) -> bool:
-        return self._is_default and self.scale and opening.suits(problem, start)
+        is_small = self._is_default and self.scale and opening.suits(problem, start)
+        return is_small or self._fits(problem)
 
     def _open(self, problem: Problem, start: Start, settings: Settings) -> Start:
+        if self._fits(problem):
+            return fit_opening.run(problem, start, settings, skip=start.resumes)
         # The opening's ω̃ is tiny from the first step, so a user's higher floor on it rules it out.
         has_floor = self.schedule.start > 2 * Adaptive.start
         return opening.run(problem, start, settings, skip=start.resumes | has_floor)

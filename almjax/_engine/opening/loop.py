@@ -21,7 +21,7 @@ from .filter import Merit
 from .limits import Limits, net
 from .modes import Mode, Move, bounded_move, unbounded_move
 from .progress import Progress
-from .record import Record
+from .record import Record, handed_over
 from .step import Expansion, Point, Step, newton_step
 
 _MOST_VARIABLES = 1000  # Beyond this the linear algebra costs far more than the safeguards.
@@ -139,7 +139,10 @@ def run(problem: Problem, start: Start, settings: Settings, skip: Array | bool =
         status=first_status(((settings.max_steps == 0) | skip, Status.MAX_STEPS)),
         record=Record.blank(problem, start, settings),
     )
-    return _handover(iterate(advance, first), limits, start, settings)
+    last = iterate(advance, first)
+    y = limits.on_rows(last.point.y, net(last.point.z))
+    reached = start._replace(x=last.point.x, y=y, steps=last.steps)
+    return handed_over(start, reached, last.status, last.length, last.record, settings)
 
 
 def _first_point(problem: Problem, limits: Limits, x: Array, start: Start) -> Point:
@@ -157,17 +160,3 @@ def _next_shift(shift: Array, mode: Mode | None, step: Step, move: Move) -> Arra
     lowered = jnp.where(shift > _LEAST_SHIFT, shift / k.SHIFT_DECAY, 0)
     raised = jnp.maximum(_SHIFT_GROWTH * shift, _FIRST_SHIFT)
     return jnp.where(indefinite, raised, jnp.where(move.taken, lowered, shift))
-
-
-def _handover(last: _State, limits: Limits, start: Start, settings: Settings) -> Start:
-    """Count the last step, and return its point. Without any step the start stays as it is."""
-    counts = (last.status != Status.STALLED) & (last.length > 0)
-    steps, y = last.steps + counts, limits.on_rows(last.point.y, net(last.point.z))
-    useful = (last.status != Status.STALLED) & (steps > 0)
-    x, y = select(useful, (last.point.x, y), (start.x, start.multipliers(y)))
-    if last.record is None:
-        return start._replace(x=x, y=y, steps=steps)
-    record = last.record.shown(settings, counts, last.length)
-    seen = record.answer
-    x, y = select(record.stopped, (seen.x, seen.y), (x, y))
-    return start._replace(x=x, y=y, steps=seen.steps, history=seen.history, stopped=record.stopped)

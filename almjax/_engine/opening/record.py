@@ -1,9 +1,10 @@
 """The opening's steps in the history and the log, for a user who asks for either."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._core.loops import select
 from ..._problem import Answer, Problem, Settings, Start
@@ -51,3 +52,38 @@ class Record(NamedTuple):
             omega_tilde=jnp.full_like(y, omega_tilde(problem)),
         )
         return Record(answer, mu, shift)
+
+
+def handed_over(
+    start: Start,
+    reached: Start,
+    status: Array,
+    length: Array,
+    record: Record | None,
+    settings: Settings,
+) -> Start:
+    """Count an opening's last step, which has this `length`, and return the point `reached`.
+
+    If the opening was given up or took no step, the `start` stays as it is.
+    """
+    counts = (status != Status.STALLED) & (length > 0)
+    steps = reached.steps + counts
+    useful = (status != Status.STALLED) & (steps > 0)
+    first_y = None if reached.y is None else start.multipliers(reached.y)
+    x, y = select(useful, (reached.x, reached.y), (start.x, first_y))
+    if record is None:
+        return start._replace(x=x, y=y, steps=steps)
+    record = record.shown(settings, counts, length)
+    seen = record.answer
+    x, y = select(record.stopped, (seen.x, None if y is None else seen.y), (x, y))
+    return start._replace(x=x, y=y, steps=seen.steps, history=seen.history, stopped=record.stopped)
+
+
+def unless_stopped(run: Callable[[Settings], Answer], start: Start, settings: Settings) -> Answer:
+    """Run the safeguarded loop. After a stop in the opening it only assesses that point, unseen."""
+    if (observe := settings.observe) is None:
+        return run(settings)
+    quiet = lambda *seen: lax.cond(start.stopped, lambda: False, lambda: observe(*seen))
+    most = jnp.where(start.stopped, start.steps, settings.max_steps)
+    answer = run(settings._replace(max_steps=most, observe=quiet))
+    return answer._replace(status=jnp.where(start.stopped, Status.STOPPED, answer.status))
