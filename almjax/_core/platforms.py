@@ -47,7 +47,9 @@ def tuned_for_cpu(function: Callable[..., Any], joined: bool = False) -> Callabl
 def with_cpu_tuning(program: Any, tuning: Tuning) -> Sequence[Array]:
     """Run a program that takes no arguments. For a CPU, `tuning(program)` is lowered instead."""
     closed = core.ClosedJaxpr(constants_as_arguments(program), ())
-    return _bind(closed, None, tuning, program.consts)
+    if program.effects:
+        return core.jaxpr_as_fun(program)()
+    return _primitive.bind(*program.consts, jaxpr=closed, other=None, tuning=tuning)
 
 
 def accelerator_version(eqn: Any) -> Any:

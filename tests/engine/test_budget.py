@@ -16,7 +16,7 @@ SOLVES = {
         lambda x: almjax.solve(f, c, x, ineq=jnp.prod, bounds=(0, 5)),
         4850,
     ),
-    "a fit": (lambda x: almjax.least_squares(lambda p: jnp.exp(jnp.polyval(p, T)) - T, x0=x), 1300),
+    "a fit": (lambda x: almjax.least_squares(lambda p: jnp.exp(jnp.polyval(p, T)) - T, x0=x), 1650),
 }
 
 

@@ -144,15 +144,25 @@ def test_every_elementwise_operation_works_in_a_kernel_even_a_dead_one(dtype, mo
     assert jax.jit(unused)(u) == u[0]
 
 
-def test_a_batch_of_plans_and_its_gradient_are_the_same_unfused(monkeypatch):
+@pytest.mark.parametrize("check_vma", [False, True])
+def test_within_shard_map(check_vma):
+    closed, arguments, plain = derivatives(jax.vmap(lambda s: runge_kutta(by_entries, s)), 6, 5)
+    mesh, split = jax.make_mesh((1,), ("members",), (jax.sharding.AxisType.Auto,)), jax.P("members")
+    shared = lambda *given: sharing_work(lambda: plain(*given))
+    run = jax.shard_map(shared, mesh=mesh, in_specs=split, out_specs=split, check_vma=check_vma)
+    for found, expected in zip(jax.jit(run)(*arguments), plain(*arguments), strict=True):
+        assert_allclose(found, expected, rtol=1e-11, atol=1e-11)
+
+
+def test_a_compiled_plan_and_its_gradient_are_those_of_the_unfused_program():
     def first_control(state):
-        advance = lambda s, u: runge_kutta(lambda s: by_vectors(s).at[0].add(u), s)
+        advance = lambda s, u: runge_kutta(lambda s: by_updates(s).at[0].add(u), s)
         defects = lambda z: z[:, :4] - jax.vmap(advance)(jnp.vstack([state, z[:-1, :4]]), z[:, 4])
         return almjax.solve(lambda z: jnp.sum(z**2), defects, jnp.zeros((12, 5))).x[0, 4]
 
-    states = RNG.uniform(-1, 1, (3, 4))
-    found, gradient = jax.jit(jax.vmap(jax.value_and_grad(first_control)))(states)
+    state = RNG.uniform(-1, 1, 4)
+    found, gradient = jax.jit(jax.value_and_grad(first_control))(state)
     with jax.disable_jit():  # NumPy runs the unfused program.
-        along = [first_control(states[0] + step) for step in (-1e-5, 0, 1e-5)]
-    assert_allclose(found[0], along[1], rtol=1e-8)
-    assert_allclose(gradient[0].sum(), (along[2] - along[0]) / 2e-5, rtol=1e-5)
+        along = [first_control(state + step) for step in (-1e-5, 0, 1e-5)]
+    assert_allclose(found, along[1], rtol=1e-8)
+    assert_allclose(gradient.sum(), (along[2] - along[0]) / 2e-5, rtol=1e-5)

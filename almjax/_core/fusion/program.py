@@ -48,12 +48,22 @@ def sharing_work(compute: Callable[[], T]) -> T:
 
 def fused(program: Any) -> Callable[..., Sequence[Array]]:
     """Return a function with the program's results. It can be compiled, but not differentiated."""
-    if sum(1 for _ in equations(program)) >= _SHORT and largest_array(program) < math.inf:
+    if _may_fuse(program):
         flat = flattened(program)
         axes = MappedAxes(flat.eqns)
         if axes.pay and _sweeps(flat.eqns, axes) <= _MOST_SWEEPS:
             return lambda *arguments: _Run(flat, axes, arguments).results()
     return lambda *arguments: interpret(program, arguments, _storing_costly)
+
+
+def _may_fuse(program: Any) -> bool:
+    """Return whether the program is long, with arrays of known shapes on one device."""
+    names = [eqn.primitive.name for eqn in equations(program)]
+    meshes = (aval.sharding.mesh for aval in program.in_avals)
+    is_split = any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+    # With `pvary`, a `shard_map` tracks which arrays differ between devices, and entries do not.
+    is_local = not is_split and "pvary" not in names
+    return len(names) >= _SHORT and is_local and largest_array(program) < math.inf
 
 
 def _storing_costly(eqn: Any, operands: list[Any]) -> list[Any]:
