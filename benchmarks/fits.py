@@ -1,9 +1,9 @@
-"""Batches of curve fits with their covariances, beside SciPy's `curve_fit` in a loop, on one core.
+"""Batches of curve fits with their covariances, beside Optimistix and SciPy, on one core.
 
     python benchmarks/fits.py
 
-SciPy gets its Jacobian from NumPy code. A fit agrees if its parameters are within a hundredth of a
-standard error of SciPy's, and its standard errors within 1%.
+SciPy's `curve_fit` runs in a loop, and gets its Jacobian from NumPy code. A fit agrees if its
+parameters are within a hundredth of a standard error of SciPy's, and its standard errors within 1%.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,9 @@ from batch import timed  # isort: skip  (It pins the process to one core before 
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
+import optimistix
 import scipy.optimize
 
 import almjax
@@ -56,6 +58,22 @@ CASES = {
 }
 
 
+def optimistix_time(model: Model, start: np.ndarray, curves: np.ndarray, x: np.ndarray) -> str:
+    """Time it with normal equations, a loose tolerance and chunks. It must reach x."""
+    method = optimistix.LevenbergMarquardt(
+        1e-4, 1e-4, linear_solver=lineax.Normal(lineax.Cholesky())
+    )
+
+    def fit(y: jax.Array) -> jax.Array:
+        misfit = lambda p, _: model.curve(jnp, T, *p) - y
+        return optimistix.least_squares(misfit, method, jnp.asarray(start), throw=False).value
+
+    fit_all = jax.jit(lambda curves: jax.lax.map(fit, curves, batch_size=64))
+    found, seconds, _ = timed(lambda: fit_all(curves))
+    assert np.isclose(found, x, atol=1e-3).all(1).mean() > 0.99
+    return f"{seconds / CURVES * 1e6:.0f} µs"
+
+
 def compare(name: str, model: Model, options: dict[str, Any]) -> None:
     rng, start = np.random.default_rng(0), np.mean([model.low, model.high], 0)
     truth = rng.uniform(model.low, model.high, (CURVES, start.size))
@@ -79,8 +97,9 @@ def compare(name: str, model: Model, options: dict[str, Any]) -> None:
     errors = lambda matrices: np.sqrt(np.diagonal(matrices[:PEER_CURVES], 0, 1, 2))
     agree = abs(sol.x[:PEER_CURVES] - x) < errors(covariance) / 100
     agree &= np.isclose(errors(sol.covariance), errors(covariance), rtol=1e-2)
+    rival = "not run" if options else optimistix_time(model, start, curves, sol.x)
     print(
-        f"| {name} | {seconds / CURVES * 1e6:.0f} µs | {compiling:.0f} s | "
+        f"| {name} | {seconds / CURVES * 1e6:.0f} µs | {compiling:.0f} s | {rival} | "
         f"{peer_seconds / PEER_CURVES * 1e6:,.0f} µs | {sol.success.mean():.2%} | "
         f"{agree.all(1).mean():.1%} |",
         flush=True,
@@ -88,6 +107,7 @@ def compare(name: str, model: Model, options: dict[str, Any]) -> None:
 
 
 if __name__ == "__main__":
-    print("| Model | almjax | Compiling | SciPy | Solved | Agree |\n|---|--:|--:|--:|--:|--:|")
+    print("| Model | almjax | Compiling | Optimistix | SciPy | Solved | Agree |")
+    print("|---|" + "--:|" * 6)
     for name, case in CASES.items():
         compare(name, *case)

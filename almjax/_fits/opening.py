@@ -42,7 +42,7 @@ class _State(NamedTuple):
     axes: Array
     """The sizes by which steps are limited, as for the trust region. They are 0 at first."""
     length: Array
-    """The share of it that leads to x, or 0 at the start."""
+    """The share of the step that leads to x, or 0 at the start."""
     passes: Array
     rejections: Array
     steps: Array

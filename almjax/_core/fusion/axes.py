@@ -166,7 +166,8 @@ def _passed(eqn: Any) -> list[dict[int, int]] | None:
         case "optimization_barrier" if len(eqn.invars) == 1:
             return [in_place(())]
         case "broadcast_in_dim":
-            return [dict(enumerate(params["broadcast_dimensions"]))]
+            places = list(params["broadcast_dimensions"])
+            return [dict(enumerate(places))] if places == sorted(places) else None
         case "transpose":
             return [{d: e for e, d in enumerate(params["permutation"])}]
         case "pad":
@@ -183,8 +184,8 @@ def _passed(eqn: Any) -> list[dict[int, int]] | None:
             return [dict(enumerate(but([params["axis"]], after)))] * len(eqn.invars)
         case "reshape" if params["dimensions"] is None:
             place = lambda shape, d: (math.prod(shape[:d]), shape[d])
-            places = {place(after, e): e for e in range(len(after))}
-            pairs = ((d, places.get(place(before, d))) for d in range(len(before)))
+            found = {place(after, e): e for e in range(len(after))}
+            pairs = ((d, found.get(place(before, d))) for d in range(len(before)))
             return [{d: e for d, e in pairs if e is not None}]
         case "dot_general" if len({var.aval.dtype for var in variables}) == 1:
             summed, shared = params["dimension_numbers"]
