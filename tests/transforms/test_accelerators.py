@@ -77,7 +77,7 @@ def control_flow(program):
         (arm, 3, 2),
         (functools.partial(arm, bounds=(0, 1), ineq=lambda q: q[:2] - q[2:4]), 3, 2),
         (chain, 3, 2),
-        (peak, 1, 1),
+        (peak, 2, 2),
     ],
     ids=["equalities", "inequalities", "band", "fit"],
 )
@@ -85,6 +85,7 @@ def test_a_batched_step_holds_three_loops_and_no_conditional(solve, refilled, it
     """Around a step are its own loop and the one that refills the lanes.
 
     The opening, the certificate and the engine each have lanes, and the certificate has no steps.
+    A fit has no certificate.
     """
     found = control_flow(lowered(solve))
     assert found.pop(("loop", 2)) <= 3

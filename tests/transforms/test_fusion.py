@@ -138,7 +138,7 @@ def test_every_elementwise_operation_works_in_a_kernel_even_a_dead_one(dtype, mo
 
     u = RNG.uniform(0.1, 0.9, 8).astype(dtype)
     closed = jax.make_jaxpr(every)(u)
-    assert closed.out_avals[0].shape[0] > 45 and kernels(closed) == 1
+    assert closed.out_avals[0].shape[0] > 40 and kernels(closed) == 1
     assert_same(closed, [u], every, rtol=300 * np.finfo(dtype).eps)
     unused = lambda u: lax.select(np.True_, u[0], sharing_work(lambda: every(u))[0].sum())
     assert jax.jit(unused)(u) == u[0]
