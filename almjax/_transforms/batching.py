@@ -23,8 +23,9 @@ from .lanes import Queue, Value, has_one_shape, in_lanes, is_plain_arithmetic
 Function = Callable[..., Any]
 
 _CPU_LANES = 64  # LLVM unrolls a shorter loop in full, and then does not vectorise it.
-_WAITING_CPU_LANES = 16  # An inner loop waits for its slowest lane, so fewer are better there.
+_FEW_CPU_LANES = 16  # For an inner loop, which waits for its slowest lane, and for larger arrays.
 _CPU_ENTRIES = 2**10  # In a member's largest array. With more, the lanes outgrow the second cache.
+_WIDE_CPU_ENTRIES = 2**9  # Likewise for all of `_CPU_LANES`.
 _MOST_JOINED = 2**14  # Likewise for a single solve whose kernels are joined into one.
 _FEWEST_CPU_MEMBERS = 512  # Lanes take longer to compile, which a small batch never repays.
 _ACCELERATOR_LANES = 2**14  # About as many threads as a GPU runs at once.
@@ -136,7 +137,8 @@ class _Batch(NamedTuple):
         pays = self.expected_size >= _FEWEST_CPU_MEMBERS and not self.diverging
         if not (pays and _suits_cpu_lanes((quick := self._quick()).program)):
             return self._in_turn(*arrays)
-        width = _CPU_LANES if has_one_shape(quick.program) else _WAITING_CPU_LANES
+        is_tiny = largest_array(quick.program) <= _WIDE_CPU_ENTRIES
+        width = _CPU_LANES if is_tiny and has_one_shape(quick.program) else _FEW_CPU_LANES
         results = quick._in_lanes(width, arrays, accelerator=False)
         if self.shortcut is not None:
             results = self._rest_in_turn(arrays, Queue.of(~results[-1]), results[:-1])
