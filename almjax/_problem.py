@@ -151,6 +151,13 @@ class Problem(NamedTuple):
         """Also return the Lagrangian's Hessian at (x, y)."""
         return self._together(lambda: (self._linearise(x), self.backend.hessian(self.model, x, y)))
 
+    def gradient_at(self, x: Array, y: Array, first: Linearisation) -> Array:
+        """Return ∇f − Jᵀy, given the `first` derivatives at x."""
+        if self.linear_solver.trusts_pattern:  # A wrong pattern must not pass for a solution.
+            return self.lagrangian_gradient(x, y)
+        _, _, f_gradient, jacobian = first
+        return f_gradient - jacobian.transpose_times(y)
+
     def _linearise(self, x: Array) -> Linearisation:
         (f, rows), gradient = jax.value_and_grad(self.model, has_aux=True)(x)
         return Linearisation(f, rows, gradient, self.backend.jacobian(self.model, x))

@@ -56,10 +56,7 @@ def evaluate(problem: Problem, x: Array, y: Array, estimate: Hessian | None = No
     """The Hessian is the backend's, unless an `estimate` of it is given."""
     first, hessian = problem.expand(x, y) if estimate is None else (problem.linearise(x), estimate)
     f, rows, f_gradient, jacobian = first
-    if problem.linear_solver.trusts_pattern:  # A wrong pattern must not pass for a solution.
-        gradient = problem.lagrangian_gradient(x, y)
-    else:
-        gradient = f_gradient - jacobian.transpose_times(y)
+    gradient = problem.gradient_at(x, y, first)
     terms = Terms(
         abs(rows) + jacobian.row_sums(abs(x)),
         abs(f_gradient) + hessian.row_sums(problem.movable(abs(x))),

@@ -50,11 +50,12 @@ def verify(
     must not hide a gain, as it does far along an asymptote, where huge parameters cancel.
     """
     x, eps, longest = model.x, model.problem.eps, longest_step(tol)
-    length = jnp.maximum(model.lengths, eps * model.scale)
+    own = model.lengths
+    length = jnp.maximum(own, eps * model.scale)
     errors, terms = model.stationarity(length, data_error)
     move = _beyond_rounding(model, square, axes, step)
     # While steps gain, they go on to what the region resolves, though x be next to nothing.
-    finest = jnp.maximum(model.lengths, eps * positive_or(axes, 1))
+    finest = jnp.maximum(own, eps * positive_or(axes, 1))
     at_rounding = model.square <= eps**2 * model.terms_square
     pursued = jnp.where(loose | at_rounding, move, step.newton * axes)
     error, size, newton_size, damped_size, offsets = largest_each(

@@ -68,7 +68,8 @@ class _Factored(NamedTuple):
         problem, units = problem.in_units(at.units), at.units
         at = at._replace(x=at.x / units.x, y=jnp.where(at.binding, at.y / units.multipliers, 0))
         x, eps, backend = at.x, problem.eps, problem.backend
-        (*_, f_gradient, jacobian), hessian = problem.expand(x, at.y)
+        first, hessian = problem.expand(x, at.y)
+        jacobian = first.jacobian
 
         positive = lambda v: jnp.where(v > jnp.finfo(x.dtype).tiny ** 0.4, v, 1)
         ones = jnp.where(at.held, 0, jnp.ones_like(x))
@@ -91,10 +92,7 @@ class _Factored(NamedTuple):
 
         like, shifts = jax.eval_shape(kkt.factor, x), (jnp.zeros((), x.dtype), 100 * eps, 100)
         factor = least_shifted(shifted, like, shifts=shifts, most=_MOST_SHIFTS)
-        gradient = f_gradient - jacobian.transpose_times(at.y)
-        if problem.linear_solver.trusts_pattern:
-            gradient = problem.lagrangian_gradient(x, at.y)
-        left = largest(jnp.where(at.held, 0, gradient))
+        left = largest(jnp.where(at.held, 0, problem.gradient_at(x, at.y, first)))
         slope, error = jnp.maximum(slope, curvature), curvature_error(left)
         return cls(problem, at, kkt, factor, curvature, slope, row_sizes, error)
 
